@@ -1,0 +1,1 @@
+"""The ground floor: operators, vectors, results and tolerances. It knows no algorithm."""

@@ -1,0 +1,49 @@
+"""Agreement between the lanes of a `vmap`.
+
+A loop whose condition differs between lanes makes JAX select over its whole state at every turn,
+and turns each indexed write into a scatter. A loop that runs while `any_lane(...)` has neither
+cost, and masks for itself the few scalars that must stand still in a finished lane.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Shaped
+
+
+@custom_vmap
+def lane_maximum(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """The largest of a non-negative `x` over all enclosing `vmap`s."""
+    return x
+
+
+@lane_maximum.def_vmap
+def _(size: int, batched: Any, x: Array) -> tuple[Array, bool]:
+    return lane_maximum(jnp.max(x, axis=0, initial=x.dtype.type(0))), False
+
+
+def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return lane_maximum(flag)
+
+
+def in_all_lanes_sharing(array: Shaped[Array, "..."], flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether `flag` holds in every lane that sees the same `array` as this one.
+
+    Selecting on the answer never gives each lane its own copy of an array that they share.
+    """
+    return _in_all_lanes_sharing(jax.lax.stop_gradient(array), flag)
+
+
+@custom_vmap
+def _in_all_lanes_sharing(array: Array, flag: Array) -> Array:
+    return flag
+
+
+@_in_all_lanes_sharing.def_vmap
+def _(size: int, batched: Any, array: Array, flag: Array) -> tuple[Array, bool]:
+    array_batched, flag_batched = batched
+    if flag_batched and not array_batched:
+        return _in_all_lanes_sharing(array, jnp.all(flag, axis=0)), False
+    return _in_all_lanes_sharing(array, flag), flag_batched

@@ -1,0 +1,1 @@
+"""Linear operators: one module for each form, and the conversion from what users hold."""

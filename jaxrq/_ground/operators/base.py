@@ -1,0 +1,63 @@
+"""What all operators can do."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from ..dtypes import as_numbers, working_dtype
+
+
+class Operator(eqx.Module):
+    """A linear map, as a pytree whose leaves are its stored values. `as_operator` makes one.
+
+    `op @ x` takes a vector of shape `(n,)` or a block of shape `(n, k)`.
+    """
+
+    # NumPy must leave `array @ op` alone, or it would make an array of objects.
+    __array_ufunc__ = None
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int] | None:
+        """The shape, or `None` for a function, which learns it from its argument."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype | None:
+        """The dtype of the stored values, or `None` for a function."""
+
+    @abc.abstractmethod
+    def _product(self, x: Inexact[Array, "columns *block"]) -> Inexact[Array, "rows *block"]:
+        """The product with a vector or a block that is already in the working dtype."""
+
+    @abc.abstractmethod
+    def _specialise(self, size: int, dtype: np.dtype) -> "Operator":
+        """This operator as a solver uses it on vectors of one size and dtype.
+
+        Everything that it depends on is a leaf, and nothing is converted again in a product.
+        """
+
+    def _hermitian_product(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+        """The product that derivatives go through, which may symmetrise their tangents."""
+        return self._product(x)
+
+    def _result_dtype(self, size: int, *operands: Any) -> np.dtype:
+        """The working dtype of this operator together with other operands."""
+        return working_dtype(self, *operands)
+
+    def __matmul__(self, x: Any) -> Inexact[Array, "..."]:
+        x = as_numbers(x, "x")
+        if x.ndim not in (1, 2) or (self.shape is not None and x.shape[0] != self.shape[1]):
+            raise ValueError(
+                f"`op @ x` needs a vector or a block with as many rows as the operator has "
+                f"columns, but the shapes are {self.shape} and {x.shape}."
+            )
+        return _compiled_product(self, x)
+
+
+@eqx.filter_jit
+def _compiled_product(operator: Operator, x: Array) -> Array:
+    return operator._product(x.astype(working_dtype(operator, x)))

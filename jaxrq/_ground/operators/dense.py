@@ -1,0 +1,67 @@
+"""Operators stored as arrays."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Shaped
+
+from ..vectors import Real, norm, power_of_two, reciprocal, scale
+from .base import Operator
+
+
+def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """`a @ b` at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+class _Array(Operator):
+    matrix: Shaped[Array, "*lanes n n"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+
+class HermitianMatrix(_Array):
+    """An array that is known to be Hermitian."""
+
+    def _product(self, x: Inexact[Array, "n *block"]) -> Inexact[Array, "n *block"]:
+        return matmul(self.matrix.astype(x.dtype), x)
+
+    def _specialise(self, size: int, dtype: np.dtype) -> "HermitianMatrix":
+        return HermitianMatrix(self.matrix.astype(dtype))
+
+    def _centre(self) -> tuple["HermitianMatrix", Real]:
+        """The matrix less a multiple of the identity, and that multiple.
+
+        It is the point nearest zero in the range of the diagonal. No entry grows, and a large
+        shift leaves before it can cost the products their accuracy.
+        """
+        diagonal = jax.lax.stop_gradient(jnp.real(jnp.diagonal(self.matrix)))
+        shift = jnp.clip(jnp.zeros((), diagonal.dtype), diagonal.min(), diagonal.max())
+        shift = jnp.where(jnp.isfinite(shift), shift, 0)
+        identity = jnp.eye(len(diagonal), dtype=self.dtype)
+        return HermitianMatrix(self.matrix - scale(shift, identity)), shift
+
+
+class Matrix(_Array):
+    """A square array, which stands for its Hermitian part."""
+
+    def _product(self, x: Inexact[Array, "n *block"]) -> Inexact[Array, "n *block"]:
+        matrix = self.matrix.astype(x.dtype)
+        return matmul(matrix, x) / 2 + matmul(x.conj().T, matrix).conj().T / 2
+
+    def _specialise(self, size: int, dtype: np.dtype) -> HermitianMatrix:
+        half = self.matrix.astype(dtype) / 2
+        return HermitianMatrix(half + half.conj().T)
+
+    def _asymmetry(self, hermitian: HermitianMatrix) -> Real:
+        """`|A - A'| / |A|` in the Frobenius norm, given the Hermitian part of A."""
+        matrix = self.matrix.astype(hermitian.dtype)
+        shrink = 1 / power_of_two(jnp.max(jnp.abs(matrix)))
+        skew = norm(scale(shrink, matrix - hermitian.matrix))
+        return 2 * skew * reciprocal(norm(scale(shrink, matrix)))

@@ -1,0 +1,76 @@
+"""Making an operator ready for a solver, and finding out whether it is symmetric."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, PRNGKeyArray
+
+from ..dtypes import epsilon, real_dtype
+from ..options import rounding_level
+from ..status import Failure, Status
+from ..vectors import Real, add_scaled, inner, norm, power_of_two, scale, vdot
+from .base import Operator
+from .dense import Matrix
+
+MAX_ASYMMETRY = 0.01
+
+
+class Prepared(NamedTuple):
+    """The caller's operator is `operator + shift I`.
+
+    `asymmetry` is measured for an array, and is `None` where probes must tell.
+    """
+
+    operator: Operator
+    shift: Real
+    asymmetry: Real | None
+
+
+def prepare(operator: Operator, size: int, dtype: np.dtype) -> Prepared:
+    if isinstance(operator, Matrix):
+        hermitian = operator._specialise(size, dtype)
+        asymmetry = Matrix._asymmetry(*jax.lax.stop_gradient((operator, hermitian)))
+        return Prepared(*hermitian._centre(), asymmetry)
+    return Prepared(operator._specialise(size, dtype), jnp.zeros((), real_dtype(dtype)), None)
+
+
+def random_vectors(
+    key: PRNGKeyArray, count: int, size: int, dtype: np.dtype
+) -> Inexact[Array, "count size"]:
+    """Vectors whose entries, or their real and imaginary parts, are uniform on [-1, 1].
+
+    The component of one along any given unit vector is below `t` with probability at most
+    `sqrt(2) t`, by Ball's bound on the sections of a cube.
+    """
+    real = real_dtype(dtype)
+    parts = jax.random.uniform(key, (1 if real == dtype else 2, count, size), real, -1, 1)
+    return parts[0] if real == dtype else jax.lax.complex(parts[0], parts[1])
+
+
+def symmetry_failure(
+    name: str,
+    prepared: Prepared,
+    probes: Inexact[Array, "2 n"],
+    images: Inexact[Array, "2 n"],
+    rtol: Real,
+) -> Failure:
+    """Whether the operator is not symmetric, given its products with two `random_vectors`."""
+    if prepared.asymmetry is not None:
+        message = (
+            f"`{name}` differs from its (conjugate) transpose by more than {MAX_ASYMMETRY:.0%}. "
+            f"Give both triangles, or pass `({name} + {name}.conj().T) / 2`."
+        )
+        return Failure(prepared.asymmetry > MAX_ASYMMETRY, Status.not_symmetric, message)
+    (x, y), (Ax, Ay) = probes, scale(1 / power_of_two(jnp.max(jnp.abs(images))), images)
+    # Both sides grow as the Frobenius norm. The allowance leaves out a shift, which hides nothing.
+    defect = jnp.abs(jnp.sum(y.conj() * Ax - Ay.conj() * x))
+    spread = norm(add_scaled(Ax, -vdot(x, Ax).real / inner(x, x), x))
+    allowance = jnp.clip(rtol, epsilon(x.dtype) ** (2 / 3), MAX_ASYMMETRY)
+    message = (
+        f"`{name}` is not symmetric (Hermitian): y'({name} x) and ({name} y)'x differ for random "
+        "x and y. A sparse matrix must hold both triangles, and a function must be linear."
+    )
+    happened = defect > allowance * spread + rounding_level(norm((Ax, Ay)))
+    return Failure(happened, Status.not_symmetric, message)

@@ -1,0 +1,79 @@
+"""Arithmetic on vectors, which may be pytrees and may be sharded.
+
+Nothing here joins leaves or indexes into one: reductions are sums of elementwise products.
+"""
+
+import functools
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+Vector: TypeAlias = Any
+"""An inexact array, or a pytree of them."""
+
+Real: TypeAlias = Float[Array, ""]
+
+
+def vdot(x: Vector, y: Vector) -> Inexact[Array, ""]:
+    """`x'y`."""
+    # A sum is pairwise on a CPU where a dot product is sequential, which float32 cannot afford.
+    parts = jax.tree.map(lambda a, b: jnp.sum(jnp.conj(a) * b), x, y)
+    return functools.reduce(jnp.add, jax.tree.leaves(parts))
+
+
+def inner(x: Vector, y: Vector) -> Real:
+    """`Re(x'y)`, the inner product in which a complex space is a real one."""
+    return jnp.real(vdot(x, y))
+
+
+def norm(x: Vector) -> Real:
+    """The 2-norm of a vector of moderate size."""
+    return jnp.sqrt(inner(x, x))
+
+
+def safe_norm(x: Vector) -> Real:
+    """The 2-norm of a vector whose squares might overflow or underflow."""
+    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
+    unit = power_of_two(functools.reduce(jnp.maximum, peaks))
+    return unit * norm(scale(1 / unit, x))
+
+
+def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The power of two in `(size / 2, size]`, by which one can divide without rounding.
+
+    It is one where `size` is zero or not finite, and its reciprocal is never subnormal.
+    """
+    info = jnp.finfo(size.dtype)
+    bits = jax.lax.bitcast_convert_type(size, f"int{info.bits}")
+    power = jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
+    return jnp.where((power > 0) & jnp.isfinite(power), jnp.minimum(power, 1 / info.tiny), 1)
+
+
+def reciprocal(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`1 / size`, and zero for zero, so that normalising a zero vector leaves it zero."""
+    return jnp.where(size == 0, 0, 1 / jnp.where(size == 0, 1, size))
+
+
+def scale(factor: ArrayLike, x: Vector) -> Vector:
+    """`factor * x`, in the dtype of `x`."""
+    return jax.tree.map(lambda a: jnp.asarray(factor).astype(a.dtype) * a, x)
+
+
+def add_scaled(x: Vector, factor: ArrayLike, y: Vector) -> Vector:
+    """`x + factor * y`."""
+    return jax.tree.map(jnp.add, x, scale(factor, y))
+
+
+def normalise(x: Vector) -> Vector:
+    return scale(reciprocal(norm(x)), x)
+
+
+def zeros_like(x: Vector) -> Vector:
+    return jax.tree.map(jnp.zeros_like, x)
+
+
+def select(condition: ArrayLike, x: Any, y: Any) -> Any:
+    """`x` if the condition holds and otherwise `y`, for any two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)

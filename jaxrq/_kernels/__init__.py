@@ -1,0 +1,1 @@
+"""Numerical building blocks. They do not know which problem calls them."""

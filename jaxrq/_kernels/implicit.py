@@ -1,0 +1,93 @@
+"""The pieces from which derivative rules are built: a differentiable solve, and failed lanes.
+
+A derivative that does not exist must be NaN, and yet a loss that masks it out must have a finite
+gradient. So a rule computes finite, meaningless tangents in such a lane (`harmless`), and the NaN
+enters last, only where a tangent or a cotangent is not zero (`undefined_derivative`).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._ground.lanes import in_all_lanes_sharing
+from .._ground.vectors import Vector
+
+
+def hermitian_solve(
+    apply: Callable[[Vector], Vector], rhs: Vector, solve: Callable[[Vector], Vector]
+) -> Vector:
+    """`solve(rhs)`, differentiable to any order in `rhs` and in what `apply` closes over.
+
+    `apply` must be self-adjoint in the inner product `Re(x'y)`. `solve` inverts it, and is never
+    differentiated or transposed.
+    """
+    # JAX transposes without conjugating. In that sense `conj(apply(x))` is symmetric.
+    return jax.lax.custom_linear_solve(
+        lambda x: _entangle(_conj(apply(x))),
+        _entangle(_conj(rhs)),
+        lambda _, b: solve(_conj(b)),
+        symmetric=True,
+    )
+
+
+def _entangle(tree: Vector) -> Vector:
+    """`tree`, with each leaf formally depending on all. The compiler removes the dependence.
+
+    JAX transposes a solve only if every leaf of its right-hand side is linear in the tangents,
+    and it does not count a constant zero as that.
+    """
+    total = sum(jnp.sum(leaf).real for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(lambda x: jnp.where(False, jnp.asarray(total).astype(x.dtype), x), tree)
+
+
+def undefined_derivative(condition: Bool[Array, ""], tree: Any) -> Any:
+    """`tree`, with NaN for each non-zero tangent and cotangent where `condition` holds."""
+    return _map_inexact(lambda leaf: _undefined_derivative(condition, leaf), tree)
+
+
+@jax.custom_jvp
+def _undefined_derivative(condition: Array, x: Array) -> Array:
+    return x
+
+
+@_undefined_derivative.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    condition, x = primals
+
+    # Posing as the solve of an identity lets a test for zero pass for a linear map.
+    def spoil(_: Callable, t: Array) -> Array:
+        return jnp.where(condition & (t != 0), t * jnp.nan, t)
+
+    tangent = jax.lax.custom_linear_solve(lambda t: t, tangents[1], spoil, symmetric=True)
+    return _undefined_derivative(condition, x), tangent
+
+
+@jax.custom_jvp
+def substitute(condition: Array, replacement: Array, x: Array) -> Array:
+    """`replacement` where `condition` holds and otherwise `x`, always with the tangent of `x`."""
+    return jnp.where(condition, replacement, x)
+
+
+@substitute.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return substitute(*primals), tangents[2]
+
+
+def harmless(failed: Bool[Array, ""], data: Any) -> Any:
+    """`data`, with a moderate number in place of every value that only failed lanes use."""
+
+    def replace(leaf: Array) -> Array:
+        return substitute(in_all_lanes_sharing(leaf, failed), jnp.full((), 0.5, leaf.dtype), leaf)
+
+    return _map_inexact(replace, data)
+
+
+def _map_inexact(function: Callable[[Array], Array], tree: Any) -> Any:
+    return jax.tree.map(lambda x: function(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, tree)
+
+
+def _conj(tree: Vector) -> Vector:
+    return jax.tree.map(jnp.conj, tree)

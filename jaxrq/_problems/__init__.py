@@ -1,0 +1,1 @@
+"""The problems, each with its entry point, its solvers and its derivative rule."""

@@ -1,0 +1,1 @@
+"""Quadratics on a sphere, and the linearly constrained Rayleigh quotient that reduces to one."""

@@ -1,0 +1,204 @@
+"""Checking the arguments of `crqopt`, and bringing them to one size and dtype."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Inexact, Shaped
+
+from ..._ground.dtypes import as_numbers, has_own_precision, is_traced
+from ..._ground.operators.base import Operator
+from ..._ground.operators.convert import as_sparse, as_square_operator, is_sparse
+from ..._ground.operators.sparse import Sparse
+from ..._ground.status import Failure, Status
+
+MAX_DENSE_CONSTRAINT_ENTRIES = 2**24
+
+
+class Arguments(eqx.Module):
+    """The caller's arrays, with shapes that are known to fit each other."""
+
+    A: Operator
+    C: Shaped[Array, "..."] | Sparse | None
+    b: Shaped[Array, "..."] | None
+    fixed: Shaped[Array, "..."] | None
+    fixed_values: Shaped[Array, "..."]
+    v0: Shaped[Array, "..."] | None
+    size: int = eqx.field(static=True)
+    without_precision: frozenset[str] = eqx.field(static=True)
+
+    def working_dtype(self) -> np.dtype:
+        operands = [
+            jax.ShapeDtypeStruct((), value.dtype, weak_type=name in self.without_precision)
+            for name in ("C", "b", "fixed_values", "v0")
+            if (value := getattr(self, name)) is not None
+        ]
+        return self.A._result_dtype(self.size, *operands)
+
+
+class Constraints(NamedTuple):
+    """`C'v = b`, and `v = values` outside `free`. Without fixed entries both of those are `None`."""
+
+    C: Inexact[Array, "n m"]
+    b: Inexact[Array, " m"]
+    values: Inexact[Array, " n"] | None
+    free: Bool[Array, " n"] | None
+
+    def fill(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+        """x with the fixed values in their places."""
+        return (
+            x if self.free is None or self.values is None else jnp.where(self.free, x, self.values)
+        )
+
+
+def check_arguments(A: Any, C: Any, b: Any, fixed: Any, fixed_values: Any, v0: Any) -> Arguments:
+    given = {"C": C, "b": b, "fixed_values": fixed_values, "v0": v0}
+    weak = frozenset(name for name, value in given.items() if not has_own_precision(value))
+    if fixed is None and not (np.isscalar(fixed_values) and fixed_values == 0):
+        raise ValueError("`fixed_values` was given without `fixed`, which says where they go.")
+    if C is None and b is not None:
+        raise ValueError("`b` was given without `C`. The constraints are `C'v = b`.")
+
+    A = as_square_operator(A, "A")
+    C = None if C is None else _as_columns(C)
+    b = None if b is None else as_numbers(b, "b")
+    v0 = None if v0 is None else as_numbers(v0, "v0")
+    fixed = None if fixed is None else _as_mask_or_indices(fixed)
+    fixed_values = as_numbers(fixed_values, "fixed_values")
+    size = _size(A, C, fixed, v0)
+
+    if C is not None:
+        _check_equations(C, b, size)
+    if v0 is not None and v0.shape != (size,):
+        raise ValueError(f"`v0` must have shape {(size,)}, but has shape {v0.shape}.")
+    if fixed is not None:
+        fixed = jnp.asarray(_check_fixed(fixed, fixed_values, size))
+    return Arguments(A, C, b, fixed, fixed_values, v0, size, weak)
+
+
+def as_constraints(arguments: Arguments, dtype: np.dtype) -> tuple[Constraints, list[Failure]]:
+    """The constraints in one form, and what can be wrong with traced indices."""
+    size, C = arguments.size, arguments.C
+    if isinstance(C, Sparse):
+        C = C._product(jnp.eye(C.shape[1], dtype=dtype))
+    C = jnp.zeros((size, 0), dtype) if C is None else C.astype(dtype)
+    C = C[:, None] if C.ndim == 1 else C
+    b = jnp.broadcast_to(jnp.array(0 if arguments.b is None else arguments.b, dtype), C.shape[1:])
+
+    fixed, values = arguments.fixed, arguments.fixed_values.astype(dtype)
+    if fixed is None:
+        return Constraints(C, b, None, None), []
+    if fixed.dtype == bool:
+        return Constraints(C, b, jnp.where(fixed, values, 0), ~fixed), []
+
+    if values.ndim == 1 and len(values) != len(fixed):
+        values = values[fixed]
+    placed = jnp.zeros(size, dtype).at[fixed].set(values)
+    free = jnp.ones(size, bool).at[fixed].set(False)
+    failures = [
+        Failure(
+            jnp.any((fixed < -size) | (fixed >= size)),
+            Status.invalid_input,
+            f"`fixed` has an index that is out of range for {size} entries.",
+        ),
+        Failure(
+            jnp.any((placed[fixed] != values) & ~jnp.isnan(placed[fixed])),
+            Status.infeasible,
+            "The constraints are inconsistent: `fixed` repeats an index with different values.",
+        ),
+    ]
+    return Constraints(C, b, placed, free), failures
+
+
+def _as_columns(C: Any) -> Array | Sparse:
+    if not is_sparse(C):
+        return as_numbers(C, "C")
+    if 0 in C.shape:
+        return jnp.zeros(C.shape, C.dtype)
+    if len(C.shape) == 1:
+        return as_numbers(C.todense(), "C")
+    if (
+        len(C.shape) == 2
+        and C.shape[1] > 8
+        and C.shape[0] * C.shape[1] > MAX_DENSE_CONSTRAINT_ENTRIES
+    ):
+        raise ValueError(
+            f"A sparse `C` is made dense, which is limited to 8 columns or "
+            f"{MAX_DENSE_CONSTRAINT_ENTRIES:,} entries, but its shape is {C.shape}. Constraints on "
+            "single entries go in `fixed`, at no cost. Pass a dense `C` to lift the limit."
+        )
+    return as_sparse(C, "C")
+
+
+def _as_mask_or_indices(fixed: Any) -> Any:
+    traced = any(is_traced(leaf) for leaf in jax.tree.leaves(fixed))
+    array = jnp.asarray(fixed) if traced else np.asarray(fixed)
+    if array.size == 0:
+        array = array.astype(np.int32)
+    if array.dtype != bool and not jnp.issubdtype(array.dtype, jnp.integer):
+        raise TypeError(
+            f"`fixed` must be a boolean mask or integer indices, but has dtype {array.dtype}."
+        )
+    if array.ndim > 1 or (array.dtype == bool and array.ndim == 0):
+        raise ValueError(f"`fixed` must be a vector, but has shape {array.shape}.")
+    return array.reshape(-1)
+
+
+def _size(A: Operator, C: Array | Sparse | None, fixed: Any, v0: Array | None) -> int:
+    mask = fixed if fixed is not None and fixed.dtype == bool else None
+    for source in (A, C, mask, v0):
+        if source is not None and source.shape:
+            return int(source.shape[0])
+    raise ValueError(
+        "`A` is a function, and nothing else gives the size of the problem. Pass `C`, a boolean "
+        "mask as `fixed`, or any vector of the right size and dtype as `v0`."
+    )
+
+
+def _check_equations(C: Array | Sparse, b: Array | None, size: int) -> None:
+    if len(C.shape) not in (1, 2) or C.shape[0] != size:
+        hint = " Pass its transpose." if C.shape[1:] == (size,) else ""
+        raise ValueError(
+            f"`C` holds one constraint in each column, so it must have shape ({size}, m) or "
+            f"({size},), but has shape {C.shape}.{hint}"
+        )
+    count = C.shape[1] if len(C.shape) == 2 else 1
+    if b is not None and b.shape not in ((), (count,)):
+        raise ValueError(
+            f"`b` must be a scalar or have shape {(count,)}, one entry for each column of `C`, "
+            f"but has shape {b.shape}."
+        )
+
+
+def _check_fixed(fixed: Any, values: Array, size: int) -> Any:
+    """`fixed`, checked. A mask that comes with one value for each true entry becomes indices."""
+    if fixed.dtype == bool:
+        if len(fixed) != size:
+            raise ValueError(f"As a mask, `fixed` must have length {size}, not {len(fixed)}.")
+        if values.shape in ((), (size,)):
+            return fixed
+        if is_traced(fixed):
+            raise ValueError(
+                f"With a traced mask, `fixed_values` must be a scalar or have shape {(size,)}, "
+                f"but has shape {values.shape}."
+            )
+        fixed = np.flatnonzero(fixed)
+    elif not is_traced(fixed) and len(fixed):
+        if fixed.min() < -size or fixed.max() >= size:
+            raise ValueError(
+                f"`fixed` runs from {fixed.min()} to {fixed.max()}, which is out of range for "
+                f"{size} entries."
+            )
+        if len(fixed) == size > 2 and fixed.min() >= 0 and fixed.max() <= 1:
+            raise ValueError(
+                "`fixed` looks like a mask of zeros and ones, but integers are read as indices. "
+                "Pass `fixed.astype(bool)`."
+            )
+    if values.shape not in ((), (size,), fixed.shape):
+        raise ValueError(
+            f"`fixed_values` must be a scalar, or have shape {(size,)} or {fixed.shape} (one value "
+            f"for each fixed entry), but has shape {values.shape}."
+        )
+    return fixed.astype(np.int32) if fixed.dtype.itemsize < 4 else fixed

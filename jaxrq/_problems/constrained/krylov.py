@@ -1,0 +1,192 @@
+"""One Lanczos run on a quadratic on a sphere: its projected problem, and when to stop."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ..._ground.dtypes import epsilon
+from ..._ground.lanes import any_lane
+from ..._ground.vectors import Real, select
+from ..._kernels import lanczos
+from ..._kernels.secular import Moments, diagonal_moments, solve_secular, step_to_sphere
+from ..._kernels.tridiagonal import Tridiagonal, Watch, resolvent, watch
+from .sphere import Sphere
+
+MISS_PROBABILITY = 1e-6
+"""The most that a finished check can be wrong, over the random start."""
+
+
+class Projected(NamedTuple):
+    """The problem on the span of a known eigenvector and a Krylov space orthogonal to it.
+
+    Its matrix is `diag(eigenvalue, T)`, and its linear term `(coupling, weight, 0, ...)`. Without
+    an eigenvector, `eigenvalue` is inf and `coupling` is zero.
+    """
+
+    eigenvalue: Real
+    coupling: Real
+    weight: Real
+
+    def minimise(
+        self,
+        matrix: Tridiagonal,
+        size: Int[Array, ""],
+        upper: Real,
+        operator_norm: Real,
+        active: Bool[Array, ""],
+    ) -> tuple[Real, Real, Real]:
+        """The multiplier, the residual in the large problem, and the value, with `size` rows."""
+
+        def moments_and_resolvent(t: Real) -> tuple:
+            solved = resolvent(matrix, jnp.where(active, size, 0), t)
+            xx, xw, ww, definite = solved.moments
+            krylov = Moments(*(self.weight**2 * m for m in (xx, xw, ww)), definite)
+            return krylov.plus(diagonal_moments(self.eigenvalue - t, self.coupling)), solved
+
+        multiplier = solve_secular(
+            lambda t: moments_and_resolvent(t)[0],
+            lower=-3 * operator_norm - self.weight + self.coupling,
+            upper=jnp.minimum(upper, matrix.diagonal[0] - self.weight),
+            resolution=epsilon(upper.dtype) * operator_norm,
+            active=active,
+        )
+        shift = clear_of_ghosts(multiplier, operator_norm)
+        moments, solved = moments_and_resolvent(shift)
+        tau = step_to_sphere(moments.xx, moments.xw, moments.ww)
+        residual = self.weight * jnp.abs(solved.tail * (1 + tau * solved.tail_rate))
+        value = shift - self.weight**2 * solved.first - self.coupling**2 / (self.eigenvalue - shift)
+        return multiplier, residual, value
+
+
+def clear_of_ghosts(multiplier: Real, operator_norm: Real) -> Real:
+    """Where to solve with T, given the multiplier. The step to the sphere makes up the difference.
+
+    A converged eigenvalue comes back in T as copies a rounding error apart. Some mixtures of their
+    vectors cancel in the long basis, and a shift nearer to one copy than to the rest can pick one.
+    """
+    return multiplier - 4 * epsilon(multiplier.dtype) * operator_norm
+
+
+class Task(NamedTuple):
+    """What a run is for.
+
+    A run from g solves the projected problem to the tolerance. A run from the random vector is
+    a probe: it shows that no eigenvalue lies below `threshold`, or else finds the lowest one and
+    shows that none lies below that. An infinite `threshold` asks for the lowest one outright.
+    """
+
+    projected: Projected
+    is_probe: Bool[Array, ""]
+    threshold: Real
+    certify: bool
+    max_steps: Int[Array, ""]
+
+
+class Search(NamedTuple):
+    """Where one lane stands in a run.
+
+    Attributes:
+        watch: Follows the residual between two solves of the projected problem, in O(1) a step.
+        goal: The residual of the watch at which to look again.
+        certifying: The answer is settled, and the run goes on only to bound the spectrum.
+        size: The number of rows that the answer uses. It stays zero in a probe that finds nothing.
+        next_look: The step at which to look again in any case.
+    """
+
+    watch: Watch
+    goal: Real
+    certifying: Bool[Array, ""]
+    size: Int[Array, ""]
+    multiplier: Real
+    converged: Bool[Array, ""]
+    norm: Real
+    steps: Int[Array, ""]
+    next_look: Int[Array, ""]
+    due: Bool[Array, ""]
+    running: Bool[Array, ""]
+
+    @property
+    def certified(self) -> Bool[Array, ""]:
+        """Whether, but for a small probability, all eigenvalues lie above `watch.shift`."""
+        return self.certifying & self.watch.definite & (self.watch.residual <= self.goal)
+
+
+def search(
+    sphere: Sphere,
+    process: lanczos.Process,
+    run: lanczos.Run,
+    task: Task,
+    operator_norm: Real,
+    active: Bool[Array, ""],
+    report: Callable[[Array, Array, Array], None] | None,
+) -> tuple[lanczos.Run, Search]:
+    """Extend `run` until the task is done or the steps are spent."""
+    # An eigenvector that the probe missed would have less than this share of the random vector.
+    negligible = MISS_PROBABILITY / (2**0.5 * sphere.random_length)
+
+    def step(state: tuple[lanczos.Run, Search]) -> tuple[lanczos.Run, Search]:
+        run, alpha, beta = lanczos.extend(process, state[0])
+        old = state[1]
+        seen = old.watch.extend(alpha, beta)
+        due = (
+            (seen.definite & (seen.residual <= old.goal))
+            | ((run.steps >= old.next_look) & ~(old.certifying & seen.definite))
+            | (run.steps >= task.max_steps)
+            | ~(beta > 0)
+        )
+        norm = jnp.maximum(old.norm, jnp.hypot(alpha, beta))
+        return run, select(
+            old.running, old._replace(watch=seen, norm=norm, steps=run.steps, due=due), old
+        )
+
+    def look(run: lanczos.Run, old: Search) -> Search:
+        unsettled = old.due & ~(old.certifying & old.watch.definite)
+        multiplier, residual, _ = task.projected.minimise(
+            run.matrix, run.steps, old.multiplier, old.norm, unsettled
+        )
+        # The error of an eigenvector enters the final residual twice, beside that of the rest.
+        share = jnp.where(task.is_probe, 1 / 8, 1 / 2).astype(residual.dtype)
+        target = share * sphere.target_residual(multiplier, old.norm)
+        converged = residual <= target
+        certifying = converged & task.is_probe & task.certify
+        shift = multiplier - jnp.where(certifying, sphere.slack(multiplier, old.norm), 0)
+        seen = watch(run.matrix, jnp.where(unsettled, run.steps, 0), shift)
+        new = old._replace(
+            watch=seen,
+            goal=jnp.where(certifying, negligible, seen.residual * target / residual),
+            certifying=certifying,
+            size=run.steps,
+            multiplier=multiplier,
+            converged=converged,
+            # Looking at geometric intervals keeps the scalar work linear in the steps.
+            next_look=run.steps + jnp.maximum(2, run.steps // 4),
+        )
+        new = select(unsettled, new, old)
+        if report is not None:
+            report(unsettled, run.steps, residual)
+        done = jnp.where(new.certifying, new.certified, new.converged)
+        stuck = (run.steps >= task.max_steps) | ~(run.recurrence.beta > 0)
+        return new._replace(due=jnp.array(False), running=old.running & ~(old.due & (done | stuck)))
+
+    def advance(state: tuple[lanczos.Run, Search]) -> tuple[lanczos.Run, Search]:
+        run, reached = jax.lax.while_loop(lambda state: ~any_lane(state[1].due), step, state)
+        return run, look(run, reached)
+
+    zero = jnp.int32(0)
+    start = Search(
+        watch=Watch.at(jnp.where(task.is_probe, task.threshold, jnp.inf)),
+        goal=negligible,
+        certifying=task.is_probe,
+        size=zero,
+        multiplier=task.projected.eigenvalue + task.projected.coupling,
+        converged=task.projected.weight == 0,
+        norm=operator_norm,
+        steps=zero,
+        next_look=zero + 4,
+        due=jnp.array(False),
+        running=active & (task.max_steps > 0) & (task.projected.weight > 0),
+    )
+    return jax.lax.while_loop(lambda state: any_lane(state[1].running), advance, (run, start))

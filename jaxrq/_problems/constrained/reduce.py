@@ -1,0 +1,105 @@
+"""From `crqopt`'s problem to a quadratic on the unit sphere, and back."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from ..._ground.dtypes import epsilon
+from ..._ground.operators.prepare import Prepared, symmetry_failure
+from ..._ground.options import Tolerance
+from ..._ground.result import History
+from ..._ground.status import Failure, Status
+from ..._ground.vectors import (
+    Real,
+    add_scaled,
+    inner,
+    norm,
+    power_of_two,
+    reciprocal,
+    safe_norm,
+    scale,
+)
+from .feasible import FeasibleSet
+from .sphere import Sphere
+
+SETUP_MATVECS = 4
+
+
+class Reduction(NamedTuple):
+    """`v = centre + radius * y` turns `v'Av` into `offset + unit radius^2 (y'Hy + 2 Re g'y)`."""
+
+    feasible: FeasibleSet
+    sphere: Sphere
+    offset: Real
+
+    def residual(self, on_sphere: Array) -> Array:
+        return self.sphere.unit * self.feasible.radius * on_sphere
+
+    def history(self, on_sphere: History) -> History:
+        value = self.offset + self.sphere.unit * self.feasible.radius**2 * on_sphere.value
+        return History(self.residual(on_sphere.residual), value)
+
+
+def reduce_to_sphere(
+    prepared: Prepared,
+    feasible: FeasibleSet,
+    v0: Inexact[Array, " n"] | None,
+    tolerance: Tolerance,
+    probes: Inexact[Array, "3 n"],
+) -> tuple[Reduction, list[Failure]]:
+    subspace, _, centre, radius = feasible
+    random = subspace.project_twice(probes[2])
+    random_length = norm(random)
+    random = scale(reciprocal(random_length), random)
+    vectors = jnp.stack([probes[0], subspace.mask(probes[1]), random, centre])
+    # A loop compiles the product once for all four.
+    images = jax.lax.map(prepared.operator._product, vectors)
+
+    # Rows of fixed entries reach no part of the answer, so their size must not set the tolerance.
+    sizes = jax.vmap(lambda x: safe_norm(subspace.mask(x)))(images)
+    centre_norm, inverse_radius = sizes[3], reciprocal(radius)
+    operator_norm = jnp.maximum(sizes[1] * reciprocal(norm(vectors[1])), jnp.max(sizes[2:]))
+    unit = power_of_two(jnp.maximum(operator_norm, centre_norm * inverse_radius))
+    random_image, centre_image = scale(1 / unit, images[2:])
+
+    linear = subspace.project_twice(centre_image)
+    is_rounding = norm(linear) <= 2 * epsilon(centre.dtype) * centre_norm / unit
+    deviation = add_scaled(subspace.project(random_image), -inner(random, random_image), random)
+    sphere = Sphere(
+        operator=prepared.operator,
+        unit=unit,
+        shift=prepared.shift / unit,
+        subspace=subspace,
+        linear=scale(jnp.where(is_rounding, 0, inverse_radius), linear),
+        random=random,
+        random_length=random_length,
+        guess=None if v0 is None else _as_guess(feasible, v0, random),
+        width=2 * norm(deviation),
+        norm=jnp.maximum(operator_norm / unit, epsilon(centre.dtype)),
+        tolerance=Tolerance(tolerance.rtol, tolerance.atol * inverse_radius / unit),
+    )
+    offset = prepared.shift + inner(centre, images[3])
+
+    failures = [
+        Failure(
+            ~jnp.all(jnp.isfinite(images)),
+            Status.non_finite,
+            "A product with `A` holds NaN or inf.",
+        ),
+        symmetry_failure("A", prepared, vectors[:2], images[:2], tolerance.rtol),
+    ]
+    if v0 is not None:
+        failures += [
+            Failure(~jnp.all(jnp.isfinite(v0)), Status.non_finite, "`v0` holds NaN or inf.")
+        ]
+    return Reduction(feasible, sphere, offset), failures
+
+
+def _as_guess(
+    feasible: FeasibleSet, v0: Inexact[Array, " n"], fallback: Inexact[Array, " n"]
+) -> Inexact[Array, " n"]:
+    y = feasible.subspace.project_twice(scale(reciprocal(safe_norm(v0)), v0))
+    length = norm(y)
+    return jnp.where(length > 4 * epsilon(y.dtype), scale(reciprocal(length), y), fallback)

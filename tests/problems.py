@@ -1,0 +1,112 @@
+"""Test problems with a prescribed spectrum, and the judge of an answer to one."""
+
+import numpy as np
+import scipy.sparse
+
+from .oracle import double, null_space_method
+
+SPECTRA = ("uniform", "stiff", "clustered", "repeated", "outlier", "flat", "negative")
+COUPLINGS = ("easy", "weak", "hard", "nearly hard", "barely easy", "no coupling", "homogeneous")
+
+# min v'Av has v = (0.6, -0.8, 0) here, with the value 1.04 and the multiplier 1.25.
+SMALL_A = np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 5]])
+SMALL_C = np.array([1.0, 0, 0])
+SMALL_V = np.array([0.6, -0.8, 0])
+
+
+def normal(rng, shape, dtype=np.float64):
+    x = rng.standard_normal(shape)
+    if np.issubdtype(dtype, np.complexfloating):
+        x = x + 1j * rng.standard_normal(shape)
+    return x
+
+
+def hermitian(rng, n, dtype=np.float64):
+    x = normal(rng, (n, n), dtype)
+    return (x + x.conj().T) / 2
+
+
+def generic_problem(rng, n, m, dtype=np.float64):
+    C = normal(rng, (n, m), dtype)
+    point = C @ normal(rng, m, dtype)
+    return hermitian(rng, n, dtype), C, C.conj().T @ point * 0.6 / np.linalg.norm(point)
+
+
+def grid_laplacian(side):
+    path = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return scipy.sparse.kronsum(path, path, format="csr")
+
+
+def spectrum(rng, kind, size):
+    d = np.sort(rng.uniform(0, 1, size))
+    if kind == "stiff":
+        d = np.geomspace(1e-4, 1, size)
+    elif kind == "clustered":
+        d[:4] = d[0] + np.sort(10 ** rng.uniform(-13, -3, 4))[:size]
+    elif kind == "repeated":
+        d[:3] = d[0]
+    elif kind == "outlier":
+        d[0], d[-1] = -3, 50
+    elif kind == "flat":
+        d[:] = 1
+        d[0] -= 10 ** rng.uniform(-6, 0)
+    elif kind == "negative":
+        d -= 2
+    return np.sort(d)
+
+
+def structured_problem(rng, n, m, dtype, spectrum_kind, coupling_kind):
+    """A problem built backwards from its reduced form, as in section 5.1 of Zhou, Bai and Li."""
+    d = spectrum(rng, spectrum_kind, n - m)
+    length = 0.0 if coupling_kind == "homogeneous" or m == 0 else rng.choice([0.1, 0.6, 0.999])
+    radius = np.sqrt(1 - length**2)
+    g = normal(rng, n - m, dtype) / np.sqrt(n)
+    if coupling_kind == "weak":
+        g *= 10 ** rng.uniform(-9, -2)
+    elif coupling_kind == "no coupling":
+        g *= 0
+    elif coupling_kind in ("hard", "nearly hard", "barely easy"):
+        x = np.where(d > d[0], g, 0)
+        share = 1 + 10 ** rng.uniform(-8, -1) if coupling_kind == "barely easy" else rng.uniform()
+        g = (d - d[0]) * x * share * radius / max(np.linalg.norm(x), 1e-300)
+        if coupling_kind == "nearly hard":
+            g[0] = 10 ** rng.uniform(-14, -4)
+
+    Q, R = np.linalg.qr(normal(rng, (n, n), dtype))
+    direction = normal(rng, m, dtype)
+    direction /= np.linalg.norm(direction) if m else 1
+    block = np.outer(g, direction.conj()) / (length or 1)
+    A = np.block([[hermitian(rng, m, dtype), block.conj().T], [block, np.diag(d)]])
+    mixing = R[:m, :m] * 10 ** rng.uniform(-6, 6, m)
+    A = Q @ A @ Q.conj().T
+    return (A + A.conj().T) / 2, Q[:, :m] @ mixing, mixing.conj().T @ (length * direction)
+
+
+def errors(solution, A, C, b):
+    """How far a solution is from the global minimum, as multiples of what success allows."""
+    eps = np.finfo(solution.vector.dtype).eps
+    rtol = 1e-5 if eps > 1e-10 else 1e-10
+    A, C, b, v = double(A), double(C), double(b), double(solution.vector)
+    multiplier, mu = float(solution.multiplier), double(solution.constraint_multipliers)
+    reference = null_space_method(A, C, b)
+    lengths = np.linalg.norm(C, axis=0)
+    condition = np.linalg.cond(C / lengths) if len(b) else 1
+    size = np.linalg.norm(A, 2) + abs(multiplier)
+    rounding = 64 * eps * size
+    allowed = rtol * min(reference.width, abs(multiplier)) + rounding
+    return {
+        "length": abs(np.linalg.norm(v) - 1) / (32 * eps),
+        "constraints": np.linalg.norm((C.conj().T @ v - b) / lengths) / (32 * eps),
+        "residual": np.linalg.norm(A @ v - multiplier * v - C @ mu[: len(b)])
+        / (allowed + rounding * (condition - 1)),
+        "value": abs(float(solution.value) - np.vdot(v, A @ v).real) / rounding,
+        "minimum": abs(float(solution.value) - reference.value)
+        / (4 * allowed + rounding * condition),
+        "global": (multiplier - reference.lowest) / (4 * allowed),
+    }
+
+
+def assert_global_minimum(solution, A, C, b):
+    assert solution.success, solution.status
+    found = errors(solution, A, np.reshape(C, (len(A), -1)), np.atleast_1d(b))
+    assert all(error <= 1 for error in found.values()), found
