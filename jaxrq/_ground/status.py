@@ -69,9 +69,8 @@ class StatusArray(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self.code) or not eqx.is_array(self.code):
             return f"StatusArray({self.code})"
-        return np.array2string(
-            np.asarray(self.code), separator=", ", formatter={"int": lambda c: Status(c).name}
-        )
+        names = np.array([status.name for status in Status])[np.asarray(self.code)]
+        return np.array2string(np.asarray(names), separator=", ", formatter={"all": str})
 
 
 class Failure(eqx.Module):

@@ -30,7 +30,7 @@ class Operator(eqx.Module):
         """The dtype of the stored values, or `None` for a function."""
 
     @abc.abstractmethod
-    def _product(self, x: Inexact[Array, "columns *block"]) -> Inexact[Array, "rows *block"]:
+    def _product(self, x: Inexact[Array, " columns *block"]) -> Inexact[Array, " rows *block"]:
         """The product with a vector or a block that is already in the working dtype."""
 
     @abc.abstractmethod

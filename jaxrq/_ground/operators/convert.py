@@ -95,7 +95,8 @@ def _coordinates(matrix: BCOO | BCSR) -> tuple[Any, Any]:
     indices = xp.asarray(matrix.indices)
     if isinstance(matrix, BCOO):
         return indices[:, 0], indices[:, 1]
-    rows = xp.searchsorted(xp.asarray(matrix.indptr), xp.arange(len(indices)), side="right") - 1
+    starts = xp.asarray(matrix.indptr)
+    rows = xp.searchsorted(starts, xp.arange(len(indices), dtype=starts.dtype), side="right") - 1
     return rows, indices
 
 

@@ -29,7 +29,7 @@ class _Array(Operator):
 class HermitianMatrix(_Array):
     """An array that is known to be Hermitian."""
 
-    def _product(self, x: Inexact[Array, "n *block"]) -> Inexact[Array, "n *block"]:
+    def _product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
         return matmul(self.matrix.astype(x.dtype), x)
 
     def _specialise(self, size: int, dtype: np.dtype) -> "HermitianMatrix":
@@ -51,7 +51,7 @@ class HermitianMatrix(_Array):
 class Matrix(_Array):
     """A square array, which stands for its Hermitian part."""
 
-    def _product(self, x: Inexact[Array, "n *block"]) -> Inexact[Array, "n *block"]:
+    def _product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
         matrix = self.matrix.astype(x.dtype)
         return matmul(matrix, x) / 2 + matmul(x.conj().T, matrix).conj().T / 2
 

@@ -59,7 +59,7 @@ class Function(Operator):
             )
         return jnp.asarray(y)
 
-    def _product(self, x: Inexact[Array, "n *block"]) -> Inexact[Array, "n *block"]:
+    def _product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
         return self._call(x) if x.ndim == 1 else jax.vmap(self._call, 1, 1)(x)
 
     def _result_dtype(self, size: int, *operands: Any) -> np.dtype:

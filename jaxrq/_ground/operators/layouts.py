@@ -43,8 +43,8 @@ class Layout(eqx.Module):
 
     @abc.abstractmethod
     def product(
-        self, data: Inexact[Array, "..."], x: Inexact[Array, "columns *block"]
-    ) -> Inexact[Array, "rows *block"]: ...
+        self, data: Inexact[Array, "..."], x: Inexact[Array, " columns *block"]
+    ) -> Inexact[Array, " rows *block"]: ...
 
 
 class Table:
@@ -84,8 +84,8 @@ class Diagonals(Layout):
         return _fill(values, self.slots, (len(self.offsets), self.shape[0]))
 
     def product(
-        self, data: Inexact[Array, "diagonals n"], x: Inexact[Array, "n *block"]
-    ) -> Inexact[Array, "n *block"]:
+        self, data: Inexact[Array, "diagonals n"], x: Inexact[Array, " n *block"]
+    ) -> Inexact[Array, " n *block"]:
         before, after = max(0, -self.offsets[0]), max(0, self.offsets[-1])
         padded = jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1))
         return _total(
@@ -109,8 +109,8 @@ class Segments(Layout):
         return _fill(values, self.slots, self.columns.indices.shape)
 
     def product(
-        self, data: Inexact[Array, "width segments"], x: Inexact[Array, "columns *block"]
-    ) -> Inexact[Array, "rows *block"]:
+        self, data: Inexact[Array, "width segments"], x: Inexact[Array, " columns *block"]
+    ) -> Inexact[Array, " rows *block"]:
         columns = self.columns.load()
         sums = _total(_times(data[k], _take(x, columns[k])) for k in range(len(data)))
         if self.rows is None:
@@ -133,8 +133,8 @@ class Coordinates(Layout):
         return jnp.where(inside, values.astype(working_dtype(values)), jnp.nan)
 
     def product(
-        self, data: Inexact[Array, " entries"], x: Inexact[Array, "columns *block"]
-    ) -> Inexact[Array, "rows *block"]:
+        self, data: Inexact[Array, " entries"], x: Inexact[Array, " columns *block"]
+    ) -> Inexact[Array, " rows *block"]:
         terms = _times(data, x.at[self.columns].get(mode="clip"))
         return jax.ops.segment_sum(terms, self.rows, self.shape[0], mode="clip")
 

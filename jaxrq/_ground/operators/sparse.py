@@ -64,7 +64,7 @@ class Sparse(Operator):
     def dtype(self) -> np.dtype:
         return self.data.dtype
 
-    def _product(self, x: Inexact[Array, "columns *block"]) -> Inexact[Array, "rows *block"]:
+    def _product(self, x: Inexact[Array, " columns *block"]) -> Inexact[Array, " rows *block"]:
         return self.layout.product(self.data.astype(x.dtype), x)
 
     def _specialise(self, size: int, dtype: np.dtype) -> "Sparse":

@@ -134,6 +134,7 @@ def _on_free(data: _Data, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
 
 def _jvp(function: Any, primal: Any, tangent: Any) -> tuple[Any, Any]:
     """`jax.jvp` in the leaves that have a tangent. The others have `None` for one."""
+    structure: Any
     leaves, structure = jax.tree.flatten(primal)
     directions = structure.flatten_up_to(tangent)
     moving = [i for i, t in enumerate(directions) if t is not None and eqx.is_inexact_array(t)]

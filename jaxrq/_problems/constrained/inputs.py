@@ -39,7 +39,7 @@ class Arguments(eqx.Module):
 
 
 class Constraints(NamedTuple):
-    """`C'v = b`, and `v = values` outside `free`. Without fixed entries both of those are `None`."""
+    """`C'v = b`, and `v = values` outside `free`. Without fixed entries those two are `None`."""
 
     C: Inexact[Array, "n m"]
     b: Inexact[Array, " m"]

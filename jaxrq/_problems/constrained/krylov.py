@@ -43,7 +43,8 @@ class Projected(NamedTuple):
         def moments_and_resolvent(t: Real) -> tuple:
             solved = resolvent(matrix, jnp.where(active, size, 0), t)
             xx, xw, ww, definite = solved.moments
-            krylov = Moments(*(self.weight**2 * m for m in (xx, xw, ww)), definite)
+            square = self.weight**2
+            krylov = Moments(square * xx, square * xw, square * ww, definite)
             return krylov.plus(diagonal_moments(self.eigenvalue - t, self.coupling)), solved
 
         multiplier = solve_secular(

@@ -60,7 +60,7 @@ class Sphere(NamedTuple):
     norm: Real
     tolerance: Tolerance
 
-    def apply(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    def apply(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
         return scale(1 / self.unit, self.operator._product(x))
 
     def evaluate(self, y: Inexact[Array, " n"]) -> Point:

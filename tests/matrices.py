@@ -1,10 +1,18 @@
 """Test problems with a prescribed spectrum, and the judge of an answer to one."""
 
+import jax
+import jax.numpy as jnp
+import lineax
 import numpy as np
 import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+
+import jaxrq
 
 from .oracle import double, null_space_method
 
+DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
+SOLVERS = {"dense": jaxrq.Dense(), "lanczos": jaxrq.Lanczos()}
 SPECTRA = ("uniform", "stiff", "clustered", "repeated", "outlier", "flat", "negative")
 COUPLINGS = ("easy", "weak", "hard", "nearly hard", "barely easy", "no coupling", "homogeneous")
 
@@ -110,3 +118,48 @@ def assert_global_minimum(solution, A, C, b):
     assert solution.success, solution.status
     found = errors(solution, A, np.reshape(C, (len(A), -1)), np.atleast_1d(b))
     assert all(error <= 1 for error in found.values()), found
+
+
+def chebyshev_problem(rng, d, g0, m=100, zeta=0.9):
+    """The construction of section 5.1 of Zhou, Bai and Li, with `H = diag(d)`."""
+    n = len(d) + m
+    a = normal(rng, m)
+    a /= zeta * np.linalg.norm(a)
+    C = normal(rng, (n, m))
+    Q, R = np.linalg.qr(C, mode="complete")
+    S = np.hstack([Q[:, m:], Q[:, :m]])
+    eta = g0 @ (g0 / d) / zeta**2
+    block = np.block([[np.diag(d), np.outer(g0, a)], [np.outer(a, g0), eta * np.eye(m)]])
+    return S @ block @ S.T, C, zeta**2 * R[:m].T @ a
+
+
+def chebyshev_nodes(low, high, count):
+    """The extreme points of a Chebyshev polynomial on an interval, descending."""
+    return (high + low) / 2 + (high - low) / 2 * np.cos(np.linspace(0, np.pi, count))
+
+
+def forms(A):
+    """A in each form that a solver takes, by name."""
+    csr = scipy.sparse.csr_array(A)
+    entries = csr.tocoo()
+    return {
+        "numpy": A,
+        "jax": jnp.asarray(A),
+        "csr": csr,
+        "coo_matrix": scipy.sparse.coo_matrix(A),
+        "bcoo": BCOO.fromdense(A, nse=csr.nnz + 3),
+        "bcsr": BCSR.fromdense(A),
+        "sparse": jaxrq.Sparse(entries.data, entries.row, entries.col, A.shape),
+        "lineax": lineax.MatrixLinearOperator(jnp.asarray(A)),
+        "lineax_sum": lineax.MatrixLinearOperator(jnp.asarray(A) / 2) * 2,
+        "closure": lambda v: jnp.asarray(A) @ v,
+        "partial": as_function(A),
+    }
+
+
+def as_function(A):
+    """`v -> A @ v`, in a form that compiles once for all A of one shape."""
+    return jax.tree_util.Partial(jnp.matmul, A)
+
+
+FORMS = tuple(forms(np.eye(1)))

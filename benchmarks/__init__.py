@@ -1,0 +1,1 @@
+"""Speed against the best peers, at equal accuracy. Run `python -m benchmarks`."""

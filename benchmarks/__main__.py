@@ -1,0 +1,29 @@
+"""Runs all benchmarks, or those named on the command line."""
+
+import argparse
+import importlib
+
+import jax
+
+from .harness import describe_machine
+
+NAMES = ("dense", "grid", "batch", "sparse_product", "first_call")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(NAMES))
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")
+    jax.config.update("jax_enable_x64", True)
+    print(describe_machine())
+    for name in names:
+        module = importlib.import_module(f"{__package__}.{name}")
+        print(f"\n== {name}: {module.__doc__.splitlines()[0]}")
+        module.run()
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()

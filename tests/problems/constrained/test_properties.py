@@ -1,0 +1,69 @@
+"""Seeded random problems against the dense oracle."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import jaxrq
+from tests.matrices import (
+    COUPLINGS,
+    DTYPES,
+    FORMS,
+    SPECTRA,
+    as_function,
+    assert_global_minimum,
+    errors,
+    forms,
+    generic_problem,
+    structured_problem,
+)
+
+
+def problems(n, m, dtype):
+    for seed, kinds in enumerate(itertools.product(SPECTRA, COUPLINGS)):
+        rng = np.random.default_rng([n, m, seed])
+        A, C, b = structured_problem(rng, n, m, dtype, *kinds)
+        A = (A + rng.choice([0, 0, -1, 1e3]) * np.eye(n)) * rng.choice([1, 1e-12, 1e12])
+        yield A.astype(dtype), C.astype(dtype), b.astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_every_spectrum_and_coupling_in_every_dtype(dtype, solver):
+    for A, C, b in problems(40, 3, dtype):
+        solution = jaxrq.crqopt(A, C, b, solver=solver)
+        assert solution.vector.dtype == solution.constraint_multipliers.dtype == dtype
+        assert solution.value.dtype == solution.multiplier.dtype == np.finfo(dtype).dtype
+        assert_global_minimum(solution, A, C, b)
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 0), (2, 1), (7, 0), (7, 6), (150, 12)])
+def test_every_size_without_a_matrix(n, m, solver):
+    for A, C, b in problems(n, m, np.float64):
+        assert_global_minimum(jaxrq.crqopt(as_function(A), C, b, solver=solver), A, C, b)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_operator(form):
+    A, C, b = generic_problem(np.random.default_rng(0), 40, 3)
+    assert_global_minimum(jaxrq.crqopt(forms(A)[form], C, b, solver=jaxrq.Lanczos()), A, C, b)
+
+
+@pytest.mark.parametrize("basis_size", [0, 2, 7])
+def test_the_answer_does_not_depend_on_how_much_of_the_basis_is_kept(basis_size):
+    for A, C, b in problems(40, 3, np.float64):
+        solution = jaxrq.crqopt(A, C, b, solver=jaxrq.Lanczos(basis_size=basis_size))
+        assert_global_minimum(solution, A, C, b)
+
+
+@pytest.mark.parametrize("max_steps", [0, 3, 25])
+def test_a_solve_cut_short_is_feasible_and_succeeds_only_if_right(max_steps):
+    successes = []
+    for A, C, b in problems(40, 3, np.float64):
+        solution = jaxrq.crqopt(A, C, b, solver=jaxrq.Lanczos(), max_steps=max_steps, throw=False)
+        found = errors(solution, A, C, b)
+        assert max(found["length"], found["constraints"], found["value"]) <= 1
+        assert solution.num_steps <= max_steps
+        assert not solution.success or max(found.values()) <= 1
+        successes.append(solution.success)
+    assert not all(successes)
