@@ -5,6 +5,7 @@ and turns each indexed write into a scatter. A loop that runs while `any_lane(..
 cost, and masks for itself the few scalars that must stand still in a finished lane.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,6 +27,19 @@ def _(size: int, batched: Any, x: Array) -> tuple[Array, bool]:
 
 def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     return lane_maximum(flag)
+
+
+def when_batched(batched_form: Callable, single_form: Callable) -> Callable:
+    """A function that is `batched_form` under `vmap`. Neither form may close over a tracer."""
+    function = custom_vmap(single_form)
+
+    @function.def_vmap
+    def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        result = jax.vmap(batched_form, axes, axis_size=size)(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return function
 
 
 def in_all_lanes_sharing(array: Shaped[Array, "..."], flag: Bool[Array, ""]) -> Bool[Array, ""]:

@@ -1,7 +1,8 @@
 """How a solve ended."""
 
 import enum
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -82,16 +83,20 @@ class Failure(eqx.Module):
 
 
 def any_failure(failures: list[Failure]) -> Bool[Array, ""]:
-    return jnp.any(jnp.array([failure.happened for failure in failures]))
+    return functools.reduce(jnp.logical_or, [f.happened for f in failures], jnp.array(False))
 
 
 def first_failure(failures: list[Failure]) -> Int[Array, ""]:
     """The index of the first failure that happened, or zero if none did."""
-    return jnp.argmax(jnp.array([failure.happened for failure in failures]))
+    return _of_first(failures, range(len(failures)))
 
 
 def status_of(failures: list[Failure]) -> StatusArray:
-    code = jnp.int32(Status.success.value)
-    for failure in reversed(failures):
-        code = jnp.where(failure.happened, failure.status.value, code)
-    return StatusArray(code)
+    return StatusArray(_of_first(failures, [failure.status.value for failure in failures]))
+
+
+def _of_first(failures: list[Failure], codes: Sequence[int]) -> Int[Array, ""]:
+    result = jnp.int32(0)
+    for failure, code in reversed(list(zip(failures, codes, strict=True))):
+        result = jnp.where(failure.happened, code, result)
+    return result

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 Vector: TypeAlias = Any
 """An inexact array, or a pytree of them."""
@@ -35,9 +35,19 @@ def norm(x: Vector) -> Real:
 
 def safe_norm(x: Vector) -> Real:
     """The 2-norm of a vector whose squares might overflow or underflow."""
-    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
-    unit = power_of_two(functools.reduce(jnp.maximum, peaks))
+    unit = magnitude(x)
     return unit * norm(scale(1 / unit, x))
+
+
+def magnitude(x: Vector) -> Real:
+    """The `power_of_two` of the largest entry."""
+    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
+    return power_of_two(functools.reduce(jnp.maximum, peaks))
+
+
+def all_finite(x: Vector) -> Bool[Array, ""]:
+    # A sum of floats compiles several times faster than a reduction of booleans.
+    return inner(jax.tree.map(lambda a: a - a, x), x) == 0
 
 
 def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -23,19 +23,24 @@ from .tridiagonal import Tridiagonal
 class Process(NamedTuple):
     """What defines a recurrence, apart from its start.
 
-    `normalise` projects a vector onto the space in which the recurrence runs, and returns the
-    result at unit length together with the length that it had. At a breakdown it returns zeros,
-    after which every step is harmless.
+    `project` takes a vector to the space in which the recurrence runs, and returns it with its
+    length. At a breakdown that length is zero, after which every step is harmless.
     """
 
     apply: Callable[[Vector], Vector]
     inner: Callable[[Vector, Vector], Real]
-    normalise: Callable[[Vector], tuple[Vector, Real]]
+    project: Callable[[Vector], tuple[Vector, Real]]
 
 
 class Recurrence(NamedTuple):
-    current: Vector
-    previous: Vector
+    """The next basis vector is `residual / beta`, and `coupling` is `beta` times the last one.
+
+    In this form each step overwrites both vectors. Two basis vectors would trade places, which
+    a compiled loop does by copying them.
+    """
+
+    residual: Vector
+    coupling: Vector
     beta: Real
 
 
@@ -56,13 +61,13 @@ def begin(start: Vector, max_steps: int, basis_size: int) -> Run:
     if basis_size > 1:
         # One spare row takes the writes of all later steps.
         kept = jax.tree.map(lambda x: jnp.zeros((basis_size + 1, *x.shape), x.dtype), start)
-    recurrence = Recurrence(start, vectors.zeros_like(start), jnp.zeros((), real))
+    recurrence = Recurrence(start, vectors.zeros_like(start), jnp.ones((), real))
     return Run(recurrence, Tridiagonal(entries, entries), jnp.int32(0), kept)
 
 
 def extend(process: Process, run: Run) -> tuple[Run, Real, Real]:
     """One more step, and its entries `alpha` and `beta` of the tridiagonal matrix."""
-    recurrence, alpha = _advance(process, run.recurrence)
+    recurrence, current, alpha = _advance(process, run.recurrence)
     matrix = Tridiagonal(
         run.matrix.diagonal.at[run.steps].set(alpha),
         run.matrix.off_diagonal.at[run.steps].set(recurrence.beta),
@@ -72,7 +77,7 @@ def extend(process: Process, run: Run) -> tuple[Run, Real, Real]:
         kept = jax.tree.map(
             lambda rows, x: jax.lax.dynamic_update_index_in_dim(rows, x, run.steps, 0),
             kept,
-            run.recurrence.current,
+            current,
         )
     return Run(recurrence, matrix, run.steps + 1, kept), alpha, recurrence.beta
 
@@ -87,33 +92,31 @@ def combine(
     """`Q w` for each `w` of `weights`, which are zero from `size` on, and the products it took."""
     if run.kept is None:
         first, recurrence = 0, begin(start, 0, 0).recurrence
-        sums = tuple(vectors.scale(w[0], start) for w in weights)
+        sums = tuple(vectors.zeros_like(start) for _ in weights)
     else:
         first = len(jax.tree.leaves(run.kept)[0]) - 2
-        current, previous = (_row(run.kept, first), _row(run.kept, first - 1))
-        recurrence = Recurrence(current, previous, run.matrix.off_diagonal[first - 1])
-        sums = tuple(_weighted_rows(w[: first + 1], run.kept) for w in weights)
+        beta = run.matrix.off_diagonal[first - 1]
+        coupling = vectors.scale(beta, _row(run.kept, first - 1))
+        recurrence = Recurrence(_row(run.kept, first), coupling, jnp.ones_like(beta))
+        sums = tuple(_weighted_rows(w[:first], run.kept) for w in weights)
 
     def replay(step: Array, state: tuple) -> tuple:
-        recurrence, _ = _advance(process, state[0])
+        recurrence, current, _ = _advance(process, state[0])
         terms = zip(state[1], weights, strict=True)
-        return recurrence, tuple(
-            vectors.add_scaled(total, w[step], recurrence.current) for total, w in terms
-        )
+        return recurrence, tuple(vectors.add_scaled(total, w[step], current) for total, w in terms)
 
-    _, sums = jax.lax.fori_loop(
-        jnp.int32(first + 1), lane_maximum(size), replay, (recurrence, sums)
-    )
-    return sums, jnp.maximum(size - first - 1, 0)
+    _, sums = jax.lax.fori_loop(jnp.int32(first), lane_maximum(size), replay, (recurrence, sums))
+    return sums, jnp.maximum(size - first, 0)
 
 
-def _advance(process: Process, state: Recurrence) -> tuple[Recurrence, Real]:
-    w = vectors.add_scaled(process.apply(state.current), -state.beta, state.previous)
-    alpha = process.inner(state.current, w)
+def _advance(process: Process, state: Recurrence) -> tuple[Recurrence, Vector, Real]:
+    current = vectors.scale(vectors.reciprocal(state.beta), state.residual)
+    w = jax.tree.map(jnp.subtract, process.apply(current), state.coupling)
+    alpha = process.inner(current, w)
     # Projecting comes after the subtractions, whose rounding leaves the space. Done before them,
     # it lets that error grow until the spurious zero eigenvalues of PAP get in.
-    following, beta = process.normalise(vectors.add_scaled(w, -alpha, state.current))
-    return Recurrence(following, state.current, beta), alpha
+    residual, beta = process.project(vectors.add_scaled(w, -alpha, current))
+    return Recurrence(residual, vectors.scale(beta, current), beta), current, alpha
 
 
 def _row(rows: Vector, index: int) -> Vector:
@@ -122,7 +125,7 @@ def _row(rows: Vector, index: int) -> Vector:
 
 def _weighted_rows(weights: Float[Array, " rows"], rows: Vector) -> Vector:
     def weigh(leaf: Array) -> Array:
-        padded = jnp.append(weights, jnp.zeros_like(weights[:1])).astype(leaf.dtype)
+        padded = jnp.pad(weights, (0, len(leaf) - len(weights))).astype(leaf.dtype)
         return jnp.tensordot(padded, leaf, 1, precision=jax.lax.Precision.HIGHEST)
 
     return jax.tree.map(weigh, rows)

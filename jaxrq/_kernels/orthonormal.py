@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._ground.dtypes import epsilon
 from .._ground.operators.dense import matmul
+from .._ground.vectors import norm, reciprocal, scale
 
 # Each pass takes about the square root of the condition number that is left, and the last one
 # must start from a basis that is already well conditioned.
@@ -32,6 +33,9 @@ def tall_svd(vectors: Inexact[Array, "m n"], cutoff: float) -> TallSVD:
     touches the long axis only in matrix products, so sharded vectors stay where they are.
     """
     dtype = vectors.dtype
+    if len(vectors) == 1:
+        length = norm(vectors)
+        return TallSVD(jnp.ones((1, 1), dtype), length[None], scale(reciprocal(length), vectors))
 
     def improve(state: tuple) -> tuple:
         factor, basis, passes, _ = state
@@ -47,7 +51,7 @@ def tall_svd(vectors: Inexact[Array, "m n"], cutoff: float) -> TallSVD:
         (jnp.eye(len(vectors), dtype=dtype), vectors, 0, True),
     )
     mixing, values, rotation = jnp.linalg.svd(factor)
-    kept = (values > cutoff * values[0]) & jnp.any(vectors != 0)
+    kept = (values > cutoff * values[0]) & (norm(vectors) > 0)
     rotation = jnp.where(kept[:, None], rotation, 0)
     return TallSVD(mixing, jnp.where(kept, values, 0), matmul(rotation, basis))
 
@@ -58,7 +62,8 @@ _FEW_ROWS = 4
 
 def coordinates(basis: Inexact[Array, "m n"], x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
     """The inner product of each row of `basis` with `x`."""
-    if len(basis) <= _FEW_ROWS:
+    # A matrix product is the faster, but its long running sums are too coarse in single precision.
+    if jnp.finfo(x.dtype).bits < 64:
         return jnp.sum(basis.conj() * x[None], axis=1)
     return matmul(basis, x.conj()).conj()
 

@@ -29,6 +29,11 @@ class Moments(NamedTuple):
     ww: Real
     definite: Bool[Array, ""]
 
+    def scaled(self, factor: Real) -> "Moments":
+        """The moments for `factor * g`."""
+        square = factor**2
+        return Moments(square * self.xx, square * self.xw, square * self.ww, self.definite)
+
     def plus(self, other: "Moments") -> "Moments":
         """The moments of a block-diagonal matrix, from those of its two blocks."""
         definite = self.definite & other.definite

@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
@@ -43,6 +44,9 @@ class Operator(eqx.Module):
     def _hermitian_product(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
         """The product that derivatives go through, which may symmetrise their tangents."""
         return self._product(x)
+
+    def _matrix(self, size: int, dtype: np.dtype) -> Inexact[Array, "n n"]:
+        return self._product(jnp.eye(size, dtype=dtype))
 
     def _result_dtype(self, size: int, *operands: Any) -> np.dtype:
         """The working dtype of this operator together with other operands."""

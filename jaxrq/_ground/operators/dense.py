@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Shaped
 
-from ..vectors import Real, norm, power_of_two, reciprocal, scale
+from ..vectors import Real, magnitude, norm, reciprocal, scale
 from .base import Operator
 
 
@@ -35,6 +35,9 @@ class HermitianMatrix(_Array):
     def _specialise(self, size: int, dtype: np.dtype) -> "HermitianMatrix":
         return HermitianMatrix(self.matrix.astype(dtype))
 
+    def _matrix(self, size: int, dtype: np.dtype) -> Inexact[Array, "n n"]:
+        return self.matrix.astype(dtype)
+
     def _centre(self) -> tuple["HermitianMatrix", Real]:
         """The matrix less a multiple of the identity, and that multiple.
 
@@ -62,6 +65,6 @@ class Matrix(_Array):
     def _asymmetry(self, hermitian: HermitianMatrix) -> Real:
         """`|A - A'| / |A|` in the Frobenius norm, given the Hermitian part of A."""
         matrix = self.matrix.astype(hermitian.dtype)
-        shrink = 1 / power_of_two(jnp.max(jnp.abs(matrix)))
+        shrink = 1 / magnitude(matrix)
         skew = norm(scale(shrink, matrix - hermitian.matrix))
         return 2 * skew * reciprocal(norm(scale(shrink, matrix)))

@@ -86,12 +86,11 @@ class Diagonals(Layout):
     def product(
         self, data: Inexact[Array, "diagonals n"], x: Inexact[Array, " n *block"]
     ) -> Inexact[Array, " n *block"]:
-        before, after = max(0, -self.offsets[0]), max(0, self.offsets[-1])
-        padded = jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1))
-        return _total(
-            _times(data[k], padded[before + offset : before + offset + len(x)])
-            for k, offset in enumerate(self.offsets)
-        )
+        def shifted(offset: int) -> Array:
+            margins = [(-offset, offset, 0)] + [(0, 0, 0)] * (x.ndim - 1)
+            return jax.lax.pad(x, np.zeros((), x.dtype), margins)
+
+        return _total(_times(data[k], shifted(offset)) for k, offset in enumerate(self.offsets))
 
 
 class Segments(Layout):

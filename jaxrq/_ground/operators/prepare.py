@@ -10,7 +10,7 @@ from jaxtyping import Array, Inexact, PRNGKeyArray
 from ..dtypes import epsilon, real_dtype
 from ..options import rounding_level
 from ..status import Failure, Status
-from ..vectors import Real, add_scaled, inner, norm, power_of_two, scale, vdot
+from ..vectors import Real, add_scaled, inner, magnitude, norm, scale, vdot
 from .base import Operator
 from .dense import Matrix
 
@@ -36,34 +36,43 @@ def prepare(operator: Operator, size: int, dtype: np.dtype) -> Prepared:
     return Prepared(operator._specialise(size, dtype), jnp.zeros((), real_dtype(dtype)), None)
 
 
-def random_vectors(
-    key: PRNGKeyArray, count: int, size: int, dtype: np.dtype
-) -> Inexact[Array, "count size"]:
-    """Vectors whose entries, or their real and imaginary parts, are uniform on [-1, 1].
+class Probes(NamedTuple):
+    """Two vectors whose entries, or their real and imaginary parts, are uniform on [-1, 1].
 
-    The component of one along any given unit vector is below `t` with probability at most
-    `sqrt(2) t`, by Ball's bound on the sections of a cube.
+    The component of `uniform` along any given unit vector is below `t` with probability at most
+    `sqrt(2) t`, by Ball's bound on the sections of a cube. `scrambled` is made from its low digits,
+    since drawing a vector costs as much as ten sparse products.
     """
-    real = real_dtype(dtype)
-    parts = jax.random.uniform(key, (1 if real == dtype else 2, count, size), real, -1, 1)
-    return parts[0] if real == dtype else jax.lax.complex(parts[0], parts[1])
+
+    uniform: Inexact[Array, " n"]
+    scrambled: Inexact[Array, " n"]
+
+
+def draw_probes(key: PRNGKeyArray, size: int, dtype: np.dtype) -> Probes:
+    def draw(key: PRNGKeyArray) -> Probes:
+        uniform = jax.random.uniform(key, (size,), real_dtype(dtype), -1, 1)
+        return Probes(uniform, 2 * (1024 * uniform - jnp.round(1024 * uniform)))
+
+    if real_dtype(dtype) == dtype:
+        return draw(key)
+    return Probes(*map(jax.lax.complex, *map(draw, jax.random.split(key))))
 
 
 def symmetry_failure(
     name: str,
     prepared: Prepared,
-    probes: Inexact[Array, "2 n"],
-    images: Inexact[Array, "2 n"],
+    probes: tuple[Inexact[Array, " n"], ...],
+    images: tuple[Inexact[Array, " n"], ...],
     rtol: Real,
 ) -> Failure:
-    """Whether the operator is not symmetric, given its products with two `random_vectors`."""
+    """Whether the operator is not symmetric, given its products with two random vectors."""
     if prepared.asymmetry is not None:
         message = (
             f"`{name}` differs from its (conjugate) transpose by more than {MAX_ASYMMETRY:.0%}. "
             f"Give both triangles, or pass `({name} + {name}.conj().T) / 2`."
         )
         return Failure(prepared.asymmetry > MAX_ASYMMETRY, Status.not_symmetric, message)
-    (x, y), (Ax, Ay) = probes, scale(1 / power_of_two(jnp.max(jnp.abs(images))), images)
+    (x, y), (Ax, Ay) = probes, scale(1 / magnitude(images), images)
     # Both sides grow as the Frobenius norm. The allowance leaves out a shift, which hides nothing.
     defect = jnp.abs(jnp.sum(y.conj() * Ax - Ay.conj() * x))
     spread = norm(add_scaled(Ax, -vdot(x, Ax).real / inner(x, x), x))

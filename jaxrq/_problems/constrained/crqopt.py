@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..._ground.operators.prepare import prepare, random_vectors
+from ..._ground.operators.prepare import draw_probes, prepare
 from ..._ground.options import Options, check_key, private_key
 from ..._ground.progress import report_progress
 from ..._ground.result import History, Solution, raise_on_failure
@@ -125,7 +125,7 @@ def _crqopt(arguments: Arguments, solver: Solver, options: Options, key: Any) ->
 
     # The iteration is never differentiated.
     still_prepared, still_constraints, v0 = jax.lax.stop_gradient((prepared, constraints, v0))
-    probes = random_vectors(key, 3, size, dtype)
+    probes = draw_probes(key, size, dtype)
     feasible, bad_constraints = feasible_set(still_constraints)
     reduction, bad_operator = reduce_to_sphere(still_prepared, feasible, v0, tolerance, probes)
     bad_input = [tolerance.failure(), *bad_indices, *bad_constraints, *bad_operator]
@@ -143,7 +143,7 @@ def _crqopt(arguments: Arguments, solver: Solver, options: Options, key: Any) ->
         reduction.sphere,
         outcome._replace(history=None),
         hard_case,
-        probes[0],
+        probes.uniform,
         solver,
         max_steps,
     )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 from ..._ground.dtypes import epsilon, real_dtype
 from ..._ground.operators.dense import matmul
 from ..._ground.status import Failure, Status
-from ..._ground.vectors import Real, inner, norm, normalise, reciprocal, safe_norm
+from ..._ground.vectors import Real, all_finite, inner, norm, normalise, reciprocal, safe_norm
 from ..._kernels.orthonormal import combination, coordinates, tall_svd
 from .inputs import Constraints
 from .subspace import Subspace
@@ -66,10 +66,9 @@ def feasible_set(constraints: Constraints) -> tuple[FeasibleSet, list[Failure]]:
     centre = jnp.where(single, constraints.fill(normalise(centre)), centre)
     radius = jnp.sqrt(jnp.where(single, 0, -excess))
 
-    finite = [jnp.all(jnp.isfinite(x)) for x in (C, b, values) if x is not None]
     failures = [
         Failure(
-            ~jnp.all(jnp.array(finite)),
+            ~all_finite((C, b, values)),
             Status.non_finite,
             "`C`, `b` or `fixed_values` holds NaN or inf.",
         ),

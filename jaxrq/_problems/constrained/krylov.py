@@ -11,7 +11,7 @@ from ..._ground.dtypes import epsilon
 from ..._ground.lanes import any_lane
 from ..._ground.vectors import Real, select
 from ..._kernels import lanczos
-from ..._kernels.secular import Moments, diagonal_moments, solve_secular, step_to_sphere
+from ..._kernels.secular import diagonal_moments, solve_secular, step_to_sphere
 from ..._kernels.tridiagonal import Tridiagonal, Watch, resolvent, watch
 from .sphere import Sphere
 
@@ -42,9 +42,7 @@ class Projected(NamedTuple):
 
         def moments_and_resolvent(t: Real) -> tuple:
             solved = resolvent(matrix, jnp.where(active, size, 0), t)
-            xx, xw, ww, definite = solved.moments
-            square = self.weight**2
-            krylov = Moments(square * xx, square * xw, square * ww, definite)
+            krylov = solved.moments.scaled(self.weight)
             return krylov.plus(diagonal_moments(self.eigenvalue - t, self.coupling)), solved
 
         multiplier = solve_secular(

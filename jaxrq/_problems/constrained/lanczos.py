@@ -108,9 +108,7 @@ class Lanczos(Solver):
         """One run of the recurrence, in whichever phase each lane is."""
         active = state.phase != _DONE
         start, task = self._plan(sphere, controls, state)
-        process = lanczos.Process(
-            sphere.apply, inner, functools.partial(_orthonormalise, sphere, state)
-        )
+        process = lanczos.Process(sphere.apply, inner, functools.partial(_project, sphere, state))
         run = lanczos.begin(start, controls.max_steps, self._basis_size(sphere, controls))
         run, found = search(sphere, process, run, task, state.outcome.norm, active, controls.report)
         vector, replayed = _assemble(sphere, process, start, run, task, found, state.eigenvector)
@@ -136,7 +134,7 @@ class Lanczos(Solver):
         outcome, z = state.outcome, state.eigenvector
         is_probe = state.phase == _PROBE
         rest = add_scaled(sphere.linear, -vdot(z, sphere.linear), z)
-        start, weight = _orthonormalise(sphere, state, rest)
+        rest, weight = _project(sphere, state, rest)
         # With a linear term of the size of rounding, the minimiser is the lowest eigenvector.
         tiny = epsilon(z.dtype) * outcome.norm
         projected = Projected(outcome.lowest, state.coupling, jnp.where(is_probe, tiny, weight))
@@ -151,7 +149,7 @@ class Lanczos(Solver):
             certify=self.certify,
             max_steps=controls.max_steps - jnp.where(is_probe, 0, outcome.num_steps),
         )
-        return jnp.where(is_probe, sphere.random, start), task
+        return jnp.where(is_probe, sphere.random, scale(reciprocal(weight), rest)), task
 
     def _after_solve(self, sphere: Sphere, state: _State, found: Search, point: Point) -> _State:
         outcome = state.outcome
@@ -188,7 +186,7 @@ class Lanczos(Solver):
         return min(size, controls.max_steps)
 
 
-def _orthonormalise(
+def _project(
     sphere: Sphere, state: _State, w: Inexact[Array, " n"]
 ) -> tuple[Inexact[Array, " n"], Real]:
     """The part of w in the subspace and orthogonal to the eigenvector, and its length."""
@@ -205,8 +203,7 @@ def _orthonormalise(
     w, remaining, _ = jax.lax.while_loop(lambda carry: carry[2], again, (w, length, needed))
     # What cancels a second time was rounding and nothing else: the space is exhausted.
     exhausted = (remaining < length / 4) & (remaining < epsilon(w.dtype) * sphere.norm)
-    length = jnp.where(exhausted | (remaining < epsilon(w.dtype) ** 2), 0, remaining)
-    return scale(reciprocal(length), w), length
+    return w, jnp.where(exhausted | (remaining < epsilon(w.dtype) ** 2), 0, remaining)
 
 
 def _assemble(

@@ -2,18 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from ..._ground.dtypes import epsilon
-from ..._ground.operators.prepare import Prepared, symmetry_failure
+from ..._ground.operators.prepare import Prepared, Probes, symmetry_failure
 from ..._ground.options import Tolerance
 from ..._ground.result import History
 from ..._ground.status import Failure, Status
 from ..._ground.vectors import (
     Real,
     add_scaled,
+    all_finite,
     inner,
     norm,
     power_of_two,
@@ -47,20 +47,19 @@ def reduce_to_sphere(
     feasible: FeasibleSet,
     v0: Inexact[Array, " n"] | None,
     tolerance: Tolerance,
-    probes: Inexact[Array, "3 n"],
+    probes: Probes,
 ) -> tuple[Reduction, list[Failure]]:
     subspace, _, centre, radius = feasible
-    random = subspace.project_twice(probes[2])
+    random = subspace.project_twice(probes.uniform)
     random_length = norm(random)
     random = scale(reciprocal(random_length), random)
-    vectors = jnp.stack([probes[0], subspace.mask(probes[1]), random, centre])
-    # A loop compiles the product once for all four.
-    images = jax.lax.map(prepared.operator._product, vectors)
+    vectors = (probes.uniform, subspace.mask(probes.scrambled), random, centre)
+    images = tuple(prepared.operator._product(x) for x in vectors)
 
     # Rows of fixed entries reach no part of the answer, so their size must not set the tolerance.
-    sizes = jax.vmap(lambda x: safe_norm(subspace.mask(x)))(images)
-    centre_norm, inverse_radius = sizes[3], reciprocal(radius)
-    operator_norm = jnp.maximum(sizes[1] * reciprocal(norm(vectors[1])), jnp.max(sizes[2:]))
+    probe_norm, random_norm, centre_norm = (safe_norm(subspace.mask(x)) for x in images[1:])
+    operator_norm = jnp.maximum(probe_norm * reciprocal(norm(vectors[1])), random_norm)
+    operator_norm, inverse_radius = jnp.maximum(operator_norm, centre_norm), reciprocal(radius)
     unit = power_of_two(jnp.maximum(operator_norm, centre_norm * inverse_radius))
     random_image, centre_image = scale(1 / unit, images[2:])
 
@@ -84,16 +83,14 @@ def reduce_to_sphere(
 
     failures = [
         Failure(
-            ~jnp.all(jnp.isfinite(images)),
+            ~all_finite(images),
             Status.non_finite,
             "A product with `A` holds NaN or inf.",
         ),
         symmetry_failure("A", prepared, vectors[:2], images[:2], tolerance.rtol),
     ]
     if v0 is not None:
-        failures += [
-            Failure(~jnp.all(jnp.isfinite(v0)), Status.non_finite, "`v0` holds NaN or inf.")
-        ]
+        failures += [Failure(~all_finite(v0), Status.non_finite, "`v0` holds NaN or inf.")]
     return Reduction(feasible, sphere, offset), failures
 
 

@@ -60,7 +60,7 @@ class Sphere(NamedTuple):
     norm: Real
     tolerance: Tolerance
 
-    def apply(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
+    def apply(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
         return scale(1 / self.unit, self.operator._product(x))
 
     def evaluate(self, y: Inexact[Array, " n"]) -> Point:
@@ -109,9 +109,9 @@ class Sphere(NamedTuple):
 
 def largest_entry(of: Inexact[Array, " n"], x: Inexact[Array, " n"]) -> Inexact[Array, ""]:
     """The entry of x at the place where `of` is largest; of places tied to rounding, the first."""
-    sizes, places = jnp.abs(of), jnp.arange(len(of))
+    sizes = jnp.abs(of)
     tied = sizes >= (1 - epsilon(of.dtype) ** 0.5) * jnp.max(sizes)
-    return jnp.sum(jnp.where(places == jnp.min(jnp.where(tied, places, len(of))), x, 0))
+    return jnp.sum(jnp.where(jnp.arange(len(of)) == jnp.argmax(tied), x, 0))
 
 
 class Outcome(NamedTuple):

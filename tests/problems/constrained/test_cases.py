@@ -63,7 +63,9 @@ def test_nearly_hard_case_takes_the_side_that_the_coupling_asks_for(coupling, so
     A = HARD.copy()
     A[0, 2] = A[2, 0] = coupling
     solution = jaxrq.crqopt(A, SMALL_C, 0.6, solver=solver)
-    assert_allclose(solution.vector, null_space_method(A, SMALL_C[:, None], [0.6]).vector, atol=1e-9)
+    assert_allclose(
+        solution.vector, null_space_method(A, SMALL_C[:, None], [0.6]).vector, atol=1e-9
+    )
     assert not solution.hard_case
 
 

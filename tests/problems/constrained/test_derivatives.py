@@ -56,7 +56,9 @@ def test_every_output_in_every_input_at_second_order(dtype, solver):
 @pytest.mark.parametrize("order", ["jit of vmap", "vmap of jit"])
 def test_second_order_under_jit_and_vmap(order, dtype):
     rng = np.random.default_rng(1)
-    batch = [np.stack(x) for x in zip(*(generic_problem(rng, 5, 1, dtype) for _ in "ab"), strict=True)]
+    batch = [
+        np.stack(x) for x in zip(*(generic_problem(rng, 5, 1, dtype) for _ in "ab"), strict=True)
+    ]
 
     def solve(A, C, b):
         return outputs(jaxrq.crqopt(A, C, b, solver=jaxrq.Lanczos(), throw=False))

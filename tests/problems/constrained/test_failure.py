@@ -116,7 +116,9 @@ def test_an_array_stands_for_its_symmetric_part():
 def test_traced_mistakes_are_reported():
     @jax.jit
     def status(fixed, values, rtol):
-        return jaxrq.crqopt(SMALL_A, fixed=fixed, fixed_values=values, rtol=rtol, throw=False).status
+        return jaxrq.crqopt(
+            SMALL_A, fixed=fixed, fixed_values=values, rtol=rtol, throw=False
+        ).status
 
     values = np.array([0.1, 0.2])
     assert status(np.array([0, 1]), values, 1e-8) == Status.success
@@ -142,7 +144,9 @@ def test_too_few_steps_in_single_precision_says_how_to_get_double():
 def test_a_check_that_did_not_finish_is_no_success():
     A = np.diag(np.linspace(1, 1000, 200))
     A[0, 1] = A[1, 0] = 1e-3
-    solution = jaxrq.crqopt(A, np.eye(200)[0], 0.6, solver=jaxrq.Lanczos(), max_steps=8, throw=False)
+    solution = jaxrq.crqopt(
+        A, np.eye(200)[0], 0.6, solver=jaxrq.Lanczos(), max_steps=8, throw=False
+    )
     assert solution.status == Status.unverified
     assert solution.residual < 1e-12
 

@@ -2,6 +2,8 @@
 
 import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -35,6 +37,15 @@ def test_every_spectrum_and_coupling_in_every_dtype(dtype, solver):
         assert solution.vector.dtype == solution.constraint_multipliers.dtype == dtype
         assert solution.value.dtype == solution.multiplier.dtype == np.finfo(dtype).dtype
         assert_global_minimum(solution, A, C, b)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+def test_every_spectrum_and_coupling_in_one_batch(dtype, solver):
+    cases = list(problems(20, 2, dtype))
+    solve = jax.vmap(lambda *case: jaxrq.crqopt(*case, solver=solver))
+    batch = jax.device_get(solve(*map(np.stack, zip(*cases, strict=True))))
+    for lane, case in enumerate(cases):
+        assert_global_minimum(jax.tree.map(lambda x, i=lane: jnp.asarray(x[i]), batch), *case)
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 0), (2, 1), (7, 0), (7, 6), (150, 12)])

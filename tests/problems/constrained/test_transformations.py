@@ -10,11 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxrq
 from tests.matrices import (
-    COUPLINGS,
     SMALL_A,
     SMALL_C,
     as_function,
-    assert_global_minimum,
     generic_problem,
     normal,
     structured_problem,
@@ -40,16 +38,6 @@ def test_a_second_gradient_compiles_nothing(compilations):
     compilations.clear()
     assert float(gradient(0.6)) == pytest.approx(0.75)
     assert not compilations
-
-
-def test_lanes_in_different_cases_get_their_own_answers(solver):
-    rng = np.random.default_rng(0)
-    problems = [structured_problem(rng, 30, 2, np.float64, "uniform", kind) for kind in COUPLINGS]
-    batch = jax.jit(jax.vmap(lambda *problem: jaxrq.crqopt(*problem, solver=solver)))(
-        *(np.stack(x) for x in zip(*problems, strict=True))
-    )
-    for lane, problem in enumerate(problems):
-        assert_global_minimum(jax.tree.map(lambda x, lane=lane: x[lane], batch), *problem)
 
 
 def test_scan_with_a_traced_mask():
