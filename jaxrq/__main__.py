@@ -1,0 +1,6 @@
+"""`python -m jaxrq`."""
+
+from ._applications.cli import main
+
+if __name__ == "__main__":
+    main()
