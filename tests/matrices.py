@@ -22,6 +22,12 @@ SMALL_C = np.array([1.0, 0, 0])
 SMALL_V = np.array([0.6, -0.8, 0])
 
 
+def as_shipped(function):
+    """`function`, compiled with the optimisations that the other tests do without."""
+    options = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
+    return jax.jit(function, compiler_options=options)
+
+
 def normal(rng, shape, dtype=np.float64):
     x = rng.standard_normal(shape)
     if np.issubdtype(dtype, np.complexfloating):

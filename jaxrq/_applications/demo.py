@@ -45,7 +45,9 @@ class Graph(NamedTuple):
             scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(size, size))
             for size in image.shape
         )
-        rows, cols = (scipy.sparse.kron(down, across) - scipy.sparse.eye_array(image.size)).nonzero()
+        rows, cols = (
+            scipy.sparse.kron(down, across) - scipy.sparse.eye_array(image.size)
+        ).nonzero()
         return Graph(rows, cols, ((image.flat[rows] - image.flat[cols]) / np.ptp(image)) ** 2)
 
     def weights(self, delta: Float[Array, ""]) -> Float[Array, " edges"]:
@@ -65,7 +67,11 @@ def label_points(side: int) -> Int[np.ndarray, "side side"]:
 def random_walk_region(graph: Graph, labels: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """The pixels from which a random walk is likelier to reach a label 1 than a label 2."""
     W = scipy.sparse.csr_array((graph.weights(jnp.array(DELTA)), (graph.rows, graph.cols)))
-    laplacian, free, chance = scipy.sparse.diags_array(W.sum(1)) - W, labels == 0, 1.0 * (labels == 1)
+    laplacian, free, chance = (
+        scipy.sparse.diags_array(W.sum(1)) - W,
+        labels == 0,
+        1.0 * (labels == 1),
+    )
     chance[free] = scipy.sparse.linalg.spsolve(laplacian[free][:, free], (W @ chance)[free])
     return chance > 0.5
 

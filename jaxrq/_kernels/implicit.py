@@ -8,6 +8,7 @@ enters last, only where a tangent or a cotangent is not zero (`undefined_derivat
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -41,6 +42,20 @@ def _entangle(tree: Vector) -> Vector:
     """
     total = sum(jnp.sum(leaf).real for leaf in jax.tree.leaves(tree))
     return jax.tree.map(lambda x: jnp.where(False, jnp.asarray(total).astype(x.dtype), x), tree)
+
+
+def partial_jvp(function: Callable, primal: Any, tangent: Any) -> tuple[Any, Any]:
+    """`jax.jvp` in the leaves that have a tangent. The others have `None` for one."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(primal)
+    directions = structure.flatten_up_to(tangent)
+    moving = [i for i, t in enumerate(directions) if t is not None and eqx.is_inexact_array(t)]
+
+    def of_moving(*values: Array) -> Any:
+        replaced = dict(zip(moving, values, strict=True))
+        return function(structure.unflatten(replaced.get(i, x) for i, x in enumerate(leaves)))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [directions[i] for i in moving])
 
 
 def undefined_derivative(condition: Bool[Array, ""], tree: Any) -> Any:

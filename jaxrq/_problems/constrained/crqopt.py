@@ -11,6 +11,7 @@ from ..._ground.operators.prepare import draw_probes, prepare
 from ..._ground.options import Options, check_key, private_key
 from ..._ground.progress import report_progress
 from ..._ground.result import History, Solution, raise_on_failure
+from ..._ground.sharding import with_automatic_sharding
 from ..._ground.status import any_failure, status_of
 from .dense import Dense
 from .derivative import attach_derivative
@@ -117,6 +118,10 @@ def crqopt(
 
 @eqx.filter_jit
 def _crqopt(arguments: Arguments, solver: Solver, options: Options, key: Any) -> CRQSolution:
+    return with_automatic_sharding(_solve, arguments.size, arguments, solver, options, key)
+
+
+def _solve(arguments: Arguments, solver: Solver, options: Options, key: Any) -> CRQSolution:
     size, dtype, key = arguments.size, arguments.working_dtype(), private_key(key)
     prepared = prepare(arguments.A, size, dtype)
     constraints, bad_indices = as_constraints(arguments, dtype)

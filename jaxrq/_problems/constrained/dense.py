@@ -25,6 +25,7 @@ class _Found(NamedTuple):
 
     vector: Inexact[Array, " n"]
     lowest: Real
+    coupling: Real
     lower_bound: Real
     norm: Real
 
@@ -75,7 +76,7 @@ def _shortcut(*problem: Any) -> _Found:
 
 def _nothing(sphere: Sphere, *_: Any) -> _Found:
     infinity = jnp.full_like(sphere.norm, jnp.inf)
-    return _Found(sphere.random, infinity, -infinity, sphere.norm)
+    return _Found(sphere.random, infinity, 0 * sphere.norm, -infinity, sphere.norm)
 
 
 def _by_tridiagonal(sphere: Sphere, H: Inexact[Array, "n n"], active: Bool[Array, ""]) -> _Found:
@@ -97,13 +98,13 @@ def _by_tridiagonal(sphere: Sphere, H: Inexact[Array, "n n"], active: Bool[Array
     x, w = scale(-g, solve_with_derivative(T, size, multiplier))
     tau = step_to_sphere(inner(x, x), inner(x, w), inner(w, w))
     y = add_scaled(x, tau, w)
-    bound = multiplier + sphere.slack(multiplier, operator_norm)
+    bound = multiplier + sphere.slack(multiplier, operator_norm) + eps**0.5 * operator_norm
     error = tau**2 * norm(w) + jnp.abs(inner(y, y) - 1) * operator_norm
     proved = watch(T, size, bound).definite & (error <= rounding_level(operator_norm) / 4)
 
     vector = jax.lax.linalg.ormqr(reflectors[1:, :-1], taus, y.astype(H.dtype)[:, None])[:, 0]
-    infinity = jnp.full_like(bound, jnp.inf)
-    return _Found(vector, infinity, jnp.where(proved, bound, -infinity), operator_norm)
+    bound = jnp.where(proved, bound, -jnp.inf)
+    return _nothing(sphere)._replace(vector=vector, lower_bound=bound, norm=operator_norm)
 
 
 def _by_eigenvectors(sphere: Sphere, H: Inexact[Array, "n n"], active: Bool[Array, ""]) -> _Found:
@@ -128,7 +129,8 @@ def _by_eigenvectors(sphere: Sphere, H: Inexact[Array, "n n"], active: Bool[Arra
     tau = step_to_sphere(*diagonal_moments(gaps - root, sizes)[:3])
     response = -(1 + tau / (gaps - root)) / (gaps - root)
     y = matmul(eigenvectors, response.astype(H.dtype).at[0].set(0) * components)
-    return _Found(add_scaled(y, response[0] * coupling, z), lowest, lowest, operator_norm)
+    y = add_scaled(y, response[0] * coupling, z)
+    return _Found(y, lowest, coupling, lowest, operator_norm)
 
 
 def _projected_matrix(sphere: Sphere) -> Inexact[Array, "n n"]:

@@ -7,7 +7,7 @@ an eigendecomposition, and higher orders follow from the rule calling itself.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,13 @@ from jaxtyping import Array, Bool, Inexact
 from ..._ground.operators.base import Operator
 from ..._ground.operators.dense import matmul
 from ..._ground.vectors import add_scaled, inner, reciprocal, scale
-from ..._kernels.implicit import harmless, hermitian_solve, substitute, undefined_derivative
+from ..._kernels.implicit import (
+    harmless,
+    hermitian_solve,
+    partial_jvp,
+    substitute,
+    undefined_derivative,
+)
 from .inputs import Constraints
 from .sphere import largest_entry
 from .tangent import Linearisation, Unknowns, solve_linearised
@@ -79,13 +85,14 @@ def _(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
         )
         return equations, lagrangian, vector
 
-    _, (d_equations, d_value, d_fixed) = _jvp(conditions, data, tangents[0])
+    _, (d_equations, d_value, d_fixed) = partial_jvp(conditions, data, tangents[0])
     step = hermitian_solve(
         functools.partial(_linearised, data, point),
         scale(-1, d_equations),
         functools.partial(solve_linearised, linearisation, ~irregular),
     )
-    d_vector = _keep_phase(linearisation, point.vector, step.vector) + d_fixed
+    step = _keep_phase(linearisation, point, step)
+    d_vector = step.vector + d_fixed
 
     # Lanes without a derivative tie each output to the inputs that spoil it.
     d_constraints = jnp.sum(d_equations.constraint_multipliers).real + inner(generic, d_fixed)
@@ -116,31 +123,17 @@ def _linearised(data: _Data, point: Unknowns, step: Unknowns) -> Unknowns:
     return Unknowns(force, -inner(point.vector, dv), -matmul(dv.conj(), C).conj())
 
 
-def _keep_phase(
-    linearisation: Linearisation, v: Inexact[Array, " n"], dv: Inexact[Array, " n"]
-) -> Inexact[Array, " n"]:
-    """Where the phase of a complex v is free, turn `dv` so that the largest entry stays real."""
+def _keep_phase(linearisation: Linearisation, point: Unknowns, step: Unknowns) -> Unknowns:
+    """Where the phase of a complex v is free, turn it so that the largest entry stays real."""
+    v, _, mu = point
     if not jnp.iscomplexobj(v):
-        return dv
+        return step
     place = jax.lax.stop_gradient(v)
-    turn = -largest_entry(place, dv).imag * reciprocal(largest_entry(place, v).real)
-    return add_scaled(dv, jnp.where(linearisation.phase_is_free, turn, 0), 1j * v)
+    turn = -largest_entry(place, step.vector).imag * reciprocal(largest_entry(place, v).real)
+    rotation = Unknowns(1j * v, jnp.zeros_like(turn), 1j * mu)
+    return add_scaled(step, jnp.where(linearisation.phase_is_free, turn, 0), rotation)
 
 
 def _on_free(data: _Data, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
     free = data.constraints.free
     return x if free is None else jnp.where(free, x, 0)
-
-
-def _jvp(function: Any, primal: Any, tangent: Any) -> tuple[Any, Any]:
-    """`jax.jvp` in the leaves that have a tangent. The others have `None` for one."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(primal)
-    directions = structure.flatten_up_to(tangent)
-    moving = [i for i, t in enumerate(directions) if t is not None and eqx.is_inexact_array(t)]
-
-    def of_moving(*values: Array) -> Any:
-        replaced = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(replaced.get(i, x) for i, x in enumerate(leaves)))
-
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [directions[i] for i in moving])

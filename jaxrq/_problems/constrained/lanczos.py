@@ -48,7 +48,6 @@ _DEFAULT_BASIS_ENTRIES = 2**20
 class _State(NamedTuple):
     phase: Int[Array, ""]
     eigenvector: Inexact[Array, " n"]
-    coupling: Real
     outcome: Outcome
 
 
@@ -94,6 +93,7 @@ class Lanczos(Solver):
         outcome = Outcome(
             point=best,
             lowest=infinity,
+            coupling=zero,
             lower_bound=-infinity if self.certify else infinity,
             norm=sphere.norm,
             out_of_steps=jnp.array(False),
@@ -102,7 +102,7 @@ class Lanczos(Solver):
             history=controls.history,
         )
         phase = jnp.where(controls.active, phase, _DONE).astype(jnp.int32)
-        return _State(phase, jnp.zeros_like(sphere.linear), zero, outcome)
+        return _State(phase, jnp.zeros_like(sphere.linear), outcome)
 
     def _run(self, sphere: Sphere, controls: Controls, state: _State) -> _State:
         """One run of the recurrence, in whichever phase each lane is."""
@@ -137,7 +137,7 @@ class Lanczos(Solver):
         rest, weight = _project(sphere, state, rest)
         # With a linear term of the size of rounding, the minimiser is the lowest eigenvector.
         tiny = epsilon(z.dtype) * outcome.norm
-        projected = Projected(outcome.lowest, state.coupling, jnp.where(is_probe, tiny, weight))
+        projected = Projected(outcome.lowest, outcome.coupling, jnp.where(is_probe, tiny, weight))
 
         best = outcome.point
         stationary = best.residual <= sphere.allowed_residual(best.multiplier, outcome.norm)
@@ -169,13 +169,15 @@ class Lanczos(Solver):
 
     def _after_probe(self, sphere: Sphere, state: _State, found: Search, point: Point) -> _State:
         has_eigenvector = found.size > 0
+        eigenvector, coupling = sphere.orient(point, found.norm)
         outcome = state.outcome._replace(
             lowest=jnp.where(has_eigenvector, point.multiplier, jnp.inf),
+            coupling=coupling,
             lower_bound=jnp.where(found.certified, found.watch.shift, state.outcome.lower_bound),
             out_of_steps=~found.converged & (has_eigenvector | (norm(sphere.linear) == 0)),
         )
         phase = jnp.where(has_eigenvector, _SOLVE_WITH_EIGENVECTOR, _DONE).astype(jnp.int32)
-        return _State(phase, *sphere.orient(point, found.norm), outcome)
+        return _State(phase, eigenvector, outcome)
 
     def _basis_size(self, sphere: Sphere, controls: Controls) -> int:
         size = self.basis_size

@@ -119,6 +119,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         lowest: The lowest eigenvalue of H where the solver computed it, and otherwise inf.
+        coupling: z'g for its eigenvector z, as `Sphere.orient` gives it, and otherwise zero.
         lower_bound: A number that no eigenvalue of H lies below. It is -inf where the check did
             not finish, and inf where the caller waived it.
         norm: The largest lower bound seen on the norm of the operator.
@@ -127,6 +128,7 @@ class Outcome(NamedTuple):
 
     point: Point
     lowest: Real
+    coupling: Real
     lower_bound: Real
     norm: Real
     out_of_steps: Bool[Array, ""]

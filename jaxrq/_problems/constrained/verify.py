@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
+from ..._ground.dtypes import epsilon
 from ..._ground.options import rounding_level
 from ..._ground.status import Failure, Status
 from ..._ground.vectors import Real, add_scaled, inner, norm, scale
@@ -80,5 +81,9 @@ def verify(constraints: Constraints, reduction: Reduction, outcome: Outcome) -> 
         sphere.unit * multiplier,
         scale(sphere.unit, feasible.multipliers(force)),
     )
-    hard_case = ~is_point & (outcome.lowest <= multiplier + slack)
+    # The lowest eigenvector makes up `coupling / gap` of y. If that is more than rounding explains,
+    # and the coupling is within the tolerance, the other sign gives a second minimiser.
+    gap, coupling = outcome.lowest - multiplier, jnp.abs(outcome.coupling)
+    either_sign = (coupling <= slack / 2) & (coupling > epsilon(y.dtype) ** 0.25 * gap)
+    hard_case = ~is_point & ((gap <= slack) | either_sign)
     return Verdict(answer, sphere.unit * residual, hard_case, failures)

@@ -38,7 +38,9 @@ def test_closed_forms(solver):
     assert second == pytest.approx(2 * 0.6 * (3 - 2 * 0.36) / 0.8**3, rel=1e-12)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize(
+    ("dtype", "solver"), [(np.float64, "dense"), (np.complex128, "lanczos")], indirect=["solver"]
+)
 def test_every_output_in_every_input_at_second_order(dtype, solver):
     rng = np.random.default_rng(0)
     A, C, b = generic_problem(rng, 8, 2, dtype)
@@ -52,16 +54,19 @@ def test_every_output_in_every_input_at_second_order(dtype, solver):
     check(solve, (A, C, b, normal(rng, 2, dtype) / 10))
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-@pytest.mark.parametrize("order", ["jit of vmap", "vmap of jit"])
-def test_second_order_under_jit_and_vmap(order, dtype):
+@pytest.mark.parametrize(
+    ("order", "dtype", "solver"),
+    [("jit of vmap", np.complex128, "dense"), ("vmap of jit", np.float64, "lanczos")],
+    indirect=["solver"],
+)
+def test_second_order_under_jit_and_vmap(order, dtype, solver):
     rng = np.random.default_rng(1)
     batch = [
         np.stack(x) for x in zip(*(generic_problem(rng, 5, 1, dtype) for _ in "ab"), strict=True)
     ]
 
     def solve(A, C, b):
-        return outputs(jaxrq.crqopt(A, C, b, solver=jaxrq.Lanczos(), throw=False))
+        return outputs(jaxrq.crqopt(A, C, b, solver=solver, throw=False))
 
     check(jax.jit(jax.vmap(solve)) if order == "jit of vmap" else jax.vmap(jax.jit(solve)), batch)
 
@@ -184,24 +189,12 @@ def test_a_single_feasible_point_moves_with_nothing_but_has_a_value():
     assert np.isnan(db)
 
 
-def test_the_gradient_of_the_value_needs_no_solve():
-    A, C, b = generic_problem(np.random.default_rng(0), 40, 3)
-    products = []
+def test_the_gradient_of_the_value_needs_no_solve(solver):
+    def loops_in_backward_pass(output):
+        _, backward = jax.vjp(
+            lambda A: output(jaxrq.crqopt(A, SMALL_C, 0.6, solver=solver)), SMALL_A
+        )
+        return jax.jit(backward).lower(1.0).as_text().count("stablehlo.while")
 
-    def gradient_products(output):
-        def loss(t):
-            def product(v):
-                jax.debug.callback(lambda: products.append(1))
-                return t * (A @ v)
-
-            return output(jaxrq.crqopt(product, C, b, solver=jaxrq.Lanczos(), throw=False))
-
-        _, backward = jax.vjp(loss, 1.0)
-        jax.effects_barrier()
-        products.clear()
-        jax.block_until_ready(backward(1.0))
-        jax.effects_barrier()
-        return len(products)
-
-    assert gradient_products(lambda solution: solution.value) == 0
-    assert gradient_products(lambda solution: solution.vector[0]) > 10
+    assert loops_in_backward_pass(lambda solution: solution.value) == 0
+    assert loops_in_backward_pass(lambda solution: solution.vector[1]) == 1

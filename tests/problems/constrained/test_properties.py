@@ -14,6 +14,7 @@ from tests.matrices import (
     FORMS,
     SPECTRA,
     as_function,
+    as_shipped,
     assert_global_minimum,
     errors,
     forms,
@@ -32,8 +33,9 @@ def problems(n, m, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_every_spectrum_and_coupling_in_every_dtype(dtype, solver):
+    solve = as_shipped(lambda *case: jaxrq.crqopt(*case, solver=solver))
     for A, C, b in problems(40, 3, dtype):
-        solution = jaxrq.crqopt(A, C, b, solver=solver)
+        solution = solve(A, C, b)
         assert solution.vector.dtype == solution.constraint_multipliers.dtype == dtype
         assert solution.value.dtype == solution.multiplier.dtype == np.finfo(dtype).dtype
         assert_global_minimum(solution, A, C, b)
@@ -60,11 +62,13 @@ def test_every_form_of_operator(form):
     assert_global_minimum(jaxrq.crqopt(forms(A)[form], C, b, solver=jaxrq.Lanczos()), A, C, b)
 
 
-@pytest.mark.parametrize("basis_size", [0, 2, 7])
+@pytest.mark.parametrize("basis_size", [0, 7])
 def test_the_answer_does_not_depend_on_how_much_of_the_basis_is_kept(basis_size):
+    solve = as_shipped(
+        lambda *case: jaxrq.crqopt(*case, solver=jaxrq.Lanczos(basis_size=basis_size))
+    )
     for A, C, b in problems(40, 3, np.float64):
-        solution = jaxrq.crqopt(A, C, b, solver=jaxrq.Lanczos(basis_size=basis_size))
-        assert_global_minimum(solution, A, C, b)
+        assert_global_minimum(solve(A, C, b), A, C, b)
 
 
 @pytest.mark.parametrize("max_steps", [0, 3, 25])

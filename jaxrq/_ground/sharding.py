@@ -1,0 +1,34 @@
+"""Running a solver on explicitly sharded arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.sharding import PartitionSpec
+
+
+def with_automatic_sharding(function: Callable, size: int, *arguments: Any) -> Any:
+    """`function(*arguments)`, leaving it to the compiler to shard what happens inside.
+
+    Explicit mesh axes would need a sharding stated for each product and each new array. Results of
+    shape `(size,)` are sharded like the first sharded axis of that length among the arguments.
+    """
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    types = [jax.typeof(x) for x in jax.tree.leaves(arrays)]
+    mesh = next((t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arguments)
+
+    def of_arrays(arrays: Any) -> Any:
+        return function(*eqx.combine(arrays, rest))
+
+    axes = (pair for t in types for pair in zip(t.shape, t.sharding.spec, strict=False))
+    rows = next((axis for length, axis in axes if length == size and axis is not None), None)
+    with jax.sharding.use_abstract_mesh(mesh):
+        replicated = jax.sharding.auto_axes(of_arrays, out_sharding=PartitionSpec())
+        specs = jax.tree.map(
+            lambda x: PartitionSpec(rows) if x.shape == (size,) else PartitionSpec(),
+            jax.eval_shape(replicated, arrays),
+        )
+        return jax.sharding.auto_axes(of_arrays, out_sharding=specs)(arrays)
