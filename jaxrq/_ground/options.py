@@ -15,7 +15,7 @@ from .status import Failure, Status
 from .vectors import Real
 
 ROUNDING_MULTIPLE = 32
-"""A residual of this many times `eps |A|` is at rounding level, and always succeeds."""
+"""A residual of this many times `eps |A|` is at rounding level."""
 
 _SEED = 0x6A7872
 
@@ -24,9 +24,8 @@ class Tolerance(eqx.Module):
     rtol: Real
     atol: Real
 
-    def bound(self, scale: Real, operator_norm: Real) -> Real:
-        """The largest residual that counts as success."""
-        return jnp.maximum(self.atol + self.rtol * scale, rounding_level(operator_norm))
+    def bound(self, scale: Real) -> Real:
+        return self.atol + self.rtol * scale
 
     def failure(self) -> Failure:
         valid = jnp.isfinite(self.rtol + self.atol) & (jnp.minimum(self.rtol, self.atol) >= 0)
@@ -58,10 +57,10 @@ class Options(eqx.Module):
         self.history = static_flag(history, "history")
         self.progress = static_flag(progress, "progress")
 
-    def tolerance(self, dtype: DTypeLike) -> Tolerance:
-        """The tolerances in the working precision. `rtol` defaults to 1e-5 or 1e-10."""
+    def tolerance(self, dtype: DTypeLike, double_rtol: float = 1e-10) -> Tolerance:
+        """The tolerances in the working precision. `rtol` defaults to 1e-5 or `double_rtol`."""
         real = real_dtype(dtype)
-        default = 1e-5 if real == np.float32 else 1e-10
+        default = 1e-5 if real == np.float32 else double_rtol
         rtol = default if self.rtol is None else self.rtol
         return jax.lax.stop_gradient(Tolerance(jnp.array(rtol, real), jnp.array(self.atol, real)))
 

@@ -61,7 +61,18 @@ class Dense(Solver):
         if controls.report is not None:
             controls.report(controls.active, steps, point.residual)
         matvecs = jnp.where(controls.active, jnp.int32(size + 1), 0)
-        return Outcome(point, *found[1:], jnp.array(False), steps, matvecs, controls.history)
+        _, lowest, coupling, bound, largest = found
+        return Outcome(
+            point,
+            lowest,
+            coupling,
+            bound,
+            largest,
+            jnp.array(False),
+            steps,
+            matvecs,
+            controls.history,
+        )
 
     def _approximate_inverse(self, apply: Apply, like: Inexact[Array, " n"]) -> Apply:
         matrix = jax.vmap(apply, 1, 1)(jnp.eye(len(like), dtype=like.dtype))

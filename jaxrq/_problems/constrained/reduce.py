@@ -28,11 +28,15 @@ SETUP_MATVECS = 4
 
 
 class Reduction(NamedTuple):
-    """`v = centre + radius * y` turns `v'Av` into `offset + unit radius^2 (y'Hy + 2 Re g'y)`."""
+    """`v = centre + radius * y` turns `v'Av` into `offset + unit radius^2 (y'Hy + 2 Re g'y)`.
+
+    `typical_row` is the size of most rows of H, which a few huge ones do not change.
+    """
 
     feasible: FeasibleSet
     sphere: Sphere
     offset: Real
+    typical_row: Real
 
     def residual(self, on_sphere: Array) -> Array:
         return self.sphere.unit * self.feasible.radius * on_sphere
@@ -60,6 +64,9 @@ def reduce_to_sphere(
     probe_norm, random_norm, centre_norm = (safe_norm(subspace.mask(x)) for x in images[1:])
     operator_norm = jnp.maximum(probe_norm * reciprocal(norm(vectors[1])), random_norm)
     operator_norm, inverse_radius = jnp.maximum(operator_norm, centre_norm), reciprocal(radius)
+    # Nothing is left of a multiple of the identity. It still needs a size to measure rounding by.
+    nominal = jnp.maximum(jnp.abs(prepared.shift), jnp.finfo(radius.dtype).tiny ** 0.5)
+    operator_norm = jnp.where(operator_norm == 0, nominal, operator_norm)
     unit = power_of_two(jnp.maximum(operator_norm, centre_norm * inverse_radius))
     random_image, centre_image = scale(1 / unit, images[2:])
 
@@ -76,7 +83,7 @@ def reduce_to_sphere(
         random_length=random_length,
         guess=None if v0 is None else _as_guess(feasible, v0, random),
         width=2 * norm(deviation),
-        norm=jnp.maximum(operator_norm / unit, epsilon(centre.dtype)),
+        norm=operator_norm / unit,
         tolerance=Tolerance(tolerance.rtol, tolerance.atol * inverse_radius / unit),
     )
     offset = prepared.shift + inner(centre, images[3])
@@ -91,7 +98,16 @@ def reduce_to_sphere(
     ]
     if v0 is not None:
         failures += [Failure(~all_finite(v0), Status.non_finite, "`v0` holds NaN or inf.")]
-    return Reduction(feasible, sphere, offset), failures
+    return Reduction(feasible, sphere, offset, _typical(subspace.mask(images[1])) / unit), failures
+
+
+def _typical(x: Inexact[Array, " n"]) -> Real:
+    """The geometric mean of the sizes of the entries that are not zero, and inf without any."""
+    sizes = jnp.abs(x)
+    count = jnp.sum(jnp.sign(sizes))
+    return jnp.where(
+        count > 0, jnp.exp(jnp.sum(jnp.log(jnp.where(sizes > 0, sizes, 1))) / count), jnp.inf
+    )
 
 
 def _as_guess(

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from ..._ground.dtypes import epsilon
 from ..._ground.operators.base import Operator
-from ..._ground.options import Tolerance
+from ..._ground.options import Tolerance, rounding_level
 from ..._ground.result import History
 from ..._ground.vectors import Real, add_scaled, inner, norm, reciprocal, scale, vdot
 from .subspace import Subspace
@@ -76,9 +76,12 @@ class Sphere(NamedTuple):
         length = norm(self.linear)
         return jnp.where(length > 0, scale(-reciprocal(length), self.linear), self.random)
 
+    def requested_residual(self, multiplier: Real) -> Real:
+        return self.tolerance.bound(jnp.minimum(self.width, jnp.abs(multiplier + self.shift)))
+
     def allowed_residual(self, multiplier: Real, operator_norm: Real) -> Real:
-        size = jnp.minimum(self.width, jnp.abs(multiplier + self.shift))
-        return self.tolerance.bound(size, operator_norm + norm(self.linear))
+        rounding = rounding_level(operator_norm + norm(self.linear))
+        return jnp.maximum(self.requested_residual(multiplier), rounding)
 
     def target_residual(self, multiplier: Real, operator_norm: Real) -> Real:
         """What to aim an estimate at. It leaves most of the rounding level to actual rounding."""

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
@@ -12,6 +13,7 @@ from ..._ground.vectors import (
     Real,
     add_scaled,
     inner,
+    norm,
     reciprocal,
     safe_norm,
     scale,
@@ -111,17 +113,34 @@ def _solve_on_tangent_space(
         image = add_scaled(subspace.project(shifted(inside)), operator_norm, outside)
         return add_scaled(image, rounding, x)
 
-    rhs = project(project(rhs))
-    is_rounding = safe_norm(rhs) <= 4 * eps * terms
-    return cg(
-        shifted,
-        jnp.where(active & ~is_rounding, rhs, 0),
-        inner=inner,
-        project=project,
-        precondition=at.solver._approximate_inverse(definite, y),
-        rtol=jnp.maximum(jnp.minimum(sphere.tolerance.rtol, 1e-3), eps**0.5),
-        backward_tol=sphere.target_residual(multiplier, operator_norm),
-        # In the hard case, an eigenvalue within the tolerance of the lowest may be a repeat of it.
-        singular_below=jnp.where(at.hard_case, allowed, rounding),
-        max_steps=at.max_steps,
+    precondition = at.solver._approximate_inverse(definite, y)
+
+    def solve(task: tuple[Array, Real, Real]) -> tuple[Array, Array]:
+        return cg(
+            shifted,
+            task[0],
+            inner=inner,
+            project=project,
+            precondition=precondition,
+            rtol=task[1],
+            backward_tol=task[2],
+            # In the hard case, an eigenvalue within the tolerance of the lowest may repeat it.
+            singular_below=jnp.where(at.hard_case, allowed, rounding),
+            max_steps=at.max_steps,
+        )
+
+    # A minimiser that can turn freely has no derivative, though a right-hand side that misses the
+    # free direction would not show it. A random one does.
+    sides = jnp.stack([rhs, at.generic])
+    sides = jax.vmap(lambda x: project(project(x)))(sides)
+    sizes = jnp.stack([terms, norm(at.generic)])
+    needed = jnp.stack([active, active & at.hard_case & (terms != 0)])
+    needed &= ~(jax.vmap(safe_norm)(sides) <= 4 * eps * sizes)
+    rtol = jnp.maximum(jnp.minimum(sphere.tolerance.rtol, 1e-3), eps**0.5)
+    tasks = (
+        jnp.where(needed[:, None], sides, 0),
+        jnp.stack([rtol, jnp.full_like(rtol, 1e-3 / len(y) ** 0.5)]),
+        jnp.stack([sphere.target_residual(multiplier, operator_norm), jnp.inf * rtol]),
     )
+    solutions, solved = jax.lax.map(solve, tasks)
+    return solutions[0], jnp.all(solved)

@@ -44,9 +44,15 @@ def verify(constraints: Constraints, reduction: Reduction, outcome: Outcome) -> 
     multiplier = jnp.where(jnp.isfinite(multiplier), multiplier, value)
     force = add_scaled(image, -multiplier, vector)
     residual = jnp.where(is_point, 0, norm(feasible.subspace.project_twice(force)))
-    terms = jnp.maximum(outcome.norm, jnp.abs(multiplier) * feasible.radius)
+    terms = jnp.maximum(outcome.norm, jnp.abs(multiplier))
     allowed = feasible.radius * sphere.allowed_residual(multiplier, outcome.norm)
     stationary = residual <= jnp.maximum(allowed, rounding_level(terms))
+    # The rounding of a few huge rows can swamp all the others, and then excuses nothing.
+    own_terms = norm(sphere.subspace.mask(image)) + jnp.abs(multiplier)
+    share = 1e-3 if residual.dtype == jnp.float32 else 1e-5
+    resolved = (residual <= share * reduction.typical_row + rounding_level(own_terms)) | (
+        residual <= feasible.radius * sphere.requested_residual(multiplier)
+    )
 
     slack = sphere.slack(multiplier, outcome.norm)
     is_global = is_point | (multiplier <= outcome.lower_bound + 3 * slack)
@@ -67,6 +73,13 @@ def verify(constraints: Constraints, reduction: Reduction, outcome: Outcome) -> 
             Status.stagnated,
             "The iteration ended, but the residual recomputed from its answer misses the "
             "tolerance. Products with `A` may be inexact, or not repeatable. Raise `rtol`.",
+        ),
+        Failure(
+            ~resolved,
+            Status.stagnated,
+            "`A` is too badly scaled for this precision: the rounding errors of its largest rows "
+            "swamp the rest. Hold entries with `fixed` in place of a penalty, or set `atol` to the "
+            "residual that you accept.",
         ),
         Failure(
             ~is_global,

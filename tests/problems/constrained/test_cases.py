@@ -42,10 +42,39 @@ def test_breakdown_at_any_step(dimension):
     assert_global_minimum(solution, A, np.eye(9)[0], 0.6)
 
 
-def test_zero_matrix(solver):
-    solution = jaxrq.crqopt(np.zeros((3, 3)), SMALL_C, 0.6, solver=solver)
-    assert solution.value == pytest.approx(0, abs=1e-300)
-    assert_allclose([solution.vector[0], np.linalg.norm(solution.vector)], [0.6, 1])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [0, 1e-12])
+def test_multiples_of_the_identity(size, dtype, solver):
+    solution = jaxrq.crqopt(
+        size * np.eye(3, dtype=dtype), SMALL_C.astype(dtype), 0.6, solver=solver
+    )
+    assert_allclose([solution.value, solution.multiplier], size, rtol=1e-6, atol=1e-24)
+    assert_allclose([solution.vector[0], np.linalg.norm(solution.vector)], [0.6, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("margin", 10.0 ** -np.arange(3, 13))
+def test_barely_feasible(margin, solver):
+    C, b = np.ones((3, 1)), np.sqrt([3]) * (1 - margin)
+    solution = jaxrq.crqopt(SMALL_A, C[:, 0], b[0], solver=solver)
+    assert_allclose(solution.vector, null_space_method(SMALL_A, C, b).vector, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_huge_row_does_not_excuse_a_wrong_answer(dtype, solver):
+    n, outcomes = 40, []
+    A = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    for penalty in 10.0 ** np.arange(0, 31, 2):
+        A[0, 0] = 2 + penalty
+        solution = jaxrq.crqopt(A.astype(dtype), np.ones(n, dtype), 3.0, solver=solver, throw=False)
+        outcomes.append(bool(solution.success))
+        if solution.success:
+            # This penalty is as good as any larger one, and the oracle still resolves it.
+            A[0, 0] = min(A[0, 0], 1e8)
+            expected = null_space_method(A, np.ones((n, 1)), [3.0]).value
+            assert solution.value == pytest.approx(
+                expected, rel=1e-3 if dtype == np.float32 else 1e-6
+            )
+    assert all(outcomes[: 2 if dtype == np.float32 else 5])
 
 
 HARD = np.array([[0, 0.1, 0], [0.1, 2, 0], [0, 0, 1]])

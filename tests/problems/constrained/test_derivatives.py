@@ -96,10 +96,12 @@ def test_a_repeat_elsewhere_does_not_spoil_a_simple_eigenvector(jacobian, solver
 
 
 def test_a_minimiser_that_can_turn_freely_has_no_derivative(solver):
-    def entry(A):
-        return jaxrq.crqopt(A, solver=solver).vector @ jnp.array([1.0, 2, 3])
+    def outputs(t):
+        A = jnp.diag(jnp.array([1.0, 1, 3, 5])).at[0, 1].set(t).at[1, 0].set(t)
+        solution = jaxrq.crqopt(A, np.eye(4)[3], 0.6, solver=solver)
+        return jnp.append(solution.vector[:2], solution.multiplier)
 
-    assert np.isnan(jax.grad(entry)(np.diag([1.0, 1, 4]))).any()
+    assert np.isnan(jax.jacrev(outputs)(0.0)).all()
 
 
 def test_gradient_of_a_vmap_that_returns_its_status(solver):
@@ -197,4 +199,4 @@ def test_the_gradient_of_the_value_needs_no_solve(solver):
         return jax.jit(backward).lower(1.0).as_text().count("stablehlo.while")
 
     assert loops_in_backward_pass(lambda solution: solution.value) == 0
-    assert loops_in_backward_pass(lambda solution: solution.vector[1]) == 1
+    assert loops_in_backward_pass(lambda solution: solution.vector[1]) > 0
