@@ -75,8 +75,9 @@ def raise_on_failure(solution: SolutionT, failures: list[Failure], solver: str) 
     )
     # The check runs only if its output is used. Each field takes it as a scalar, so that no
     # long vector passes through the host.
-    return jax.tree.map(lambda x: jnp.where(checked, x, _unusable(x)), solution)
+    arrays, rest = eqx.partition(solution, eqx.is_array)
+    return eqx.combine(jax.tree.map(lambda x: jnp.where(checked, x, _unusable(x)), arrays), rest)
 
 
 def _unusable(x: Array) -> Array:
-    return jnp.full_like(x, jnp.nan if jnp.issubdtype(x.dtype, jnp.inexact) else 0)
+    return jnp.full_like(x, jnp.nan) if eqx.is_inexact_array(x) else jnp.zeros_like(x)

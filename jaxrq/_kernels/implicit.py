@@ -34,6 +34,21 @@ def hermitian_solve(
     )
 
 
+def linear_solve(
+    apply: Callable[[Vector], Vector],
+    rhs: Vector,
+    solve: Callable[[Vector], Vector],
+    solve_adjoint: Callable[[Vector], Vector],
+) -> Vector:
+    """As `hermitian_solve`, for an `apply` that is not self-adjoint."""
+    return jax.lax.custom_linear_solve(
+        lambda x: _entangle(apply(x)),
+        _entangle(rhs),
+        lambda _, b: solve(b),
+        lambda _, b: _conj(solve_adjoint(_conj(b))),
+    )
+
+
 def _entangle(tree: Vector) -> Vector:
     """`tree`, with each leaf formally depending on all. The compiler removes the dependence.
 
@@ -101,7 +116,7 @@ def harmless(failed: Bool[Array, ""], data: Any) -> Any:
 
 
 def _map_inexact(function: Callable[[Array], Array], tree: Any) -> Any:
-    return jax.tree.map(lambda x: function(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, tree)
+    return jax.tree.map(lambda x: function(x) if eqx.is_inexact_array(x) else x, tree)
 
 
 def _conj(tree: Vector) -> Vector:

@@ -41,6 +41,10 @@ class Operator(eqx.Module):
         Everything that it depends on is a leaf, and nothing is converted again in a product.
         """
 
+    def _general_product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
+        """The product in which an array stands for itself, not for its Hermitian part."""
+        return self._product(x)
+
     def _hermitian_product(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
         """The product that derivatives go through, which may symmetrise their tangents."""
         return self._product(x)

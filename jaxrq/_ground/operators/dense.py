@@ -58,6 +58,9 @@ class Matrix(_Array):
         matrix = self.matrix.astype(x.dtype)
         return matmul(matrix, x) / 2 + matmul(x.conj().T, matrix).conj().T / 2
 
+    def _general_product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
+        return matmul(self.matrix.astype(x.dtype), x)
+
     def _specialise(self, size: int, dtype: np.dtype) -> HermitianMatrix:
         half = self.matrix.astype(dtype) / 2
         return HermitianMatrix(half + half.conj().T)

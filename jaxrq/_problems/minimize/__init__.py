@@ -1,0 +1,1 @@
+"""Minimising a function with an optax optimizer, and differentiating the minimiser."""

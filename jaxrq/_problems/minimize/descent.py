@@ -1,0 +1,207 @@
+"""The loop of `minimize`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Int
+
+from ..._ground.dtypes import epsilon
+from ..._ground.lanes import any_lane
+from ..._ground.options import Tolerance
+from ..._ground.result import History
+from ..._ground.vectors import Real, Vector, all_finite, inner, select, zeros_like
+from ..optimizers.method import GradientMethod
+from ..optimizers.parameters import matching
+from .objective import Objective
+
+# Enough for a step size that keeps doubling to grow by 19 orders of magnitude.
+_MAX_IDLE_STEPS = 64
+_REPORT_EVERY = 100
+
+
+class Iterate(NamedTuple):
+    x: Vector
+    value: Real
+    residual: Real
+
+
+class Descent(NamedTuple):
+    """Where the loop stands.
+
+    Attributes:
+        best: The finite iterate with the lowest value.
+        force: See `Stationarity`.
+        floor: The rounding level of the gradient where it was last measured.
+        next_measurement: The step from which slow progress is a reason to measure it again.
+        idle: The number of steps in a row that have left x as it was.
+    """
+
+    current: Iterate
+    gradient: Vector
+    force: Real
+    best: Iterate
+    optimizer_state: Any
+    floor: Real
+    next_measurement: Int[Array, ""]
+    measurement_due: Bool[Array, ""]
+    idle: Int[Array, ""]
+    converged: Bool[Array, ""]
+    finite: Bool[Array, ""]
+    steps: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    history: History | None
+
+    @property
+    def stuck(self) -> Bool[Array, ""]:
+        return self.idle >= _MAX_IDLE_STEPS
+
+
+def descend(
+    objective: Objective,
+    optimizer: optax.GradientTransformationExtraArgs,
+    x0: Vector,
+    tolerance: Tolerance,
+    max_steps: int,
+    history: History | None,
+    report: Callable[[Array, Array, Array], None] | None,
+) -> tuple[Descent, Iterate]:
+    """The end of the loop, and the answer."""
+    start = _begin(objective, optimizer, x0, history)
+    allowed = tolerance.bound(start.current.residual)
+    start = start._replace(converged=start.finite & (start.current.residual <= allowed))
+    valid = ~jnp.asarray(tolerance.failure().happened)
+
+    def running(state: Descent) -> Array:
+        return valid & state.finite & ~state.converged & ~state.stuck & (state.steps < max_steps)
+
+    def stepping(state: Descent) -> Array:
+        return running(state) & ~state.measurement_due
+
+    def step(state: Descent) -> Descent:
+        state = _step(objective, optimizer, state, stepping(state))
+        converged = state.finite & (state.current.residual <= allowed)
+        if report is not None:
+            due = converged | (state.steps % _REPORT_EVERY == 1)
+            arguments = due, state.steps, state.current.residual
+            jax.lax.cond(any_lane(due), report, lambda *_: None, *arguments)
+        return state._replace(converged=converged)
+
+    def measure(state: Descent) -> Descent:
+        floor = objective.rounding_level(state.current.x, state.current.value, state.gradient)
+        return state._replace(
+            floor=floor,
+            next_measurement=2 * state.steps,
+            measurement_due=jnp.array(False),
+            converged=state.force <= floor / 2,
+            evaluations=state.evaluations + 2,
+        )
+
+    def stretch(state: Descent) -> Descent:
+        state = jax.lax.while_loop(stepping, step, state)
+        due = state.measurement_due & state.finite & ~state.converged
+        return jax.lax.cond(
+            any_lane(due), lambda: select(due, measure(state), state), lambda: state
+        )
+
+    end = jax.lax.while_loop(running, stretch, start)
+    answer = select(end.converged, end.current, end.best)
+    if objective.projection is None:
+        return end, answer
+
+    # A step to the boundary can pass it by a rounding error.
+    answer, _, force = _evaluate(objective, objective.project(answer.x))
+    holds = (answer.residual <= allowed) | (force <= end.floor)
+    idle = jnp.where(end.converged & ~holds, _MAX_IDLE_STEPS, end.idle)
+    end = end._replace(converged=end.converged & holds, idle=idle, evaluations=end.evaluations + 1)
+    return end, answer
+
+
+def _evaluate(objective: Objective, x: Vector) -> tuple[Iterate, Vector, Real]:
+    """The iterate at x, its gradient and its force."""
+    value, gradient = objective.evaluate(x)
+    residual, force = objective.stationarity(x, gradient)
+    return Iterate(x, value.astype(residual.dtype), residual), gradient, force
+
+
+def _begin(
+    objective: Objective,
+    optimizer: optax.GradientTransformationExtraArgs,
+    x0: Vector,
+    history: History | None,
+) -> Descent:
+    current, gradient, force = _evaluate(objective, objective.project(x0))
+    (x, value, residual), zero = current, jnp.int32(0)
+    return Descent(
+        current=current,
+        gradient=gradient,
+        force=force,
+        best=current,
+        optimizer_state=optimizer.init(x),
+        floor=jnp.zeros_like(force),
+        next_measurement=zero,
+        measurement_due=jnp.array(False),
+        idle=zero,
+        converged=jnp.array(False),
+        finite=jnp.isfinite(value + residual) & all_finite(x),
+        steps=zero,
+        evaluations=zero + 1,
+        history=None if history is None else history.record(0, residual, value),
+    )
+
+
+def _step(
+    objective: Objective,
+    optimizer: optax.GradientTransformationExtraArgs,
+    state: Descent,
+    active: Bool[Array, ""],
+) -> Descent:
+    old = state.current
+    # A finished lane of a `vmap` still runs this. With no gradient its line search ends at once.
+    gradient = select(active, state.gradient, zeros_like(state.gradient))
+    updates, optimizer_state = optimizer.update(
+        gradient,
+        state.optimizer_state,
+        old.x,
+        value=old.value,
+        grad=jax.tree.map(jnp.conj, gradient),
+        value_fn=lambda x: objective.f(x),
+    )
+    x = jax.tree.map(jnp.add, old.x, matching(old.x, updates))
+    evaluations = state.evaluations + _search_evaluations(optimizer_state)
+
+    # What another optimizer has stored may belong to a point that later stages have moved.
+    method = optimizer.update
+    if isinstance(method, GradientMethod) and method.evaluates_new_point and not method.stochastic:
+        search = optimizer_state[-1]
+        value, gradient = search.value, jax.tree.map(jnp.conj, search.grad)
+    else:
+        (value, gradient), evaluations = objective.evaluate(x), evaluations + 1
+    residual, force = objective.stationarity(x, gradient)
+    new, steps = Iterate(x, value.astype(residual.dtype), residual), state.steps + 1
+
+    eps, move = epsilon(residual.dtype), jax.tree.map(jnp.subtract, x, old.x)
+    moved, size = inner(move, move), inner(x, x)
+    finite = jnp.isfinite(new.value + residual) & ~jnp.isnan(moved)
+    slow = moved <= (1024 * eps) ** 2 * size
+    slow |= jnp.abs(new.value - old.value) <= 8 * eps * jnp.abs(new.value)
+    return state._replace(
+        current=new,
+        gradient=gradient,
+        force=force,
+        best=select(finite & (new.value <= state.best.value), new, state.best),
+        optimizer_state=optimizer_state,
+        measurement_due=(slow & (steps >= state.next_measurement)) | (force <= state.floor / 2),
+        idle=jnp.where((moved == 0) & (new.value == old.value), state.idle + 1, 0),
+        finite=finite,
+        steps=steps,
+        evaluations=evaluations,
+        history=None if state.history is None else state.history.record(steps, residual, new.value),
+    )
+
+
+def _search_evaluations(optimizer_state: Any) -> Int[Array, ""]:
+    found = optax.tree.get_all_with_path(optimizer_state, "num_linesearch_steps")
+    return sum((count.astype(jnp.int32) for _, count in found), jnp.int32(0))

@@ -1,0 +1,96 @@
+"""A function with its feasible set, and how far a point is from being stationary for it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from ..._ground.dtypes import epsilon
+from ..._ground.options import ROUNDING_MULTIPLE, private_key
+from ..._ground.vectors import Real, Vector, add_scaled, reciprocal, safe_norm
+from ..optimizers.parameters import matching, scalar_dtype
+
+
+class Stationarity(NamedTuple):
+    """Two measures that both are `|g|` without a projection.
+
+    Attributes:
+        residual: `|x - P(x - g)|`.
+        force: The part of g that the set does not bear. Unlike `residual` it scales with f, however
+            small the set is.
+    """
+
+    residual: Real
+    force: Real
+
+
+class Objective(eqx.Module):
+    """`f` and the projection P as functions of x alone. All that they depend on is a leaf."""
+
+    f: Callable
+    projection: Callable | None
+
+    def evaluate(self, x: Vector) -> tuple[Real, Vector]:
+        """The value, and the direction of steepest ascent."""
+        value, grad = jax.value_and_grad(self.f)(x)
+        return value, jax.tree.map(jnp.conj, grad)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.evaluate(x)[1]
+
+    def project(self, x: Vector) -> Vector:
+        return x if self.projection is None else matching(x, self.projection(x))
+
+    def stationarity(self, x: Vector, gradient: Vector) -> Stationarity:
+        size, length = safe_norm(gradient), safe_norm(x)
+        if self.projection is None:
+            return Stationarity(size, size)
+
+        def movement(t: Any) -> Real:
+            return safe_norm(add_scaled(self.project(add_scaled(x, -t, gradient)), -1, x))
+
+        # `x - g` rounds a small gradient away. A step as long as x does not, and in exact
+        # arithmetic `movement(t) / t` only falls as t grows.
+        t = jnp.where((length > 0) & (size > 0), length / size, 1)
+        t = jnp.minimum(t, jnp.finfo(t.dtype).max)
+        force, residual = movement(t) / t, movement(1)
+        rounded = (t > 1) & (residual <= ROUNDING_MULTIPLE * epsilon(t.dtype) * length)
+        return Stationarity(jnp.where(rounded, force, residual), force)
+
+    def rounding_level(self, x: Vector, value: Real, gradient: Vector) -> Real:
+        """The size of the error that rounding makes in the gradient. It takes two evaluations.
+
+        One part comes from rounding x. The other comes from terms that cancel in the gradient: in a
+        least-squares problem with curvature L they are of size `sqrt(L f)`.
+        """
+        eps, signs = epsilon(scalar_dtype(x)), random_signs(x)
+        directions = jax.tree.map(lambda s, a: jnp.stack([s * a, s]), signs, x)
+
+        def change(direction: Vector) -> Real:
+            moved = self.gradient(add_scaled(x, eps**0.5, direction))
+            return safe_norm(add_scaled(moved, -1, gradient)) / eps**0.5
+
+        changes = jax.lax.map(change, directions)
+        relative, absolute = jnp.where(jnp.isfinite(changes), changes, 0)
+        cancelling = jnp.sqrt(absolute / safe_norm(signs)) * jnp.sqrt(jnp.abs(value))
+        return ROUNDING_MULTIPLE * eps * (relative + cancelling + safe_norm(gradient))
+
+    def curvature(self, x: Vector) -> Real:
+        """A rough size of the Hessian."""
+        signs = random_signs(x)
+        return safe_norm(jax.jvp(self.gradient, (x,), (signs,))[1]) * reciprocal(safe_norm(signs))
+
+
+def random_signs(like: Vector) -> Vector:
+    """A fixed vector whose entries, or their real and imaginary parts, are 1 and -1 at random."""
+
+    def draw(key: PRNGKeyArray, leaf: jax.Array) -> jax.Array:
+        real, imaginary = jax.random.rademacher(key, (2, *leaf.shape), leaf.real.dtype)
+        return jax.lax.complex(real, imaginary) if jnp.iscomplexobj(leaf) else real
+
+    leaves, structure = jax.tree.flatten(like)
+    keys = jax.random.split(private_key(None), len(leaves))
+    return jax.tree.unflatten(structure, list(map(draw, keys, leaves)))

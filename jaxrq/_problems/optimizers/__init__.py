@@ -1,0 +1,1 @@
+"""Gradient methods with the step sizes of Barzilai and Borwein, as optax transformations."""

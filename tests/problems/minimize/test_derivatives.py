@@ -1,0 +1,112 @@
+"""Derivatives of a minimiser against closed forms and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.test_util import check_grads
+from numpy.testing import assert_allclose
+
+import jaxrq
+from tests.matrices import normal
+
+non_negative = optax.projections.projection_non_negative
+
+
+def nearest(point, projection, **options):
+    optimizer = jaxrq.ahbb(projection=projection)
+    return jaxrq.minimize(lambda x: jnp.sum((x - point) ** 2), jnp.zeros(3), optimizer, **options)
+
+
+def test_the_hypergradient_of_ridge_regression():
+    rng = np.random.default_rng(0)
+    A, b, weights = normal(rng, (20, 6)), normal(rng, 20), normal(rng, 6)
+
+    def f(x, penalty):
+        return jnp.sum((A @ x - b) ** 2) + penalty * x @ x, weights @ x
+
+    def outputs(penalty):
+        solution = jaxrq.minimize(f, jnp.zeros(6), args=(penalty,), has_aux=True, rtol=1e-12)
+        return solution.x, solution.value, solution.aux
+
+    inverse = np.linalg.inv(A.T @ A + 0.7 * np.eye(6))
+    x = inverse @ A.T @ b
+    for jacobian in (jax.jacrev, jax.jacfwd):
+        dx, d_value, d_aux = jax.jit(jacobian(outputs))(0.7)
+        assert_allclose(dx, -inverse @ x, atol=1e-11)
+        assert_allclose([d_value, d_aux], [x @ x, -weights @ inverse @ x], atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "constrained"), [(complex, False), (float, True), (complex, True)]
+)
+def test_second_order_in_what_f_and_the_projection_close_over(dtype, constrained):
+    rng = np.random.default_rng(1)
+
+    @jax.jit
+    def solve(A, b, radius):
+        def f(p):
+            error = A @ p["x"] - b
+            return jnp.sum(jnp.cosh((error * error.conj()).real / 9)) + (p["y"] - radius) ** 2
+
+        def onto_ball(p):
+            return p | {"x": p["x"] * jnp.minimum(1, radius / jnp.linalg.norm(p["x"]))}
+
+        optimizer = jaxrq.ahbb(projection=onto_ball if constrained else None)
+        start = {"x": jnp.full(2, 0.01, dtype), "y": 0.0}
+        solution = jaxrq.minimize(f, start, optimizer, rtol=1e-13, throw=False)
+        return solution.x, solution.value
+
+    with jax.numpy_dtype_promotion("standard"):
+        check_grads(solve, (normal(rng, (4, 2), dtype), normal(rng, 4, dtype), 0.1), 2, eps=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("projection", "expected"),
+    [
+        (non_negative, np.diag([1.0, 0, 1])),
+        (optax.projections.projection_simplex, [[0.5, 0, -0.5], [0, 0, 0], [-0.5, 0, 0.5]]),
+    ],
+)
+def test_active_constraints(projection, expected):
+    with jax.numpy_dtype_promotion("standard"):
+        jacobian = jax.jacrev(lambda p: nearest(p, projection).x)(jnp.array([1.0, -2, 0.7]))
+    assert_allclose(jacobian, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("projection", "point"),
+    [
+        (non_negative, [1.0, 0, -1]),
+        (lambda x: jax.lax.stop_gradient(non_negative(x)), [1.0, 2, -1]),
+    ],
+    ids=["active with no force", "a projection without derivatives"],
+)
+def test_a_derivative_that_would_be_wrong_is_nan(projection, point):
+    assert np.isnan(jax.grad(lambda p: nearest(p, projection).x.sum())(jnp.array(point))).any()
+
+
+def test_a_maximum_has_no_derivative_as_a_minimiser():
+    assert np.isnan(jax.grad(lambda a: jaxrq.minimize(lambda x: jnp.cos(x - a), 0.0).x)(0.0))
+
+
+@pytest.mark.parametrize("projection", [None, non_negative])
+def test_a_failed_lane_masked_out_of_the_loss(projection):
+    def loss(shared, own, masked):
+        def lane(own):
+            def f(x):
+                return (x - shared * jnp.sqrt(own)) ** 2 + shared
+
+            solution = jaxrq.minimize(f, 1.0, jaxrq.ahbb(projection=projection), throw=False)
+            return jnp.where(solution.success | ~masked, solution.x + solution.value, 0)
+
+        return jax.vmap(lane)(own).sum()
+
+    gradient, own = jax.jit(jax.grad(loss, (0, 1))), np.array([4.0, -1])
+    assert_allclose(np.hstack(gradient(3.0, own, True)), [3, 0.75, 0], atol=1e-9)
+    assert_allclose(np.hstack(gradient(3.0, own, False)), [np.nan, 0.75, np.nan], atol=1e-9)
+
+
+def test_the_start_has_no_influence():
+    assert jax.grad(lambda x0: jaxrq.minimize(jnp.cosh, x0).x)(1.0) == 0

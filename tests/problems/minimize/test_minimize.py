@@ -1,0 +1,187 @@
+"""What `minimize` returns, and when it claims success."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxrq
+from jaxrq import Status
+
+NON_NEGATIVE = jaxrq.ahbb(projection=optax.projections.projection_non_negative)
+
+
+def least_squares(x, A, b):
+    return jnp.sum((A @ x - b) ** 2) / 2
+
+
+def data(dtype=np.float64):
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(30, 12)).astype(dtype), rng.normal(size=30).astype(dtype)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [None, optax.lbfgs(), optax.chain(jaxrq.hbb(), optax.scale(0.5))]
+)
+def test_the_residual_and_value_belong_to_the_answer(optimizer):
+    A, b = data()
+    with jax.numpy_dtype_promotion("standard"):
+        solution = jaxrq.minimize(least_squares, np.zeros(12), optimizer, args=(A, b))
+    x = np.asarray(solution.x)
+    assert_allclose(x, np.linalg.lstsq(A, b)[0], atol=1e-7)
+    assert_allclose(solution.residual, np.linalg.norm(A.T @ (A @ x - b)), atol=1e-14)
+    assert_allclose(solution.value, least_squares(x, A, b), rtol=1e-14)
+
+
+@pytest.mark.parametrize("size", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_non_negative_least_squares_at_any_scale(dtype, size):
+    A, b = data(dtype)
+    args = A * size**0.5, b * size**0.5
+    solution = jaxrq.minimize(least_squares, np.ones(12, dtype), NON_NEGATIVE, args=args)
+    assert solution.x.dtype == solution.value.dtype == dtype
+    assert solution.x.min() == 0
+    assert_allclose(solution.x, scipy.optimize.nnls(A, b)[0], atol=np.finfo(dtype).eps ** 0.4)
+
+
+@pytest.mark.parametrize("optimizer", [None, NON_NEGATIVE])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_answer_is_accepted_as_a_start(dtype, optimizer):
+    x = np.zeros(12, dtype)
+    for _ in range(5):
+        solution = jaxrq.minimize(least_squares, x, optimizer, args=data(dtype))
+        x = solution.x
+    assert solution.num_steps < 20
+    assert solution.residual < 1000 * np.finfo(dtype).eps
+
+
+def test_a_start_at_zero_that_is_optimal_to_rounding():
+    A, b = data()
+    b -= A @ np.linalg.lstsq(A, b)[0]
+    solution = jaxrq.minimize(least_squares, np.zeros(12), args=(A, b))
+    assert_allclose(solution.x, 0, atol=1e-13)
+
+
+def test_a_large_constant_does_not_hide_the_minimum():
+    solution = jaxrq.minimize(
+        lambda x, *args: 1e15 + least_squares(x, *args), np.zeros(12), args=data()
+    )
+    assert_allclose(solution.x, np.linalg.lstsq(*data())[0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("f", "optimizer", "status"),
+    [
+        (lambda x: jnp.sum(x), None, Status.max_steps_reached),
+        (lambda x: -jnp.sum(x), NON_NEGATIVE, Status.max_steps_reached),
+        (lambda x: jnp.sum(jnp.log(-x)), None, Status.non_finite),
+        (
+            lambda x: jnp.sum(x - jnp.log(x)),
+            jaxrq.hbb(initial_step=9, linesearch=None),
+            Status.non_finite,
+        ),
+        (lambda x: jnp.sum(jnp.where(x == 3, x, jnp.nan)), None, Status.stagnated),
+    ],
+    ids=["unbounded", "unbounded in a set", "NaN at the start", "NaN later", "nowhere to go"],
+)
+def test_failures(f, optimizer, status):
+    x0 = np.full(2, 3, np.float32)
+    solution = jaxrq.minimize(f, x0, optimizer, max_steps=2000, throw=False)
+    assert solution.status == status
+    assert np.isfinite(solution.x).all()
+    assert_allclose(solution.value, f(solution.x))
+
+
+def test_a_kink_is_no_success():
+    def f(x):
+        return 10 * jnp.abs(x[0] - x[1]) + (x[0] + x[1]) ** 2
+
+    assert not jaxrq.minimize(f, np.array([1.3, 2.1]), max_steps=2000, throw=False).success
+
+
+def test_a_run_cut_short_raises_or_gives_its_best_iterate():
+    problem = jaxrq.gallery.objective("Ext Rosen", 2)
+    with pytest.raises(Exception, match="max_steps_reached"):
+        jaxrq.minimize(*problem, max_steps=12)
+    solution = jaxrq.minimize(*problem, jaxrq.bb1(), max_steps=12, history=True, throw=False)
+    assert solution.value == solution.history.value.min() == pytest.approx(problem.f(solution.x))
+
+
+def test_lanes_are_independent():
+    A, b = data()
+
+    def solve(b, rtol):
+        return jaxrq.minimize(
+            least_squares,
+            jnp.zeros(12),
+            args=(A, b),
+            rtol=rtol,
+            max_steps=200,
+            history=True,
+            throw=False,
+        )
+
+    batch = jax.vmap(solve)(np.stack([b, b * np.nan, b]), np.array([1e-2, 1e-8, 1e-8]))
+    assert str(batch.status) == "[success, non_finite, success]"
+    assert 0 == batch.num_steps[1] < batch.num_steps[0] < batch.num_steps[2]
+    for lane in (0, 2):
+        residuals, steps = batch.history.residual[lane], int(batch.num_steps[lane])
+        assert np.array_equal(np.isnan(residuals), np.arange(201) > steps)
+        assert residuals[steps] == batch.residual[lane]
+
+
+def test_num_evaluations_counts_the_calls():
+    calls = []
+
+    def f(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.cosh(x) + x, {"twice": 2 * x}
+
+    solution = jax.block_until_ready(jaxrq.minimize(f, 3, has_aux=True, rtol=0))
+    jax.effects_barrier()
+    assert solution.num_evaluations == len(calls)
+    assert solution.aux["twice"] == pytest.approx(2 * np.arcsinh(-1), rel=1e-14)
+
+
+def test_pytrees_of_real_and_complex_numbers_and_whole_models():
+    def f(p):
+        return jnp.abs(p["z"] - (1 + 2j)) ** 2 + (p["model"](jnp.ones(1))[0] - 3) ** 2 + p["k"] ** 2
+
+    model = eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0))
+    x = jaxrq.minimize(f, {"z": 0j, "model": model, "k": 1, "nothing": None}).x
+    assert_allclose([x["z"], x["model"](jnp.ones(1))[0], x["k"]], [1 + 2j, 3, 0], atol=1e-6)
+
+
+def test_a_second_call_compiles_nothing(compilations):
+    def f(x, centre):
+        return (x - centre) ** 4 + x**2
+
+    jaxrq.minimize(f, 0.0, jaxrq.hbb(), args=(1.0,), rtol=1e-6)
+    compilations.clear()
+    jaxrq.minimize(f, 1.0, jaxrq.hbb(), args=(2.0,), rtol=1e-7)
+    assert not compilations
+
+
+def test_progress(capsys):
+    jax.block_until_ready(jaxrq.minimize(jnp.cosh, 3.0, progress=True))
+    jax.effects_barrier()
+    assert "minimize: step 1, residual" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((lambda x: x, np.ones(2)), "real scalar"),
+        ((lambda x: (x, x), 1.0), "has_aux=True"),
+        ((jnp.cosh, 1.0, jaxrq.ahbb), "`optimizer` must be"),
+        ((jnp.cosh, 1.0, optax.chain(NON_NEGATIVE)), "must see the projection"),
+        ((jnp.cosh, None), "holds no numbers"),
+    ],
+)
+def test_a_mistake_is_named(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxrq.minimize(*arguments)
