@@ -7,7 +7,7 @@ import jax
 
 from .harness import describe_machine
 
-NAMES = ("dense", "grid", "batch", "sparse_product", "first_call")
+NAMES = ("dense", "grid", "batch", "sparse_product", "first_call", "step_counts", "lbfgs", "digits")
 
 
 def main() -> None:

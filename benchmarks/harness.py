@@ -16,6 +16,8 @@ Contenders = Mapping[str, Callable[[], Any]]
 
 # Idle BLAS and XLA threads spin for a while, which would slow whoever runs next.
 _PAUSE = 0.15
+# A turn lasts at least this long, so that waking the processor does not count.
+_TURN = 0.1
 _FINALISTS = 3
 
 
@@ -43,15 +45,16 @@ def with_each_thread_count(peers: Contenders) -> Contenders:
     }
 
 
-def median_times(contenders: Contenders, rounds: int, calls: int = 1) -> dict[str, float]:
+def median_times(contenders: Contenders, rounds: int) -> dict[str, float]:
     """Seconds a call. The contenders take turns, so that a noisy moment hits them all."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, run in contenders.items():
             time.sleep(_PAUSE)
-            start = time.perf_counter()
-            for _ in range(calls):
+            start, calls = time.perf_counter(), 0
+            while time.perf_counter() - start < _TURN:
                 jax.block_until_ready(run())
+                calls += 1
             times[name].append((time.perf_counter() - start) / calls)
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 
@@ -65,7 +68,6 @@ def compare(
     tolerance: float,
     targets: Mapping[str, float],
     rounds: int = 7,
-    calls: int = 1,
 ) -> None:
     """Print how many times faster each of `ours` is than the best of `peers`.
 
@@ -76,9 +78,9 @@ def compare(
     accurate = {name for name, found in errors.items() if found <= tolerance}
     if not accurate >= set(ours) or not accurate & set(peers):
         raise SystemExit(f"{title}: errors past {tolerance:.1e}: {errors}")
-    trial = median_times({name: peers[name] for name in accurate & set(peers)}, 1, calls)
+    trial = median_times({name: peers[name] for name in accurate & set(peers)}, 1)
     finalists = {name: peers[name] for name in sorted(trial, key=trial.__getitem__)[:_FINALISTS]}
-    times = median_times({**ours, **finalists}, rounds, calls)
+    times = median_times({**ours, **finalists}, rounds)
     best = min(finalists, key=times.__getitem__)
 
     print(f"{title}\n  {best:<52}{1e3 * times[best]:10.2f} ms  error {errors[best]:.0e}")

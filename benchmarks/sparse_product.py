@@ -30,5 +30,4 @@ def _compare(title, A, x, target):
         error=lambda found: np.linalg.norm(found - expected) / np.linalg.norm(expected),
         tolerance=1e-14,
         targets={"jaxrq": target},
-        calls=20,
     )

@@ -25,7 +25,8 @@ def vdot(x: Vector, y: Vector) -> Inexact[Array, ""]:
 
 def inner(x: Vector, y: Vector) -> Real:
     """`Re(x'y)`, the inner product in which a complex space is a real one."""
-    return jnp.real(vdot(x, y))
+    parts = jax.tree.map(lambda a, b: vdot(a, b).real, x, y)
+    return functools.reduce(jnp.add, jax.tree.leaves(parts))
 
 
 def norm(x: Vector) -> Real:

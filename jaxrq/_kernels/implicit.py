@@ -73,6 +73,11 @@ def partial_jvp(function: Callable, primal: Any, tangent: Any) -> tuple[Any, Any
     return jax.jvp(of_moving, [leaves[i] for i in moving], [directions[i] for i in moving])
 
 
+def stop_gradient(tree: Any) -> Any:
+    """`jax.lax.stop_gradient` for a tree that also has leaves other than arrays."""
+    return _map_inexact(jax.lax.stop_gradient, tree)
+
+
 def undefined_derivative(condition: Bool[Array, ""], tree: Any) -> Any:
     """`tree`, with NaN for each non-zero tangent and cotangent where `condition` holds."""
     return _map_inexact(lambda leaf: _undefined_derivative(condition, leaf), tree)

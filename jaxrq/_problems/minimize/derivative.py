@@ -5,6 +5,7 @@ it solves `x = P(x - t g(x))` for any `t > 0`, and the solve is with `K = I - J 
 Jacobian J of a Euclidean projection is symmetric with eigenvalues in [0, 1].
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -28,9 +29,15 @@ from ..._ground.vectors import (
     zeros_like,
 )
 from ..._kernels.cg import cg
-from ..._kernels.implicit import hermitian_solve, linear_solve, partial_jvp, undefined_derivative
-from ..optimizers.parameters import scalar_dtype
-from .objective import Objective, random_signs
+from ..._kernels.implicit import (
+    hermitian_solve,
+    linear_solve,
+    partial_jvp,
+    stop_gradient,
+    undefined_derivative,
+)
+from ..optimizers.parameters import matching, scalar_dtype
+from .objective import Objective, random_signs, random_vector
 
 Linear = Callable[[Vector], Vector]
 
@@ -55,99 +62,100 @@ def _implicit(
 def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     objective, _, _, failed = primals
     answer = _implicit(*primals)
+    moving = jax.tree.map(lambda _, t: eqx.is_inexact_array(t), objective, tangents[0])
 
     # A failed lane may have NaN in its Jacobians. No cotangent of that lane gets past this cut.
     def cut(tree: Any) -> Any:
         return select(failed, jax.lax.stop_gradient(tree), tree)
 
-    x, rule = cut(answer[0]), _free if objective.projection is None else _projected
-    moving = _moving(objective, tangents[0])
+    def guarded(objective: Objective) -> Objective:
+        return eqx.combine(cut(eqx.filter(objective, moving)), objective)
 
     def derivative_of(function: Callable[[Objective], Any]) -> Any:
-        def guarded(objective: Objective) -> Any:
-            return function(eqx.combine(cut(eqx.filter(objective, moving)), objective))
+        return partial_jvp(lambda changed: function(guarded(changed)), objective, tangents[0])[1]
 
-        return partial_jvp(guarded, objective, tangents[0])[1]
+    def spoil(condition: Array, tangent: Vector, like: Vector) -> Vector:
+        """Where `condition` holds, tie each entry to every input, through which a NaN spreads."""
 
-    guarded = eqx.combine(cut(eqx.filter(objective, moving)), objective)
-    dx, d_value = rule(guarded, x, derivative_of, ~failed)
+        def total(changed: Objective) -> Array:
+            leaves = jax.tree.leaves(undefined_derivative(condition, eqx.filter(changed, moving)))
+            return sum((jnp.sum(x.real + x.imag).astype(float) for x in leaves), jnp.zeros(()))
 
-    # There every output is tied to every input instead, through which a NaN then spreads.
-    _, spoiled = partial_jvp(
-        lambda objective: _total(undefined_derivative(failed, eqx.filter(objective, moving))),
-        objective,
-        tangents[0],
-    )
-    return answer, jax.tree.map(
-        lambda d, like: jnp.where(failed, spoiled.astype(like.dtype), d.astype(like.dtype)),
-        (dx, d_value),
-        answer,
-    )
+        spoiled = scale(partial_jvp(total, objective, tangents[0])[1], random_vector(like))
+        return select(condition, spoiled, matching(like, tangent))
+
+    rule = _free if objective.projection is None else _projected
+    dx, d_value, smooth = rule(guarded(objective), cut(answer[0]), derivative_of, ~failed)
+    return answer, (spoil(failed | ~smooth, dx, answer[0]), spoil(failed, d_value, answer[1]))
 
 
 def _free(
     objective: Objective, x: Vector, derivative_of: Callable, active: Bool[Array, ""]
-) -> tuple[Vector, Real]:
+) -> tuple[Vector, Real, Bool[Array, ""]]:
+    """The tangents of x and of the value, and whether x has one."""
     d_value, d_gradient = derivative_of(lambda objective: objective.evaluate(x))
-    still, at = _stop_gradient((objective, x))
+    still, at = stop_gradient((objective, x))
 
     def solve(rhs: Vector) -> Vector:
         hessian = _linear(still.gradient, at)
         return _definite_solve(hessian, rhs, active, still.curvature(at), safe_norm(rhs))
 
-    return hermitian_solve(_linear(objective.gradient, x), scale(-1, d_gradient), solve), d_value
+    dx = hermitian_solve(_linear(objective.gradient, x), scale(-1, d_gradient), solve)
+    return dx, d_value, jnp.array(True)
 
 
 def _projected(
     objective: Objective, x: Vector, derivative_of: Callable, active: Bool[Array, ""]
-) -> tuple[Vector, Real]:
-    still, at = _stop_gradient((objective, x))
-    force = still.gradient(at)
-    t = reciprocal(jnp.maximum(still.curvature(at), safe_norm(force) * reciprocal(safe_norm(at))))
+) -> tuple[Vector, Real, Bool[Array, ""]]:
+    """As `_free`, with a projection."""
+    still, at = stop_gradient((objective, x))
+    steepness = safe_norm(still.gradient(at)) * reciprocal(safe_norm(at))
+    t = reciprocal(jnp.maximum(still.curvature(at), steepness))
     t = jnp.where(t > 0, t, 1)
 
     def advance(objective: Objective, x: Vector) -> Vector:
         return add_scaled(x, -t, objective.gradient(x))
 
-    def outcome(objective: Objective) -> tuple[Vector, Real]:
+    def outcome(changed: Objective) -> tuple[Vector, Real]:
         # The gradient is normal to the set, so only the set's own motion changes the value.
-        pushed = objective.project(z)
-        value = objective.f(x).astype(t.dtype) + inner(gradient, pushed)
-        return objective.project(advance(objective, x)), value
+        pushed = inner(objective.gradient(x), changed.project(advance(objective, x)))
+        return changed.project(advance(changed, x)), changed.f(x).astype(t.dtype) + pushed
 
-    gradient, z = objective.gradient(x), advance(objective, x)
     d_image, d_value = derivative_of(outcome)
+    z = advance(still, at)
+    J, S = _linear(still.project, z), _linear(lambda x: advance(still, x), at)
+    smooth = _is_smooth(still, z, at, J)
     image = _linear(lambda x: objective.project(advance(objective, x)), x)
+    dx = linear_solve(
+        lambda v: add_scaled(v, -1, image(v)),
+        d_image,
+        functools.partial(_fixed_point_solve, J, S, active & smooth, adjoint=False),
+        functools.partial(_fixed_point_solve, J, S, active & smooth, adjoint=True),
+    )
+    return dx, d_value, smooth
 
-    def inverse(transposed: bool) -> Linear:
-        """With `M = J - J (I - tH) J`, which is symmetric, K and its adjoint are inverted by CG."""
-        z = advance(still, at)
-        J, S = _linear(still.project, z), _linear(lambda x: advance(still, x), at)
-        smooth = _is_smooth(still, z, at, J)
 
-        def solve(rhs: Vector) -> Vector:
-            reduced = J(rhs if transposed else S(rhs))
-            v = J(
-                _definite_solve(
-                    lambda v: J(add_scaled(v, -1, S(J(v)))),
-                    reduced,
-                    active,
-                    0 * t + 1,
-                    safe_norm(rhs),
-                )
-            )
-            solution = add_scaled(rhs, 1, S(v) if transposed else v)
-            back = S(J(solution)) if transposed else J(S(solution))
-            error = safe_norm(add_scaled(add_scaled(solution, -1, back), -1, rhs))
-            solved = error <= epsilon(t.dtype) ** 0.4 * (safe_norm(rhs) + safe_norm(solution))
-            wanted = active & (safe_norm(rhs) != 0)
-            solution = scale(jnp.where(solved & smooth, 1, jnp.nan), solution)
-            return select(wanted, solution, zeros_like(solution))
+def _fixed_point_solve(
+    J: Linear, S: Linear, active: Bool[Array, ""], rhs: Vector, *, adjoint: bool
+) -> Vector:
+    """Solve with `I - JS` or its adjoint `I - SJ`, through the symmetric `J - JSJ`."""
 
-        return solve
+    def symmetric(v: Vector) -> Vector:
+        return J(add_scaled(v, -1, S(J(v))))
 
-    dx = linear_solve(lambda v: add_scaled(v, -1, image(v)), d_image, inverse(False), inverse(True))
-    return dx, d_value
+    size = safe_norm(rhs)
+    v = J(
+        _definite_solve(symmetric, J(rhs if adjoint else S(rhs)), active, jnp.ones_like(size), size)
+    )
+    solution = add_scaled(rhs, 1, S(v) if adjoint else v)
+
+    # This fails for a function that is no Euclidean projection.
+    back = S(J(solution)) if adjoint else J(S(solution))
+    error = safe_norm(add_scaled(add_scaled(solution, -1, back), -1, rhs))
+    solved = error <= epsilon(size.dtype) ** 0.4 * (size + safe_norm(solution))
+    return select(
+        active & (size != 0), scale(jnp.where(solved, 1, jnp.nan), solution), zeros_like(rhs)
+    )
 
 
 def _is_smooth(objective: Objective, z: Vector, x: Vector, J: Linear) -> Bool[Array, ""]:
@@ -192,17 +200,3 @@ def _definite_solve(
 
 def _linear(function: Linear, at: Vector) -> Linear:
     return lambda v: jax.jvp(function, (at,), (v,))[1]
-
-
-def _moving(objective: Objective, tangent: Any) -> Any:
-    """For each leaf, whether it has a tangent."""
-    return jax.tree.map(lambda _, t: eqx.is_inexact_array(t), objective, tangent)
-
-
-def _total(tree: Any) -> Array:
-    sums = [jnp.sum(x.real + x.imag).astype(float) for x in jax.tree.leaves(tree)]
-    return sum(sums, jnp.zeros(()))
-
-
-def _stop_gradient(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

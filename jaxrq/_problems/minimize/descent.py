@@ -70,8 +70,14 @@ def descend(
 ) -> tuple[Descent, Iterate]:
     """The end of the loop, and the answer."""
     start = _begin(objective, optimizer, x0, history)
-    allowed = tolerance.bound(start.current.residual)
-    start = start._replace(converged=start.finite & (start.current.residual <= allowed))
+    scale = start.current.residual
+    force_scale = jnp.maximum(start.force, scale)
+
+    def meets_tolerance(residual: Real, force: Real) -> Array:
+        # For a steep f the residual only measures how far the boundary is. The force still tells.
+        return (residual <= tolerance.bound(scale)) & (force <= tolerance.bound(force_scale))
+
+    start = start._replace(converged=start.finite & meets_tolerance(scale, start.force))
     valid = ~jnp.asarray(tolerance.failure().happened)
 
     def running(state: Descent) -> Array:
@@ -82,7 +88,7 @@ def descend(
 
     def step(state: Descent) -> Descent:
         state = _step(objective, optimizer, state, stepping(state))
-        converged = state.finite & (state.current.residual <= allowed)
+        converged = state.finite & meets_tolerance(state.current.residual, state.force)
         if report is not None:
             due = converged | (state.steps % _REPORT_EVERY == 1)
             arguments = due, state.steps, state.current.residual
@@ -113,7 +119,7 @@ def descend(
 
     # A step to the boundary can pass it by a rounding error.
     answer, _, force = _evaluate(objective, objective.project(answer.x))
-    holds = (answer.residual <= allowed) | (force <= end.floor)
+    holds = meets_tolerance(answer.residual, force) | (force <= end.floor)
     idle = jnp.where(end.converged & ~holds, _MAX_IDLE_STEPS, end.idle)
     end = end._replace(converged=end.converged & holds, idle=idle, evaluations=end.evaluations + 1)
     return end, answer

@@ -16,7 +16,7 @@ from ..._ground.progress import report_progress
 from ..._ground.result import History, Solution, raise_on_failure
 from ..._ground.status import Failure, Status, any_failure, status_of
 from ..._ground.vectors import Vector
-from ..._kernels.implicit import undefined_derivative
+from ..._kernels.implicit import stop_gradient, undefined_derivative
 from ..optimizers.aliases import ahbb
 from ..optimizers.method import GradientMethod, ProjectionState
 from ..optimizers.parameters import scalar_dtype
@@ -134,8 +134,7 @@ def _minimize(
         return descend(objective, optimizer, x0, tolerance, max_steps, history, report)
 
     # The iteration is never differentiated, in anything that it closes over.
-    closed, static = eqx.partition(eqx.filter_closure_convert(iterate, x0), eqx.is_array)
-    end, answer = eqx.combine(jax.lax.stop_gradient(closed), static)(jax.lax.stop_gradient(x0))
+    end, answer = stop_gradient(eqx.filter_closure_convert(iterate, x0))(stop_gradient(x0))
 
     failures = [tolerance.failure(), *_failures(end)]
     failed = any_failure(failures)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
 from ..._ground.dtypes import epsilon
 from ..._ground.options import ROUNDING_MULTIPLE, private_key
@@ -84,13 +83,14 @@ class Objective(eqx.Module):
         return safe_norm(jax.jvp(self.gradient, (x,), (signs,))[1]) * reciprocal(safe_norm(signs))
 
 
-def random_signs(like: Vector) -> Vector:
-    """A fixed vector whose entries, or their real and imaginary parts, are 1 and -1 at random."""
-
-    def draw(key: PRNGKeyArray, leaf: jax.Array) -> jax.Array:
-        real, imaginary = jax.random.rademacher(key, (2, *leaf.shape), leaf.real.dtype)
-        return jax.lax.complex(real, imaginary) if jnp.iscomplexobj(leaf) else real
-
+def random_vector(like: Vector) -> Vector:
+    """A fixed vector of normal random numbers."""
     leaves, structure = jax.tree.flatten(like)
     keys = jax.random.split(private_key(None), len(leaves))
-    return jax.tree.unflatten(structure, list(map(draw, keys, leaves)))
+    drawn = [jax.random.normal(key, x.shape, x.dtype) for key, x in zip(keys, leaves, strict=True)]
+    return jax.tree.unflatten(structure, drawn)
+
+
+def random_signs(like: Vector) -> Vector:
+    """A fixed random vector whose entries have the size one."""
+    return jax.tree.map(jnp.sign, random_vector(like))

@@ -67,7 +67,7 @@ class _Trial(NamedTuple):
     rate: Real
     value: Real
     grad: Vector
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -122,7 +122,7 @@ class Linesearch(eqx.Module):
             value=found.value.astype(state.value.dtype),
             grad=found.grad,
             recent_values=jnp.where(jnp.isfinite(recent), recent, jnp.finfo(recent.dtype).min),
-            num_linesearch_steps=found.count + int(evaluated),
+            num_linesearch_steps=found.number + int(evaluated),
             gave_up=found.rate == 0,
         )
         return placed_in(updates, _shortened(found.rate, direction)), state
@@ -145,7 +145,7 @@ class Linesearch(eqx.Module):
 
         def attempt(last: _Trial) -> _Trial:
             value, grad = evaluate(jax.tree.map(jnp.add, x, _shortened(last.rate, direction)))
-            value, count = value.astype(dtype), last.count + 1
+            value, count = value.astype(dtype), last.number + 1
             change = value - reference
             decreased = jnp.where(
                 unresolved, change <= noise, (change < 0) & (change <= last.rate * wanted)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._ground import vectors
 from ..._ground.dtypes import is_traced
+from ..._ground.lanes import any_lane
 from ..._ground.vectors import Real, Vector
 from ..._kernels.proportion import Proportion
 from .parameters import (
@@ -40,7 +41,7 @@ class ScaleByBBState(NamedTuple):
         recent_steps: The candidates of the adaptive rules, newest first.
     """
 
-    count: Int[Array, "*lanes"]
+    count: Int[Array, "*lanes"]  # type: ignore[assignment]  # The name that optax uses.
     params: Any
     updates: Any
     step_size: Float[Array, "*lanes"]
@@ -109,43 +110,71 @@ class StepSize(eqx.Module):
         if not jax.tree.leaves(new.params):
             return new
         s, y = difference(new.params, state.params), difference(new.updates, state.updates)
-        secant = Proportion.of(s, y, dot=vectors.inner)
-        bb1, bb2 = secant.harmonic(), secant.standard()
-        candidate = secant.homogeneous() if self.rule in ("hbb", "ahbb") else bb2
+        ss, sy, yy = vectors.inner(s, s), vectors.inner(s, y), vectors.inner(y, y)
+        least = jnp.finfo(ss.dtype).tiny ** 0.25
+        ordinary = (jnp.minimum(sy, jnp.minimum(ss, yy)) > least) & (ss + yy < 1 / least)
 
+        def quickly() -> tuple[Real, Float[Array, " capacity"]]:
+            one = jnp.ones_like(ss)
+            return self._choose(Proportion(one, one, ss, sy, yy), state.recent_steps)
+
+        step, recent = jax.lax.cond(
+            any_lane(~ordinary | (state.count == 0)),
+            lambda: self._carefully(state, s, y, new.updates),
+            quickly,
+        )
+        return new._replace(step_size=step, recent_steps=recent)
+
+    def _choose(
+        self, secant: Proportion, recent: Float[Array, " capacity"]
+    ) -> tuple[Real, Float[Array, " capacity"]]:
+        """The step size and the new window, where the curvature is positive."""
+        bb1, bb2 = secant.harmonic(), secant.standard()
+        candidate = self._clip(secant.homogeneous() if self.rule in ("hbb", "ahbb") else bb2)
+        step = bb1 if self.rule == "bb1" else candidate
+        if self.rule in ("abb", "ahbb"):
+            ages = jnp.arange(len(recent), dtype=jnp.int32)
+            earlier = jnp.min(
+                jnp.where(ages < jnp.asarray(self.window, jnp.int32), recent, jnp.inf)
+            )
+            short = bb2 < jnp.asarray(self.threshold, bb1.dtype) * bb1
+            step = jnp.where(short, jnp.minimum(candidate, earlier), bb1)
+        return self._clip(step), _pushed(candidate, recent)
+
+    def _carefully(
+        self, state: ScaleByBBState, s: Vector, y: Vector, gradient: Vector
+    ) -> tuple[Real, Float[Array, " capacity"]]:
+        """`_choose` for s and y of any size, and for any curvature."""
+        secant = Proportion.of(s, y, dot=vectors.inner)
         # Line 8 of Algorithm 1. The squares in this norm may leave the range: it clips the same.
-        fallback = jnp.clip(1 / vectors.norm(widened(new.updates)), 1, _MAX_FALLBACK)
+        fallback = jnp.clip(1 / vectors.norm(widened(gradient)), 1, _MAX_FALLBACK)
         fallback = jnp.where(jnp.isnan(fallback), 1, fallback)
         # Without a change there is no curvature to measure, so the step grows until there is.
         ceiling = jnp.where(secant.aa == 0, fallback, jnp.maximum(state.step_size, _MAX_FALLBACK))
         unchanged = (secant.aa == 0) | (secant.bb == 0)
-        fallback = jnp.where(unchanged, jnp.minimum(2 * state.step_size, ceiling), fallback)
+        fallback = self._clip(
+            jnp.where(unchanged, jnp.minimum(2 * state.step_size, ceiling), fallback)
+        )
 
         curved = (secant.ba > 0) & jnp.isfinite(secant.aa + secant.bb)
-        candidate = self._clip(jnp.where(curved, candidate, fallback))
-        recent = jnp.concatenate([candidate[None], state.recent_steps[:-1]])
-        step = bb1 if self.rule == "bb1" else candidate
-        if self.rule in ("abb", "ahbb"):
-            in_window = jnp.arange(len(recent), dtype=jnp.int32) <= jnp.asarray(
-                self.window, jnp.int32
-            )
-            shortest = jnp.min(jnp.where(in_window, recent, jnp.inf))
-            step = jnp.where(bb2 < jnp.asarray(self.threshold, bb1.dtype) * bb1, shortest, bb1)
-
-        first = state.count == 0
-        step = jnp.where(curved, step, fallback)
-        return new._replace(
-            step_size=self._clip(
-                jnp.where(first, jnp.asarray(self.initial_step, step.dtype), step)
-            ),
-            recent_steps=jnp.where(first | (secant.aa == 0), state.recent_steps, recent),
+        step, recent = vectors.select(
+            curved,
+            self._choose(secant, state.recent_steps),
+            (fallback, _pushed(fallback, state.recent_steps)),
         )
+        first = state.count == 0
+        step = jnp.where(first, self._clip(jnp.asarray(self.initial_step, step.dtype)), step)
+        return step, jnp.where(first | (secant.aa == 0), state.recent_steps, recent)
 
     def _clip(self, step: Real) -> Real:
         limits = jnp.finfo(step.dtype)
         with jax.numpy_dtype_promotion("standard"):
             step = jnp.clip(step, self.min_step, self.max_step).astype(step.dtype)
         return jnp.clip(step, limits.tiny, limits.max)
+
+
+def _pushed(step: Real, recent: Float[Array, " capacity"]) -> Float[Array, " capacity"]:
+    return jnp.concatenate([step[None], recent[:-1]])
 
 
 def moved_to(state: ScaleByBBState, params: Any, gradient: Vector) -> ScaleByBBState:

@@ -74,7 +74,14 @@ def test_inject_hyperparams(alias):
 
 
 def test_multi_steps(alias):
-    found = train(optax.MultiSteps(alias(), 3), bowl, jnp.zeros(3), 18, from_state=False)[0]
+    with jax.numpy_dtype_promotion("standard"):  # For the wrapper's own arithmetic.
+        found = train(
+            optax.MultiSteps(alias(), 3, accumulator_dtype=float),
+            bowl,
+            jnp.zeros(3),
+            18,
+            from_state=False,
+        )[0]
     assert_allclose(found, train(alias(), bowl, jnp.zeros(3), 6)[0], rtol=1e-13)
 
 
