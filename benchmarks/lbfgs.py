@@ -33,7 +33,7 @@ def run():
         ratios["default"].append(times[10] / times["ahbb"])
         ratios["best"].append(times[best] / times["ahbb"])
         print(
-            f"  {name:<11} n = {n:<6} ahbb {1e3 * times['ahbb']:7.2f} ms, {ends['ahbb'][1]:5} steps;"
+            f"  {name:<10} {n:>6}: ahbb {1e3 * times['ahbb']:7.2f} ms, {ends['ahbb'][1]:5} steps;"
             f" memory {best:2}: {1e3 * times[best]:7.2f} ms, {ends[best][1]:5} steps; "
             f"{ratios['best'][-1]:5.2f} times as fast{' (loses)' * (ratios['best'][-1] < 1)}"
         )
