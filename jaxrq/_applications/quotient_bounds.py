@@ -48,6 +48,9 @@ def chordal_error(
     `homogeneous_quotient` makes it least. `eigenvalue` is the eigenvalue nearest to `value`, or a
     number of smaller size: the default always holds. The rest is as in `eigenvalue_error`.
     """
+    # The bound has a limit at infinity, which a huge value reaches to rounding.
+    value = as_numbers(value, "value")
+    value = jnp.where(jnp.isinf(value), jnp.finfo(working_dtype(value)).max ** 0.5, value)
     bound = eigenvalue_error(A, u, value, B=B, lowest_of_B=lowest_of_B)
     for number in (value, eigenvalue):
         bound /= jnp.hypot(1, jnp.abs(jnp.asarray(number)).astype(bound.dtype))

@@ -45,7 +45,10 @@ class Recurrence(NamedTuple):
 
 
 class Run(NamedTuple):
-    """A recurrence with what it has left behind. `steps` is the same in all lanes of a `vmap`."""
+    """A recurrence with what it has left behind. `steps` is the same in all lanes of a `vmap`.
+
+    `kept` holds the first basis vectors as they were before normalising.
+    """
 
     recurrence: Recurrence
     matrix: Tridiagonal
@@ -67,7 +70,7 @@ def begin(start: Vector, max_steps: int, basis_size: int) -> Run:
 
 def extend(process: Process, run: Run) -> tuple[Run, Real, Real]:
     """One more step, and its entries `alpha` and `beta` of the tridiagonal matrix."""
-    recurrence, current, alpha = _advance(process, run.recurrence)
+    recurrence, _, alpha = _advance(process, run.recurrence)
     matrix = Tridiagonal(
         run.matrix.diagonal.at[run.steps].set(alpha),
         run.matrix.off_diagonal.at[run.steps].set(recurrence.beta),
@@ -77,7 +80,7 @@ def extend(process: Process, run: Run) -> tuple[Run, Real, Real]:
         kept = jax.tree.map(
             lambda rows, x: jax.lax.dynamic_update_index_in_dim(rows, x, run.steps, 0),
             kept,
-            current,
+            run.recurrence.residual,
         )
     return Run(recurrence, matrix, run.steps + 1, kept), alpha, recurrence.beta
 
@@ -95,10 +98,12 @@ def combine(
         sums = tuple(vectors.zeros_like(start) for _ in weights)
     else:
         first = len(jax.tree.leaves(run.kept)[0]) - 2
-        beta = run.matrix.off_diagonal[first - 1]
-        coupling = vectors.scale(beta, _row(run.kept, first - 1))
-        recurrence = Recurrence(_row(run.kept, first), coupling, jnp.ones_like(beta))
-        sums = tuple(_weighted_rows(w[:first], run.kept) for w in weights)
+        lengths = jnp.pad(run.matrix.off_diagonal[:first], (1, 0), constant_values=1)
+        inverses = vectors.reciprocal(lengths)
+        previous = vectors.scale(inverses[first - 1], _row(run.kept, first - 1))
+        coupling = vectors.scale(lengths[first], previous)
+        recurrence = Recurrence(_row(run.kept, first), coupling, lengths[first])
+        sums = tuple(_weighted_rows(w[:first] * inverses[:first], run.kept) for w in weights)
 
     def replay(step: Array, state: tuple) -> tuple:
         recurrence, current, _ = _advance(process, state[0])
@@ -110,9 +115,11 @@ def combine(
 
 
 def _advance(process: Process, state: Recurrence) -> tuple[Recurrence, Vector, Real]:
-    current = vectors.scale(vectors.reciprocal(state.beta), state.residual)
+    inverse = vectors.reciprocal(state.beta)
+    current = vectors.scale(inverse, state.residual)
     w = jax.tree.map(jnp.subtract, process.apply(current), state.coupling)
-    alpha = process.inner(current, w)
+    # As an operand of the inner product, `current` would have to be written to memory.
+    alpha = inverse * process.inner(state.residual, w)
     # Projecting comes after the subtractions, whose rounding leaves the space. Done before them,
     # it lets that error grow until the spurious zero eigenvalues of PAP get in.
     residual, beta = process.project(vectors.add_scaled(w, -alpha, current))

@@ -41,6 +41,7 @@ def test_an_eigenvalue_lies_within_the_residual_bounds(with_B):
 def test_the_residual_bounds_are_attained_by_an_eigenvector():
     A, u = np.diag([2.0, 9]), np.array([3.0, 0])
     assert_allclose(bounds.eigenvalue_error(A, u, 2.5), 0.5)
+    assert_allclose(bounds.chordal_error(A, u, np.inf, eigenvalue=2.0), 1 / np.sqrt(5))
     assert_allclose(bounds.inverse_eigenvalue_error(A, u, 2.5), 0.1)
     assert_allclose(bounds.chordal_error(A, u, 3.0, eigenvalue=2.0), 1 / np.sqrt(50))
 

@@ -34,6 +34,7 @@ from ..._kernels.implicit import (
     linear_solve,
     partial_jvp,
     stop_gradient,
+    substitute,
     undefined_derivative,
 )
 from ..optimizers.parameters import matching, scalar_dtype
@@ -78,8 +79,14 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         """Where `condition` holds, tie each entry to every input, through which a NaN spreads."""
 
         def total(changed: Objective) -> Array:
-            leaves = jax.tree.leaves(undefined_derivative(condition, eqx.filter(changed, moving)))
-            return sum((jnp.sum(x.real + x.imag).astype(float) for x in leaves), jnp.zeros(()))
+            leaves = jax.tree.leaves(eqx.filter(changed, moving))
+            parts = (
+                inner(w, x).astype(float)
+                for w, x in zip(random_vector(leaves), leaves, strict=True)
+            )
+            # No derivative of the exponential vanishes, so the NaN reaches every order.
+            mixed = substitute(jnp.array(True), jnp.zeros(()), sum(parts, jnp.zeros(())))
+            return undefined_derivative(condition, jnp.exp(mixed))
 
         spoiled = scale(partial_jvp(total, objective, tangents[0])[1], random_vector(like))
         return select(condition, spoiled, matching(like, tangent))
@@ -97,8 +104,11 @@ def _free(
     still, at = stop_gradient((objective, x))
 
     def solve(rhs: Vector) -> Vector:
-        hessian = _linear(still.gradient, at)
-        return _definite_solve(hessian, rhs, active, still.curvature(at), safe_norm(rhs))
+        size = safe_norm(still.curvature(at))
+        doubt = _hessian_doubt(still, at, reciprocal(size))
+        return _definite_solve(
+            _linear(still.gradient, at), rhs, active, size, doubt, safe_norm(rhs)
+        )
 
     dx = hermitian_solve(_linear(objective.gradient, x), scale(-1, d_gradient), solve)
     return dx, d_value, jnp.array(True)
@@ -110,7 +120,7 @@ def _projected(
     """As `_free`, with a projection."""
     still, at = stop_gradient((objective, x))
     steepness = safe_norm(still.gradient(at)) * reciprocal(safe_norm(at))
-    t = reciprocal(jnp.maximum(still.curvature(at), steepness))
+    t = reciprocal(jnp.maximum(safe_norm(still.curvature(at)), steepness))
     t = jnp.where(t > 0, t, 1)
 
     def advance(objective: Objective, x: Vector) -> Vector:
@@ -126,17 +136,22 @@ def _projected(
     J, S = _linear(still.project, z), _linear(lambda x: advance(still, x), at)
     smooth = _is_smooth(still, z, at, J)
     image = _linear(lambda x: objective.project(advance(objective, x)), x)
+    solve = functools.partial(
+        _fixed_point_solve, J, S, active & smooth, _hessian_doubt(still, at, t)
+    )
+    # JAX cannot differentiate a transposed solve whose matrix turns out not to depend on x.
+    one = substitute(jnp.array(True), jnp.ones_like(t), inner(zeros_like(x), x))
     dx = linear_solve(
-        lambda v: add_scaled(v, -1, image(v)),
+        lambda v: scale(one, add_scaled(v, -1, image(v))),
         d_image,
-        functools.partial(_fixed_point_solve, J, S, active & smooth, adjoint=False),
-        functools.partial(_fixed_point_solve, J, S, active & smooth, adjoint=True),
+        functools.partial(solve, adjoint=False),
+        functools.partial(solve, adjoint=True),
     )
     return dx, d_value, smooth
 
 
 def _fixed_point_solve(
-    J: Linear, S: Linear, active: Bool[Array, ""], rhs: Vector, *, adjoint: bool
+    J: Linear, S: Linear, active: Bool[Array, ""], doubt: Real, rhs: Vector, *, adjoint: bool
 ) -> Vector:
     """Solve with `I - JS` or its adjoint `I - SJ`, through the symmetric `J - JSJ`."""
 
@@ -145,7 +160,9 @@ def _fixed_point_solve(
 
     size = safe_norm(rhs)
     v = J(
-        _definite_solve(symmetric, J(rhs if adjoint else S(rhs)), active, jnp.ones_like(size), size)
+        _definite_solve(
+            symmetric, J(rhs if adjoint else S(rhs)), active, jnp.ones_like(size), doubt, size
+        )
     )
     solution = add_scaled(rhs, 1, S(v) if adjoint else v)
 
@@ -178,10 +195,23 @@ def _is_smooth(objective: Objective, z: Vector, x: Vector, J: Linear) -> Bool[Ar
     return jnp.maximum(mismatch(distance), mismatch(-distance)) < 0.1
 
 
+def _hessian_doubt(objective: Objective, x: Vector, t: Real) -> Real:
+    """By how much, in units of `1 / t`, the Hessian may differ from that at the exact minimiser.
+
+    In a valley of minimisers the Hessian is singular, and only this error makes it look otherwise.
+    """
+    nearer = objective.project(add_scaled(x, -t, objective.gradient(x)))
+    change = safe_norm(add_scaled(objective.curvature(nearer), -1, objective.curvature(x)))
+    return jnp.where(jnp.isfinite(change), jnp.minimum(4 * t * change, 0.01), 0)
+
+
 def _definite_solve(
-    apply: Linear, rhs: Vector, active: Bool[Array, ""], operator_norm: Real, terms: Real
+    apply: Linear, rhs: Vector, active: Bool[Array, ""], norm: Real, doubt: Real, terms: Real
 ) -> Vector:
-    """The solution, or NaN if `apply` is not definite. `terms` is what `rhs` was summed from."""
+    """The solution, or NaN if `apply` is not definite by more than `doubt` times its `norm`.
+
+    `terms` is the size of what `rhs` was summed from.
+    """
     eps, size = epsilon(scalar_dtype(rhs)), safe_norm(rhs)
     noise = ROUNDING_MULTIPLE * eps * terms
     solution, solved = cg(
@@ -190,9 +220,9 @@ def _definite_solve(
         inner=inner,
         project=lambda x: x,
         precondition=None,
-        rtol=noise * reciprocal(size),
+        rtol=noise * reciprocal(size) + doubt,
         backward_tol=jnp.full_like(size, jnp.inf),
-        singular_below=eps * operator_norm,
+        singular_below=(eps + doubt) * norm,
         max_steps=_MAX_CG_STEPS,
     )
     return scale(jnp.where(solved, 1, jnp.nan), solution)

@@ -15,10 +15,12 @@ from ..._ground.result import History
 from ..._ground.vectors import Real, Vector, all_finite, inner, select, zeros_like
 from ..optimizers.method import GradientMethod
 from ..optimizers.parameters import matching
-from .objective import Objective
+from .objective import Objective, Stationarity
+from .rounding import ROUNDING_EVALUATIONS, is_at_rounding_level
 
 # Enough for a step size that keeps doubling to grow by 19 orders of magnitude.
 _MAX_IDLE_STEPS = 64
+_STALLED_AFTER = 16
 _REPORT_EVERY = 100
 
 
@@ -34,8 +36,9 @@ class Descent(NamedTuple):
     Attributes:
         best: The finite iterate with the lowest value.
         force: See `Stationarity`.
-        floor: The rounding level of the gradient where it was last measured.
-        next_measurement: The step from which slow progress is a reason to measure it again.
+        scale: What the relative tolerance refers to.
+        lowest_force: The force at `last_progress`, the last step at which it had halved.
+        next_measurement: The step from which slow progress is a reason to measure the rounding.
         idle: The number of steps in a row that have left x as it was.
     """
 
@@ -44,15 +47,22 @@ class Descent(NamedTuple):
     force: Real
     best: Iterate
     optimizer_state: Any
-    floor: Real
+    scale: Stationarity
+    lowest_force: Real
+    last_progress: Int[Array, ""]
     next_measurement: Int[Array, ""]
     measurement_due: Bool[Array, ""]
     idle: Int[Array, ""]
     converged: Bool[Array, ""]
+    at_rounding_level: Bool[Array, ""]
     finite: Bool[Array, ""]
     steps: Int[Array, ""]
     evaluations: Int[Array, ""]
     history: History | None
+
+    @property
+    def done(self) -> Bool[Array, ""]:
+        return self.converged | self.at_rounding_level
 
     @property
     def stuck(self) -> Bool[Array, ""]:
@@ -64,65 +74,81 @@ def descend(
     optimizer: optax.GradientTransformationExtraArgs,
     x0: Vector,
     tolerance: Tolerance,
+    *,
+    cautious: bool,
     max_steps: int,
     history: History | None,
     report: Callable[[Array, Array, Array], None] | None,
 ) -> tuple[Descent, Iterate]:
-    """The end of the loop, and the answer."""
-    start = _begin(objective, optimizer, x0, history)
-    scale = start.current.residual
-    force_scale = jnp.maximum(start.force, scale)
+    """The end of the loop, and the answer.
 
-    def meets_tolerance(residual: Real, force: Real) -> Array:
+    If `cautious`, the scale of the tolerance is the residual after the first step where that is
+    smaller than at the start: a start on a steep wall says little about the valley below.
+    """
+
+    def meets_tolerance(state: Descent, residual: Real, force: Real) -> Array:
         # For a steep f the residual only measures how far the boundary is. The force still tells.
-        return (residual <= tolerance.bound(scale)) & (force <= tolerance.bound(force_scale))
+        residual_bound, force_bound = map(tolerance.bound, state.scale)
+        return state.finite & (residual <= residual_bound) & (force <= force_bound)
 
-    start = start._replace(converged=start.finite & meets_tolerance(scale, start.force))
+    def judged(state: Descent) -> Descent:
+        return state._replace(converged=meets_tolerance(state, state.current.residual, state.force))
+
+    start = judged(_begin(objective, optimizer, x0, history))
     valid = ~jnp.asarray(tolerance.failure().happened)
 
     def running(state: Descent) -> Array:
-        return valid & state.finite & ~state.converged & ~state.stuck & (state.steps < max_steps)
+        return valid & state.finite & ~state.done & ~state.stuck & (state.steps < max_steps)
 
     def stepping(state: Descent) -> Array:
         return running(state) & ~state.measurement_due
 
     def step(state: Descent) -> Descent:
         state = _step(objective, optimizer, state, stepping(state))
-        converged = state.finite & meets_tolerance(state.current.residual, state.force)
+        if cautious:
+            lower = jax.tree.map(jnp.minimum, state.scale, _scale(state.current, state.force))
+            state = state._replace(scale=select(state.steps == 1, lower, state.scale))
+        state = judged(state)
         if report is not None:
-            due = converged | (state.steps % _REPORT_EVERY == 1)
+            due = state.converged | (state.steps % _REPORT_EVERY == 1)
             arguments = due, state.steps, state.current.residual
             jax.lax.cond(any_lane(due), report, lambda *_: None, *arguments)
-        return state._replace(converged=converged)
+        return state
 
     def measure(state: Descent) -> Descent:
-        floor = objective.rounding_level(state.current.x, state.current.value, state.gradient)
-        return state._replace(
-            floor=floor,
-            next_measurement=2 * state.steps,
+        # The first step has no curvature to go by, and can only spoil a start that is optimal.
+        at = select(state.steps == 1, start, state)
+        (x, value, _), stalled = at.current, at.steps - at.last_progress >= _STALLED_AFTER
+        reached = is_at_rounding_level(objective, x, value, at.gradient, stalled)
+        return select(reached, at, state)._replace(
+            at_rounding_level=reached,
+            next_measurement=state.steps + jnp.maximum(4, state.steps // 4),
             measurement_due=jnp.array(False),
-            converged=state.force <= floor / 2,
-            evaluations=state.evaluations + 2,
+            evaluations=state.evaluations + ROUNDING_EVALUATIONS,
         )
 
     def stretch(state: Descent) -> Descent:
         state = jax.lax.while_loop(stepping, step, state)
-        due = state.measurement_due & state.finite & ~state.converged
+        due = (state.measurement_due | state.stuck) & state.finite & ~state.done
         return jax.lax.cond(
             any_lane(due), lambda: select(due, measure(state), state), lambda: state
         )
 
     end = jax.lax.while_loop(running, stretch, start)
-    answer = select(end.converged, end.current, end.best)
+    answer = select(end.done, end.current, end.best)
     if objective.projection is None:
         return end, answer
 
     # A step to the boundary can pass it by a rounding error.
     answer, _, force = _evaluate(objective, objective.project(answer.x))
-    holds = meets_tolerance(answer.residual, force) | (force <= end.floor)
-    idle = jnp.where(end.converged & ~holds, _MAX_IDLE_STEPS, end.idle)
-    end = end._replace(converged=end.converged & holds, idle=idle, evaluations=end.evaluations + 1)
+    lost = end.converged & ~meets_tolerance(end, answer.residual, force)
+    idle = jnp.where(lost, _MAX_IDLE_STEPS, end.idle)
+    end = end._replace(converged=end.converged & ~lost, idle=idle, evaluations=end.evaluations + 1)
     return end, answer
+
+
+def _scale(iterate: Iterate, force: Real) -> Stationarity:
+    return Stationarity(iterate.residual, jnp.maximum(force, iterate.residual))
 
 
 def _evaluate(objective: Objective, x: Vector) -> tuple[Iterate, Vector, Real]:
@@ -146,11 +172,14 @@ def _begin(
         force=force,
         best=current,
         optimizer_state=optimizer.init(x),
-        floor=jnp.zeros_like(force),
+        scale=_scale(current, force),
+        lowest_force=force,
+        last_progress=zero,
         next_measurement=zero,
         measurement_due=jnp.array(False),
         idle=zero,
         converged=jnp.array(False),
+        at_rounding_level=jnp.array(False),
         finite=jnp.isfinite(value + residual) & all_finite(x),
         steps=zero,
         evaluations=zero + 1,
@@ -191,6 +220,7 @@ def _step(
     eps, move = epsilon(residual.dtype), jax.tree.map(jnp.subtract, x, old.x)
     moved, size = inner(move, move), inner(x, x)
     finite = jnp.isfinite(new.value + residual) & ~jnp.isnan(moved)
+    progress = force < state.lowest_force / 2
     slow = moved <= (1024 * eps) ** 2 * size
     slow |= jnp.abs(new.value - old.value) <= 8 * eps * jnp.abs(new.value)
     return state._replace(
@@ -199,7 +229,9 @@ def _step(
         force=force,
         best=select(finite & (new.value <= state.best.value), new, state.best),
         optimizer_state=optimizer_state,
-        measurement_due=(slow & (steps >= state.next_measurement)) | (force <= state.floor / 2),
+        lowest_force=jnp.where(progress, force, state.lowest_force),
+        last_progress=jnp.where(progress, steps, state.last_progress),
+        measurement_due=slow & (steps >= state.next_measurement),
         idle=jnp.where((moved == 0) & (new.value == old.value), state.idle + 1, 0),
         finite=finite,
         steps=steps,

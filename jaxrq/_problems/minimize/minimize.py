@@ -74,7 +74,8 @@ def minimize(
         has_aux: Whether f returns a pair of the value and anything else.
         rtol: Success needs `residual <= atol + rtol * (the residual at the start)`, or a gradient
             at rounding level. The residual is `|g|`, or `|x - projection(x - g)|`. The default is
-            1e-8 in double precision and 1e-5 in single.
+            1e-8 in double precision and 1e-5 in single, and refers to the residual after the first
+            step if that is smaller.
         atol: See `rtol`.
         max_steps: The limit on the steps.
         throw: Whether a failure raises. Otherwise only `status` and `success` tell of it.
@@ -90,6 +91,8 @@ def minimize(
     if not callable(f):
         raise TypeError(f"`f` must be a function, but is of type {type(f).__name__}.")
     optimizer = ahbb() if optimizer is None else optimizer
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
             f"`optimizer` must be an optax optimizer such as `jaxrq.ahbb()`, but is {optimizer!r}."
@@ -131,7 +134,16 @@ def _minimize(
     def iterate(x0: Vector) -> tuple[Descent, Iterate]:
         history = History.empty(max_steps, dtype) if options.history else None
         report = functools.partial(report_progress, "minimize") if options.progress else None
-        return descend(objective, optimizer, x0, tolerance, max_steps, history, report)
+        return descend(
+            objective,
+            optimizer,
+            x0,
+            tolerance,
+            cautious=options.rtol is None,
+            max_steps=max_steps,
+            history=history,
+            report=report,
+        )
 
     # The iteration is never differentiated, in anything that it closes over.
     end, answer = stop_gradient(eqx.filter_closure_convert(iterate, x0))(stop_gradient(x0))
@@ -166,17 +178,17 @@ def _failures(end: Descent) -> list[Failure]:
             "optimizer with a line search, or a smaller step.",
         ),
         Failure(
-            ~end.converged & end.stuck,
+            ~end.done & end.stuck,
             Status.stagnated,
             "The iterate stopped moving before the residual met the tolerance. `f` may not be "
             "smooth there, may have no minimum, or may have a wrong gradient. Otherwise raise "
             "`rtol` or `atol`.",
         ),
         Failure(
-            ~end.converged,
+            ~end.done,
             Status.max_steps_reached,
             "The residual did not meet the tolerance in `max_steps` steps. Raise `max_steps`, "
-            "`rtol` or `atol`, and check that `f` has a minimum.",
+            "`rtol` or `atol`. Check that `f` has a minimum, and scale it up if it is tiny.",
         ),
     ]
 

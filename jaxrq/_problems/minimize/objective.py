@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from ..._ground.dtypes import epsilon
 from ..._ground.options import ROUNDING_MULTIPLE, private_key
-from ..._ground.vectors import Real, Vector, add_scaled, reciprocal, safe_norm
-from ..optimizers.parameters import matching, scalar_dtype
+from ..._ground.vectors import Real, Vector, add_scaled, normalise, safe_norm
+from ..optimizers.parameters import matching
 
 
 class Stationarity(NamedTuple):
@@ -53,44 +53,32 @@ class Objective(eqx.Module):
 
         # `x - g` rounds a small gradient away. A step as long as x does not, and in exact
         # arithmetic `movement(t) / t` only falls as t grows.
-        t = jnp.where((length > 0) & (size > 0), length / size, 1)
-        t = jnp.minimum(t, jnp.finfo(t.dtype).max)
+        t = balanced_step(x, gradient)
         force, residual = movement(t) / t, movement(1)
         rounded = (t > 1) & (residual <= ROUNDING_MULTIPLE * epsilon(t.dtype) * length)
         return Stationarity(jnp.where(rounded, force, residual), force)
 
-    def rounding_level(self, x: Vector, value: Real, gradient: Vector) -> Real:
-        """The size of the error that rounding makes in the gradient. It takes two evaluations.
-
-        One part comes from rounding x. The other comes from terms that cancel in the gradient: in a
-        least-squares problem with curvature L they are of size `sqrt(L f)`.
-        """
-        eps, signs = epsilon(scalar_dtype(x)), random_signs(x)
-        directions = jax.tree.map(lambda s, a: jnp.stack([s * a, s]), signs, x)
-
-        def change(direction: Vector) -> Real:
-            moved = self.gradient(add_scaled(x, eps**0.5, direction))
-            return safe_norm(add_scaled(moved, -1, gradient)) / eps**0.5
-
-        changes = jax.lax.map(change, directions)
-        relative, absolute = jnp.where(jnp.isfinite(changes), changes, 0)
-        cancelling = jnp.sqrt(absolute / safe_norm(signs)) * jnp.sqrt(jnp.abs(value))
-        return ROUNDING_MULTIPLE * eps * (relative + cancelling + safe_norm(gradient))
-
-    def curvature(self, x: Vector) -> Real:
-        """A rough size of the Hessian."""
-        signs = random_signs(x)
-        return safe_norm(jax.jvp(self.gradient, (x,), (signs,))[1]) * reciprocal(safe_norm(signs))
+    def curvature(self, x: Vector) -> Vector:
+        """The Hessian times a fixed random vector of unit length."""
+        return jax.jvp(self.gradient, (x,), (normalise(random_signs(x)),))[1]
 
 
-def random_vector(like: Vector) -> Vector:
+def balanced_step(x: Vector, gradient: Vector) -> Real:
+    """The step size at which the step is as long as x."""
+    length, size = safe_norm(x), safe_norm(gradient)
+    return jnp.minimum(
+        jnp.where((length > 0) & (size > 0), length / size, 1), jnp.finfo(size.dtype).max
+    )
+
+
+def random_vector(like: Vector, draw: Any = 0) -> Vector:
     """A fixed vector of normal random numbers."""
     leaves, structure = jax.tree.flatten(like)
-    keys = jax.random.split(private_key(None), len(leaves))
+    keys = jax.random.split(jax.random.fold_in(private_key(None), draw), len(leaves))
     drawn = [jax.random.normal(key, x.shape, x.dtype) for key, x in zip(keys, leaves, strict=True)]
     return jax.tree.unflatten(structure, drawn)
 
 
-def random_signs(like: Vector) -> Vector:
+def random_signs(like: Vector, draw: Any = 0) -> Vector:
     """A fixed random vector whose entries have the size one."""
-    return jax.tree.map(jnp.sign, random_vector(like))
+    return jax.tree.map(jnp.sign, random_vector(like, draw))

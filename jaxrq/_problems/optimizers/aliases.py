@@ -6,7 +6,7 @@ from typing import Any
 import optax
 
 from ..._ground.options import static_flag
-from .linesearch import scale_by_nonmonotone_linesearch
+from .linesearch import Linesearch, scale_by_nonmonotone_linesearch
 from .method import GradientMethod
 from .step_size import StepSize
 
@@ -151,6 +151,11 @@ def _optimizer(
             "`projection` must be a function of the parameters, such as "
             "`optax.projections.projection_non_negative`. Under `optax.inject_hyperparams`, pass "
             '`static_args="projection"`.'
+        )
+    if projection is not None and linesearch and not isinstance(linesearch.update, Linesearch):
+        raise ValueError(
+            "With a `projection`, `linesearch` must be `jaxrq.scale_by_nonmonotone_linesearch` or "
+            "`None`. Another line search may lengthen a step, and so leave the set."
         )
     method = GradientMethod(
         step_size, projection, linesearch, static_flag(stochastic, "stochastic")

@@ -56,7 +56,7 @@ class GradientMethod(eqx.Module):
         direction, outside = self._direction(steps)
         direction = placed_in(updates, direction)
         if self.linesearch is not None:
-            if outside is not None and self.evaluates_new_point:
+            if outside is not None:
                 # The constrained loss is infinite there, so any feasible point is an improvement.
                 search = search.infinite_where(outside)
             direction, search = self.linesearch.update(direction, search, params, **extra_args)

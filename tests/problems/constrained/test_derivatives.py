@@ -180,6 +180,7 @@ def test_a_solve_cut_short_has_no_derivative_in_either_mode():
     assert np.isfinite(solve(1.0)).all()
     for jacobian in (jax.jacfwd, jax.jacrev):
         assert np.isnan(jacobian(solve)(1.0)).all()
+    assert np.isnan(jax.hessian(solve)(1.0)).all()
 
 
 def test_a_single_feasible_point_moves_with_nothing_but_has_a_value():

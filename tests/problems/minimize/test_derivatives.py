@@ -87,6 +87,35 @@ def test_a_derivative_that_would_be_wrong_is_nan(projection, point):
     assert np.isnan(jax.grad(lambda p: nearest(p, projection).x.sum())(jnp.array(point))).any()
 
 
+def test_a_quadratic_in_a_box_at_second_order():
+    def x(a):
+        optimizer = jaxrq.ahbb(projection=lambda x: jnp.clip(x, 0, 1))
+        return jaxrq.minimize(lambda x: (x - a**2) ** 2, 0.5, optimizer).x
+
+    assert_allclose(jax.vmap(jax.hessian(x))(jnp.array([0.3, 1, 2])), [2, np.nan, 0])
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_a_failed_solve_has_no_second_derivative_unless_it_is_masked(outer):
+    def x(a, masked):
+        solution = jaxrq.minimize(lambda x: jnp.exp(x) - a * x, 0.0, max_steps=50, throw=False)
+        return jnp.where(solution.success | ~masked, solution.x, 0)
+
+    second = jax.vmap(outer(jax.grad(x)))(np.array([2.0, -1, -1]), np.array([False, False, True]))
+    assert_allclose(second, [-0.25, np.nan, 0], rtol=1e-6)
+
+
+def test_in_a_curved_valley_the_derivative_is_that_of_the_nearest_minimiser_or_nan():
+    @jax.jit
+    def solve(a):
+        return jaxrq.minimize(lambda x: (x[0] * x[1] - a) ** 2, jnp.array([1.0, 3])).x
+
+    for a in (1.0, 2.0, 5.0):
+        x, dx = jax.jvp(solve, (a,), (1.0,))
+        assert_allclose(dx, x[::-1] / (x @ x), atol=1e-6)
+        assert np.isnan(jax.jacrev(solve)(a)).all()
+
+
 def test_a_maximum_has_no_derivative_as_a_minimiser():
     assert np.isnan(jax.grad(lambda a: jaxrq.minimize(lambda x: jnp.cos(x - a), 0.0).x)(0.0))
 

@@ -55,7 +55,7 @@ def test_every_answer_is_accepted_as_a_start(dtype, optimizer):
     for _ in range(5):
         solution = jaxrq.minimize(least_squares, x, optimizer, args=data(dtype))
         x = solution.x
-    assert solution.num_steps < 20
+    assert solution.num_steps == 0
     assert solution.residual < 1000 * np.finfo(dtype).eps
 
 
@@ -94,6 +94,43 @@ def test_failures(f, optimizer, status):
     assert solution.status == status
     assert np.isfinite(solution.x).all()
     assert_allclose(solution.value, f(solution.x))
+
+
+@pytest.mark.parametrize("optimizer", [None, NON_NEGATIVE])
+def test_the_rounding_of_one_variable_does_not_excuse_another(optimizer):
+    def f(x, centre, weights):
+        return weights @ (x - centre) ** 2
+
+    for large, weights in [(1e4, [1, 1e-3]), (1e6, [1, 0.1]), (1e3, [100, 0.01])]:
+        x0, *args = np.float32([[large, 0], [large, 5], weights])
+        assert_allclose(jaxrq.minimize(f, x0, optimizer, args=tuple(args)).x, args[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_function_unbounded_in_one_variable_is_no_success(dtype):
+    def solve(slope, x0):
+        return jaxrq.minimize(lambda x: slope * x[0] + x[1] ** 2, x0, max_steps=500, throw=False)
+
+    starts = np.array([[0, 2], [1, 3], [5, -1], [0, 0.1]], dtype)
+    assert not jax.vmap(solve)(np.array([1, 0.5, 2, 0.1], dtype), starts).success.any()
+
+
+def test_a_start_on_a_steep_wall_does_not_loosen_the_default_tolerance():
+    assert jaxrq.minimize(lambda x: jnp.exp(x) - 2 * x, np.float32(15)).x == pytest.approx(
+        np.log(2), abs=1e-4
+    )
+
+
+def test_entropy_on_the_simplex_in_single_precision():
+    optimizer = jaxrq.ahbb(projection=optax.projections.projection_simplex)
+
+    def f(x, a):
+        return jnp.sum(x * jnp.log(x) + a * x)
+
+    for cost in (8, 10, 12):
+        with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+            x = jaxrq.minimize(f, np.full(2, 0.5), optimizer, args=(np.array([0.0, cost]),)).x
+        assert_allclose(x, np.array([1, np.exp(-cost)]) / (1 + np.exp(-cost)), atol=1e-6)
 
 
 def test_a_kink_is_no_success():

@@ -199,6 +199,7 @@ def test_a_loss_that_cannot_take_masked_parameters_is_explained():
         {"window": 1.5},
         {"linesearch": "zoom"},
         {"projection": 1},
+        {"projection": jnp.abs, "linesearch": optax.scale_by_zoom_linesearch(5)},
         {"stochastic": "yes"},
     ],
 )
