@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Shaped
 
-from ..vectors import Real, magnitude, norm, reciprocal, scale
+from ..vectors import Real, reciprocal, safe_norm, scale
 from .base import Operator
 
 
@@ -38,18 +38,6 @@ class HermitianMatrix(_Array):
     def _matrix(self, size: int, dtype: np.dtype) -> Inexact[Array, "n n"]:
         return self.matrix.astype(dtype)
 
-    def _centre(self) -> tuple["HermitianMatrix", Real]:
-        """The matrix less a multiple of the identity, and that multiple.
-
-        It is the point nearest zero in the range of the diagonal. No entry grows, and a large
-        shift leaves before it can cost the products their accuracy.
-        """
-        diagonal = jax.lax.stop_gradient(jnp.real(jnp.diagonal(self.matrix)))
-        shift = jnp.clip(jnp.zeros((), diagonal.dtype), diagonal.min(), diagonal.max())
-        shift = jnp.where(jnp.isfinite(shift), shift, 0)
-        identity = jnp.eye(len(diagonal), dtype=self.dtype)
-        return HermitianMatrix(self.matrix - scale(shift, identity)), shift
-
 
 class Matrix(_Array):
     """A square array, which stands for its Hermitian part."""
@@ -65,9 +53,27 @@ class Matrix(_Array):
         half = self.matrix.astype(dtype) / 2
         return HermitianMatrix(half + half.conj().T)
 
-    def _asymmetry(self, hermitian: HermitianMatrix) -> Real:
-        """`|A - A'| / |A|` in the Frobenius norm, given the Hermitian part of A."""
-        matrix = self.matrix.astype(hermitian.dtype)
-        shrink = 1 / magnitude(matrix)
-        skew = norm(scale(shrink, matrix - hermitian.matrix))
-        return 2 * skew * reciprocal(norm(scale(shrink, matrix)))
+    def _centred(self, dtype: np.dtype) -> tuple[HermitianMatrix, Real]:
+        """The Hermitian part less a multiple of the identity, and that multiple.
+
+        It is the point nearest zero in the range of the diagonal. No entry grows, and a large
+        shift leaves before it can cost the products their accuracy.
+        """
+        diagonal = jax.lax.stop_gradient(jnp.diagonal(self.matrix).astype(dtype).real)
+        shift = jnp.clip(jnp.zeros((), diagonal.dtype), diagonal.min(), diagonal.max())
+        shift = jnp.where(jnp.isfinite(shift), shift, 0)
+        hermitian = self._specialise(len(diagonal), dtype).matrix
+        return HermitianMatrix(hermitian - scale(shift, jnp.eye(len(diagonal), dtype=dtype))), shift
+
+    def _asymmetry(self, centred: HermitianMatrix, shift: Real) -> Real:
+        """`|A - A'| / |A|` in the Frobenius norm, given `_centred`.
+
+        The squares of the Hermitian and the skew part add up to that of A, which saves forming it.
+        """
+        matrix = self.matrix.astype(centred.dtype)
+        inverse = reciprocal(safe_norm(matrix))
+        diagonal, shift = inverse * jnp.diagonal(matrix).real, inverse * shift
+        hermitian = (inverse * safe_norm(centred.matrix)) ** 2 + shift * jnp.sum(
+            2 * diagonal - shift
+        )
+        return jnp.where(inverse > 0, 2 * jnp.sqrt(jnp.maximum(1 - hermitian, 0)), 0)

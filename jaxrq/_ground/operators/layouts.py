@@ -104,14 +104,15 @@ class Segments(Layout):
     columns: Table = eqx.field(static=True)
     rows: Table | None = eqx.field(static=True)
 
-    def arrange(self, values: Shaped[Array, " entries"]) -> Shaped[Array, "width segments"]:
+    def arrange(self, values: Shaped[Array, " entries"]) -> Shaped[Array, "segments width"]:
         return _fill(values, self.slots, self.columns.indices.shape)
 
     def product(
-        self, data: Inexact[Array, "width segments"], x: Inexact[Array, " columns *block"]
+        self, data: Inexact[Array, "segments width"], x: Inexact[Array, " columns *block"]
     ) -> Inexact[Array, " rows *block"]:
         columns = self.columns.load()
-        sums = _total(_times(data[k], _take(x, columns[k])) for k in range(len(data)))
+        # Unrolled, this is one kernel that reads two streams. A sum over the axis is far slower.
+        sums = _total(_times(data[:, k], _take(x, columns[:, k])) for k in range(data.shape[1]))
         if self.rows is None:
             return sums
         return jax.ops.segment_sum(
@@ -172,9 +173,9 @@ def _plan(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Layout:
     owners = np.repeat(np.arange(shape[0]), counts)
     rank = np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
     segment = (np.cumsum(counts) - counts)[rows] + rank // width
-    slots = rank % width * len(owners) + segment
+    slots = segment * width + rank % width
     # Padding multiplies a zero by the row's own entry of x, which is likely to be in cache.
-    table = np.tile(np.minimum(owners, shape[1] - 1), (width, 1))
+    table = np.tile(np.minimum(owners, shape[1] - 1)[:, None], (1, width))
     table.flat[slots] = columns
     scattered = Table(owners) if len(owners) > shape[0] else None
     return Segments(shape, Table(slots[entry]), Table(table), scattered)

@@ -30,9 +30,9 @@ class Prepared(NamedTuple):
 
 def prepare(operator: Operator, size: int, dtype: np.dtype) -> Prepared:
     if isinstance(operator, Matrix):
-        hermitian = operator._specialise(size, dtype)
-        asymmetry = Matrix._asymmetry(*jax.lax.stop_gradient((operator, hermitian)))
-        return Prepared(*hermitian._centre(), asymmetry)
+        centred, shift = operator._centred(dtype)
+        asymmetry = Matrix._asymmetry(*jax.lax.stop_gradient((operator, centred, shift)))
+        return Prepared(centred, shift, asymmetry)
     return Prepared(operator._specialise(size, dtype), jnp.zeros((), real_dtype(dtype)), None)
 
 

@@ -113,6 +113,17 @@ def test_an_array_stands_for_its_symmetric_part():
     assert_allclose(jaxrq.crqopt(SMALL_A + skew, SMALL_C, 0.6).vector, SMALL_V, atol=1e-14)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_the_limit_of_one_percent_on_asymmetry(dtype):
+    A, C, b = generic_problem(np.random.default_rng(0), 40, 3, dtype)
+    A += 9 * np.eye(40)
+    skew = np.triu(A, 1) - np.tril(A, -1)
+    skew *= np.linalg.norm(A) / np.linalg.norm(2 * skew)
+    for share, status in [(0.0095, Status.success), (0.0105, Status.not_symmetric)]:
+        given = (x.astype(dtype) for x in (1e20 * (A + share * skew), C, b))
+        assert jaxrq.crqopt(*given, throw=False).status == status
+
+
 def test_traced_mistakes_are_reported():
     @jax.jit
     def status(fixed, values, rtol):
