@@ -107,6 +107,8 @@ def bind_loss(value_fn: Callable | None, params: Any, extra_args: dict[str, Any]
 
 def as_hyperparameter(value: Any, name: str, valid: Callable[[Any], Any], wanted: str) -> Any:
     """A concrete value as a checked Python number, which can be hashed. A traced one as it is."""
+    if isinstance(value, jax.Array):
+        value = value.real  # `optax.inject_hyperparams` casts to the dtype of the parameters.
     if is_traced(value):
         return value
     if isinstance(value, bool) or not eqx.is_array_like(value) or np.ndim(value) != 0:

@@ -107,8 +107,10 @@ class StepSize(eqx.Module):
     def observe(self, state: ScaleByBBState, params: Any, gradient: Any) -> ScaleByBBState:
         """The state at a new point, with the step size that the way there suggests."""
         new = moved_to(state, params, gradient)
-        if not jax.tree.leaves(new.params):
-            return new
+        return self._measure(state, new) if jax.tree.leaves(new.params) else new
+
+    @eqx.filter_jit  # Outside `jit`, the branches would otherwise compile at every call.
+    def _measure(self, state: ScaleByBBState, new: ScaleByBBState) -> ScaleByBBState:
         s, y = difference(new.params, state.params), difference(new.updates, state.updates)
         ss, sy, yy = vectors.inner(s, s), vectors.inner(s, y), vectors.inner(y, y)
         least = jnp.finfo(ss.dtype).tiny ** 0.25

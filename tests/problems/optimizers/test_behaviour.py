@@ -109,6 +109,22 @@ def test_complex_parameters():
     assert z == pytest.approx(1 + 2j)
 
 
+@pytest.mark.parametrize("dtype", ["float16", "complex64"])
+def test_injected_hyperparameters_in_the_dtype_of_the_parameters(dtype):
+    optimizer = optax.inject_hyperparams(jaxrq.ahbb)()
+    x, _ = train(optimizer, lambda x: jnp.abs(x - 2) ** 2, jnp.array(0, dtype), 5)
+    assert x == 2
+
+
+def test_an_update_outside_jit_compiles_once(compilations):
+    optimizer, x = jaxrq.ahbb(linesearch=None), jnp.ones(5)
+    _, state = optimizer.update(x, optimizer.init(x), x)
+    assert compilations
+    compilations.clear()
+    optimizer.update(x, state, x)
+    assert not compilations
+
+
 def test_no_point_is_evaluated_twice():
     points = []
 
