@@ -1,5 +1,10 @@
 """The error and sensitivity bounds of the papers."""
 
+from ._applications.eigenvector_bounds import (
+    complementary_mean,
+    eigenvector_error,
+    eigenvector_function_error,
+)
 from ._applications.quotient_bounds import (
     chordal_error,
     eigenvalue_error,
@@ -11,7 +16,10 @@ from ._applications.quotient_bounds import (
 
 __all__ = [
     "chordal_error",
+    "complementary_mean",
     "eigenvalue_error",
+    "eigenvector_error",
+    "eigenvector_function_error",
     "inverse_eigenvalue_error",
     "quotient_sensitivity",
     "quotient_sensitivity_limit",
