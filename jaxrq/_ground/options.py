@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, Shaped
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
 from .dtypes import as_numbers, epsilon, is_traced, real_dtype
 from .status import Failure, Status
@@ -24,7 +24,7 @@ class Tolerance(eqx.Module):
     rtol: Real
     atol: Real
 
-    def bound(self, scale: Real) -> Real:
+    def bound(self, scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return self.atol + self.rtol * scale
 
     def failure(self) -> Failure:
@@ -33,8 +33,13 @@ class Tolerance(eqx.Module):
         return Failure(~valid, Status.invalid_input, message)
 
 
-def rounding_level(operator_norm: Real) -> Real:
+def rounding_level(operator_norm: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return ROUNDING_MULTIPLE * epsilon(operator_norm.dtype) * operator_norm
+
+
+def swamping_level(typical_row: Real) -> Real:
+    """Rounding above this comes from a few huge rows that swamp the rest, and excuses nothing."""
+    return (1e-3 if typical_row.dtype == jnp.float32 else 1e-5) * typical_row
 
 
 class Options(eqx.Module):
@@ -63,6 +68,11 @@ class Options(eqx.Module):
         default = 1e-5 if real == np.float32 else double_rtol
         rtol = default if self.rtol is None else self.rtol
         return jax.lax.stop_gradient(Tolerance(jnp.array(rtol, real), jnp.array(self.atol, real)))
+
+
+def krylov_step_limit(size: int) -> int:
+    # Without reorthogonalisation an ill-conditioned matrix takes many more than n steps.
+    return min(max(100 * size, 1000), 20_000)
 
 
 def static_count(value: Any, name: str) -> int:

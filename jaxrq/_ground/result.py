@@ -52,7 +52,7 @@ class Solution(eqx.Module):
         return self.status == Status.success
 
 
-SolutionT = TypeVar("SolutionT", bound=Solution)
+Result = TypeVar("Result")
 
 _CURED_BY_PRECISION = (Status.max_steps_reached, Status.stagnated, Status.unverified)
 _PRECISION_HINT = (
@@ -61,13 +61,16 @@ _PRECISION_HINT = (
 )
 
 
-def raise_on_failure(solution: SolutionT, failures: list[Failure], solver: str) -> SolutionT:
+def raise_on_failure(solution: Result, failures: list[Failure], solver: str) -> Result:
     """`solution`, with an error staged for the first of the failures that happened."""
-    single = solution.residual.dtype == np.float32
+    has_status = isinstance(solution, Solution)
+    sample = solution.residual if isinstance(solution, Solution) else jax.tree.leaves(solution)[0]
+    single = jnp.finfo(sample.dtype).bits == 32
+    quietly = "the result's `status` reports this" if has_status else "the result is NaN"
     messages = [
         f"{solver} failed ({failure.status}): {failure.message}"
         + (_PRECISION_HINT if single and failure.status in _CURED_BY_PRECISION else "")
-        + " With `throw=False` the result's `status` reports this and nothing is raised."
+        + f" With `throw=False` {quietly} and nothing is raised."
         for failure in failures
     ]
     checked = eqx.branched_error_if(

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
+from .dtypes import epsilon
+
 Vector: TypeAlias = Any
 """An inexact array, or a pytree of them."""
 
@@ -46,6 +48,21 @@ def magnitude(x: Vector) -> Real:
     return power_of_two(functools.reduce(jnp.maximum, peaks))
 
 
+def typical_entry(x: Vector) -> Real:
+    """The geometric mean of the sizes of the entries that are not zero, and inf without any."""
+    sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(x)]
+    count = sum(jnp.sum(jnp.sign(size)) for size in sizes)
+    logarithm = sum(jnp.sum(jnp.log(jnp.where(size > 0, size, 1))) for size in sizes)
+    return jnp.where(count > 0, jnp.exp(logarithm / count), jnp.inf)
+
+
+def largest_entry(of: Inexact[Array, " n"], x: Inexact[Array, " n"]) -> Inexact[Array, ""]:
+    """The entry of x at the place where `of` is largest; of places tied to rounding, the first."""
+    sizes = jnp.abs(of)
+    tied = sizes >= (1 - epsilon(of.dtype) ** 0.5) * jnp.max(sizes)
+    return jnp.sum(jnp.where(jnp.arange(len(of)) == jnp.argmax(tied), x, 0))
+
+
 def all_finite(x: Vector) -> Bool[Array, ""]:
     # A sum of floats compiles several times faster than a reduction of booleans.
     return inner(jax.tree.map(lambda a: a - a, x), x) == 0
@@ -68,8 +85,13 @@ def reciprocal(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def scale(factor: ArrayLike, x: Vector) -> Vector:
-    """`factor * x`, in the dtype of `x`."""
-    return jax.tree.map(lambda a: jnp.asarray(factor).astype(a.dtype) * a, x)
+    """`factor * x`, in the dtype of `x`. For a block, there may be one factor for each column."""
+
+    def of_leaf(a: Array) -> Array:
+        weights = jnp.asarray(factor).astype(a.dtype)
+        return (jax.lax.broadcast_to_rank(weights, a.ndim) if weights.ndim else weights) * a
+
+    return jax.tree.map(of_leaf, x)
 
 
 def add_scaled(x: Vector, factor: ArrayLike, y: Vector) -> Vector:

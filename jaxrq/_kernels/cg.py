@@ -1,4 +1,4 @@
-"""Conjugate gradients on a subspace."""
+"""Conjugate gradients, to solve on a subspace and to test whether an operator is definite."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +10,9 @@ from jaxtyping import Array, Bool, Int
 from .._ground import vectors
 from .._ground.vectors import Real, Vector
 
+# A random start has less than this along a given unit vector with probability at most 1e-6.
+_NEGLIGIBLE = 1e-6 / 2**0.5
+
 
 class _State(NamedTuple):
     x: Vector
@@ -19,6 +22,16 @@ class _State(NamedTuple):
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
     failed: Bool[Array, ""]
+
+
+class _Probe(NamedTuple):
+    residual: Vector
+    direction: Vector
+    energy: Real
+    steps: Int[Array, ""]
+    curvature: Real
+    agrees: Bool[Array, ""]
+    length: Real
 
 
 def cg(
@@ -45,13 +58,10 @@ def cg(
     rhs = vectors.scale(1 / unit, rhs)
 
     def step(state: _State) -> _State:
-        search = state.residual if precondition is None else project(precondition(state.residual))
-        energy = inner(state.residual, search)
-        direction = vectors.add_scaled(search, energy / state.energy, state.direction)
-        image = apply(direction)
-        curvature = inner(direction, image)
+        residual, direction, energy, curvature = _advance(
+            apply, inner, project, precondition, state
+        )
         x = vectors.add_scaled(state.x, energy / curvature, direction)
-        residual = project(vectors.add_scaled(state.residual, -energy / curvature, image))
 
         xx = inner(x, x)
         goal = jnp.minimum(rtol * size / unit, backward_tol * jnp.sqrt(xx))
@@ -67,3 +77,80 @@ def cg(
         _State(zeros, rhs, zeros, jnp.ones_like(size), jnp.int32(0), size == 0, jnp.isnan(size)),
     )
     return vectors.scale(unit, state.x), state.converged
+
+
+class Curvature(NamedTuple):
+    """The end of a test. If none of the flags holds, the steps ran out.
+
+    Attributes:
+        definite: The operator is positive definite.
+        refuted: It is not, and `direction` has a curvature of zero or less.
+        bad_preconditioner: The preconditioner proved indefinite, which voids the test.
+    """
+
+    definite: Bool[Array, ""]
+    refuted: Bool[Array, ""]
+    bad_preconditioner: Bool[Array, ""]
+    direction: Vector
+    steps: Int[Array, ""]
+
+
+def probe_curvature(
+    apply: Callable[[Vector], Vector],
+    start: Vector,
+    *,
+    inner: Callable[[Vector, Vector], Real],
+    precondition: Callable[[Vector], Vector] | None,
+    active: Bool[Array, ""],
+    max_steps: int,
+) -> Curvature:
+    """Test whether an operator is positive definite, from a `start` that is uniform on [-1, 1].
+
+    While all curvatures are positive, CG's polynomial is at least one in size at zero and below.
+    So the residual keeps whatever the start has along an eigenvector there, and a negligible
+    residual shows that there is none. That verdict is wrong with probability at most 1e-6.
+    """
+
+    def step(state: _Probe) -> _Probe:
+        residual, direction, energy, curvature = _advance(
+            apply, inner, lambda x: x, precondition, state
+        )
+        agrees = (energy * state.energy > 0) | ((state.steps == 0) & (jnp.abs(energy) > 0))
+        return _Probe(
+            residual, direction, energy, state.steps + 1, curvature, agrees, vectors.norm(residual)
+        )
+
+    def sound(state: _Probe) -> Bool[Array, ""]:
+        return active & state.agrees & (state.curvature > 0)
+
+    length = vectors.norm(start)
+    one = jnp.ones_like(length)
+    state = jax.lax.while_loop(
+        lambda state: sound(state) & (state.length > _NEGLIGIBLE) & (state.steps < max_steps),
+        step,
+        _Probe(start, vectors.zeros_like(start), one, jnp.int32(0), one, jnp.array(True), length),
+    )
+    return Curvature(
+        definite=sound(state) & (state.length <= _NEGLIGIBLE),
+        refuted=state.agrees & (state.curvature <= 0),
+        bad_preconditioner=~state.agrees & ~jnp.isnan(state.energy),
+        direction=state.direction,
+        steps=state.steps,
+    )
+
+
+def _advance(
+    apply: Callable[[Vector], Vector],
+    inner: Callable[[Vector, Vector], Real],
+    project: Callable[[Vector], Vector],
+    precondition: Callable[[Vector], Vector] | None,
+    state: _State | _Probe,
+) -> tuple[Vector, Vector, Real, Real]:
+    """The next residual, with the direction, energy and curvature of the step that led to it."""
+    search = state.residual if precondition is None else project(precondition(state.residual))
+    energy = inner(state.residual, search)
+    direction = vectors.add_scaled(search, energy / state.energy, state.direction)
+    image = apply(direction)
+    curvature = inner(direction, image)
+    residual = project(vectors.add_scaled(state.residual, -energy / curvature, image))
+    return residual, direction, energy, curvature

@@ -78,9 +78,14 @@ def stop_gradient(tree: Any) -> Any:
     return _map_inexact(jax.lax.stop_gradient, tree)
 
 
-def undefined_derivative(condition: Bool[Array, ""], tree: Any) -> Any:
-    """`tree`, with NaN for each non-zero tangent and cotangent where `condition` holds."""
-    return _map_inexact(lambda leaf: _undefined_derivative(condition, leaf), tree)
+def undefined_derivative(condition: Bool[Array, "*k"], tree: Any) -> Any:
+    """`tree`, with NaN for each non-zero tangent and cotangent where `condition` holds.
+
+    For a block, there may be one condition for each column.
+    """
+    return _map_inexact(
+        lambda x: _undefined_derivative(jax.lax.broadcast_to_rank(condition, x.ndim), x), tree
+    )
 
 
 @jax.custom_jvp

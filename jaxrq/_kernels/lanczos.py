@@ -70,7 +70,7 @@ def begin(start: Vector, max_steps: int, basis_size: int) -> Run:
 
 def extend(process: Process, run: Run) -> tuple[Run, Real, Real]:
     """One more step, and its entries `alpha` and `beta` of the tridiagonal matrix."""
-    recurrence, _, alpha = _advance(process, run.recurrence)
+    recurrence, _, alpha = advance(process, run.recurrence)
     matrix = Tridiagonal(
         run.matrix.diagonal.at[run.steps].set(alpha),
         run.matrix.off_diagonal.at[run.steps].set(recurrence.beta),
@@ -106,7 +106,7 @@ def combine(
         sums = tuple(_weighted_rows(w[:first] * inverses[:first], run.kept) for w in weights)
 
     def replay(step: Array, state: tuple) -> tuple:
-        recurrence, current, _ = _advance(process, state[0])
+        recurrence, current, _ = advance(process, state[0])
         terms = zip(state[1], weights, strict=True)
         return recurrence, tuple(vectors.add_scaled(total, w[step], current) for total, w in terms)
 
@@ -114,7 +114,8 @@ def combine(
     return sums, jnp.maximum(size - first, 0)
 
 
-def _advance(process: Process, state: Recurrence) -> tuple[Recurrence, Vector, Real]:
+def advance(process: Process, state: Recurrence) -> tuple[Recurrence, Vector, Float[Array, "*k"]]:
+    """The next state, the basis vector and `alpha`. The columns of a block recur side by side."""
     inverse = vectors.reciprocal(state.beta)
     current = vectors.scale(inverse, state.residual)
     w = jax.tree.map(jnp.subtract, process.apply(current), state.coupling)

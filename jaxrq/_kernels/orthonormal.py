@@ -1,18 +1,22 @@
 """An orthonormal basis for a few long vectors that may depend on each other."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._ground import blocks
+from .._ground.blocks import Block, PerColumn, Small
 from .._ground.dtypes import epsilon
 from .._ground.operators.dense import matmul
-from .._ground.vectors import norm, reciprocal, scale
+from .._ground.vectors import Real, norm, reciprocal, scale
 
 # Each pass takes about the square root of the condition number that is left, and the last one
 # must start from a basis that is already well conditioned.
 _MAX_PASSES = 5
+_LEAST_SQUARE = 1e-3
 
 
 class TallSVD(NamedTuple):
@@ -54,6 +58,69 @@ def tall_svd(vectors: Inexact[Array, "m n"], cutoff: float) -> TallSVD:
     kept = (values > cutoff * values[0]) & (norm(vectors) > 0)
     rotation = jnp.where(kept[:, None], rotation, 0)
     return TallSVD(mixing, jnp.where(kept, values, 0), matmul(rotation, basis))
+
+
+def scaled_eigh(gram: Small) -> tuple[PerColumn, PerColumn, Small]:
+    """The lengths of the columns, and the eigenpairs of the Gram matrix of their directions.
+
+    A zero column counts as a direction of its own.
+    """
+    lengths = jnp.sqrt(jnp.maximum(jnp.diagonal(gram).real, 0))
+    inverse = reciprocal(lengths)
+    cosines = scale(inverse, scale(inverse, gram).T).T
+    squares, rotation = jnp.linalg.eigh(jnp.where(jnp.eye(len(gram), dtype=bool), 1, cosines))
+    return lengths, squares, rotation
+
+
+class Conditioned(NamedTuple):
+    """`block = X @ mixing`, with its image under the metric and its Gram matrix.
+
+    `independence` is about the least singular value of X with unit columns.
+    """
+
+    block: Block
+    image: Block
+    gram: Small
+    mixing: Small
+    independence: Real
+
+
+def condition(X: Block, metric: Callable[[Block], Block] | None) -> Conditioned:
+    """A basis of the span of X whose columns are far from dependent, by the passes of `tall_svd`.
+
+    Where X is dependent, rounding errors fill in for what is missing if there is room for them.
+    """
+
+    def measure(X: Block, mixing: Small, passes: Array) -> tuple:
+        gram = blocks.gram(X, X if metric is None else metric(X))
+        return X, mixing, passes, gram, scaled_eigh(gram)
+
+    def improve(state: tuple) -> tuple:
+        X, mixing, passes, _, (lengths, squares, rotation) = state
+        floored = jnp.maximum(squares, epsilon(squares.dtype) * squares[-1])
+        weights = scale(floored**-0.5, scale(reciprocal(lengths), rotation.T).T)
+        return measure(blocks.mix(X, weights), matmul(mixing, weights), passes + 1)
+
+    def poor(state: tuple) -> Array:
+        squares = state[-1][1]
+        return (4 * squares[0] < squares[-1]) & (state[2] < _MAX_PASSES - 1)
+
+    dtype = jax.tree.leaves(X)[0].dtype
+    first = measure(X, jnp.eye(blocks.width(X), dtype=dtype), jnp.int32(0))
+    X, mixing, _, gram, (lengths, squares, _) = jax.lax.while_loop(poor, improve, first)
+    growth = scale(reciprocal(lengths), scale(first[-1][0], mixing.T).T)
+    least = jnp.sqrt(jnp.maximum(squares[0], 0)) * reciprocal(jnp.max(blocks.lengths(growth)))
+    independence = jnp.where(jnp.all(first[-1][0] > 0), least, 0)
+    return Conditioned(X, X if metric is None else metric(X), gram, mixing, independence)
+
+
+def whitening(gram: Small) -> Small:
+    """Weights that make a `condition`ed block orthonormal, with zero columns past its rank."""
+    missing = jnp.diagonal(gram).real <= 0
+    inverse = reciprocal(jnp.sqrt(jnp.where(missing, 0, jnp.diagonal(gram).real)))
+    squares, rotation = jnp.linalg.eigh(scale(inverse, scale(inverse, gram).T).T)
+    weights = jnp.where(squares > _LEAST_SQUARE, jnp.abs(squares) ** -0.5, 0)
+    return scale(weights, scale(inverse, rotation.T).T)
 
 
 # Up to this many rows, fused sums beat a matrix product in both time and rounding.

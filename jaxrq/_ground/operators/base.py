@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, Shaped
 
 from ..dtypes import as_numbers, working_dtype
 
@@ -45,12 +45,16 @@ class Operator(eqx.Module):
         """The product in which an array stands for itself, not for its Hermitian part."""
         return self._product(x)
 
-    def _hermitian_product(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    def _hermitian_product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
         """The product that derivatives go through, which may symmetrise their tangents."""
         return self._product(x)
 
     def _matrix(self, size: int, dtype: np.dtype) -> Inexact[Array, "n n"]:
         return self._product(jnp.eye(size, dtype=dtype))
+
+    def _bands(self) -> Shaped[Array, "bands n"] | None:
+        """The lower bands with zeros past their ends, if this is known to be a band matrix."""
+        return None
 
     def _result_dtype(self, size: int, *operands: Any) -> np.dtype:
         """The working dtype of this operator together with other operands."""

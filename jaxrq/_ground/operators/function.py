@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ..dtypes import has_own_precision, working_dtype
+from ..space import Space
+from ..vectors import Vector
 from .base import Operator
 
 
@@ -40,7 +42,7 @@ class Function(Operator):
     def dtype(self) -> np.dtype | None:
         return self.declared_dtype
 
-    def _call(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    def _call(self, x: Vector) -> Vector:
         leaves, structure = self.rest
         rest = structure.unflatten(v.value if isinstance(v, _ByIdentity) else v for v in leaves)
         try:
@@ -51,37 +53,49 @@ class Function(Operator):
                 "NumPy or SciPy on its argument. Pass a NumPy or SciPy matrix as it is, or use "
                 "`jaxrq.as_operator(matrix) @ v` inside the function."
             ) from error
-        if not eqx.is_array(y) or y.shape != x.shape:
-            found = f"shape {y.shape}" if eqx.is_array(y) else f"a {type(y).__name__}"
+        arrays = all(map(eqx.is_array, jax.tree.leaves(y)))
+        if not arrays or Space.of(y) != Space.of(x):
+            same_tree = arrays and Space.of(y).structure == Space.of(x).structure
+            found = Space.of(y) if same_tree else f"a {type(y).__name__} of another structure"
             raise ValueError(
-                f"A function given as an operator must return an array of its argument's shape "
-                f"{x.shape}, but returned {found}."
+                "A function given as an operator must keep its argument's shape and structure, "
+                f"but for {Space.of(x)} it returned {found}."
             )
-        return jnp.asarray(y)
+        return jax.tree.map(jnp.asarray, y)
 
     def _product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
         return self._call(x) if x.ndim == 1 else jax.vmap(self._call, 1, 1)(x)
 
     def _result_dtype(self, size: int, *operands: Any) -> np.dtype:
+        return self._dtype_on(Space.flat(size), *operands)
+
+    def _specialise(self, size: int, dtype: np.dtype) -> "Function":
+        return self._specialised_to(Space.flat(size), dtype)
+
+    def _dtype_on(self, space: Space, *operands: Any) -> np.dtype:
         # Where no operand sets the precision, a weakly typed argument lets the function set it.
         operands = (self, *operands)
         weak = not any(_sets_precision(operand) for operand in operands)
-        argument = jax.ShapeDtypeStruct((size,), working_dtype(*operands), weak_type=weak)
-        return working_dtype(argument, jax.eval_shape(lambda x: self._call(x), argument))
+        example = space.example(working_dtype(*operands))
+        argument = jax.tree.map(lambda x: x.update(weak_type=weak), example)
+        image = jax.eval_shape(lambda x: self._call(x), argument)
+        return working_dtype(*jax.tree.leaves((argument, image)))
 
-    def _specialise(self, size: int, dtype: np.dtype) -> "Function":
-        def product(x: Array) -> Array:
+    def _specialised_to(self, space: Space, dtype: np.dtype) -> "Function":
+        def product(x: Vector) -> Vector:
             y = self._call(x)
-            if y.dtype != dtype:
-                raise TypeError(
-                    f"A function given as an operator returned {y.dtype} for a {dtype} vector. "
-                    "Give the function and the other arguments one dtype."
-                )
+            for leaf in jax.tree.leaves(y):
+                if leaf.dtype != dtype:
+                    raise TypeError(
+                        f"A function given as an operator returned {leaf.dtype} for a {dtype} "
+                        "vector. Give the function and the other arguments one dtype."
+                    )
             return y
 
         # What the function closes over becomes leaves, where derivatives can reach it.
-        closed = eqx.filter_closure_convert(product, jax.ShapeDtypeStruct((size,), dtype))
-        return Function(closed, size, dtype)
+        return Function(
+            eqx.filter_closure_convert(product, space.example(dtype)), space.size, dtype
+        )
 
 
 def _sets_precision(operand: Any) -> bool:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Inexact, PRNGKeyArray
 from ..dtypes import epsilon, real_dtype
 from ..options import rounding_level
 from ..status import Failure, Status
-from ..vectors import Real, add_scaled, inner, magnitude, norm, scale, vdot
+from ..vectors import Real, Vector, add_scaled, inner, magnitude, norm, scale, vdot
 from .base import Operator
 from .dense import Matrix
 
@@ -28,12 +28,15 @@ class Prepared(NamedTuple):
     asymmetry: Real | None
 
 
-def prepare(operator: Operator, size: int, dtype: np.dtype) -> Prepared:
+def prepare(operator: Operator, size: int, dtype: np.dtype, *, centre: bool = True) -> Prepared:
+    no_shift = jnp.zeros((), real_dtype(dtype))
     if isinstance(operator, Matrix):
-        centred, shift = operator._centred(dtype)
+        centred, shift = (
+            operator._centred(dtype) if centre else (operator._specialise(size, dtype), no_shift)
+        )
         asymmetry = Matrix._asymmetry(*jax.lax.stop_gradient((operator, centred, shift)))
         return Prepared(centred, shift, asymmetry)
-    return Prepared(operator._specialise(size, dtype), jnp.zeros((), real_dtype(dtype)), None)
+    return Prepared(operator._specialise(size, dtype), no_shift, None)
 
 
 class Probes(NamedTuple):
@@ -61,8 +64,8 @@ def draw_probes(key: PRNGKeyArray, size: int, dtype: np.dtype) -> Probes:
 def symmetry_failure(
     name: str,
     prepared: Prepared,
-    probes: tuple[Inexact[Array, " n"], ...],
-    images: tuple[Inexact[Array, " n"], ...],
+    probes: tuple[Vector, ...],
+    images: tuple[Vector, ...],
     rtol: Real,
 ) -> Failure:
     """Whether the operator is not symmetric, given its products with two random vectors."""
@@ -73,10 +76,11 @@ def symmetry_failure(
         )
         return Failure(prepared.asymmetry > MAX_ASYMMETRY, Status.not_symmetric, message)
     (x, y), (Ax, Ay) = probes, scale(1 / magnitude(images), images)
+    terms = jax.tree.map(lambda x, y, Ax, Ay: y.conj() * Ax - Ay.conj() * x, x, y, Ax, Ay)
     # Both sides grow as the Frobenius norm. The allowance leaves out a shift, which hides nothing.
-    defect = jnp.abs(jnp.sum(y.conj() * Ax - Ay.conj() * x))
+    defect = jnp.abs(sum(jnp.sum(term) for term in jax.tree.leaves(terms)))
     spread = norm(add_scaled(Ax, -vdot(x, Ax).real / inner(x, x), x))
-    allowance = jnp.clip(rtol, epsilon(x.dtype) ** (2 / 3), MAX_ASYMMETRY)
+    allowance = jnp.clip(rtol, epsilon(spread.dtype) ** (2 / 3), MAX_ASYMMETRY)
     message = (
         f"`{name}` is not symmetric (Hermitian): y'({name} x) and ({name} y)'x differ for random "
         "x and y. A sparse matrix must hold both triangles, and a function must be linear."

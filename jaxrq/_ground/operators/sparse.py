@@ -11,7 +11,10 @@ from jaxtyping import Array, Inexact, Shaped
 
 from ..dtypes import as_numbers, is_traced, working_dtype
 from .base import Operator
-from .layouts import Coordinates, Layout, choose_layout
+from .layouts import Coordinates, Diagonals, Layout, choose_layout
+
+# A wider band is mostly zeros, which a direct solve would fill in.
+_MAX_BANDWIDTH = 8
 
 
 class Sparse(Operator):
@@ -70,10 +73,18 @@ class Sparse(Operator):
     def _specialise(self, size: int, dtype: np.dtype) -> "Sparse":
         return eqx.tree_at(lambda sparse: sparse.data, self, self.data.astype(dtype))
 
-    def _hermitian_product(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    def _hermitian_product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
         # Mirrored entries get one gradient, so that a step along it keeps the matrix symmetric.
         (transposed,) = jax.linear_transpose(self._product, x)(x.conj())
         return (self._product(x) + transposed.conj()) / 2
+
+    def _bands(self) -> Shaped[Array, "bands n"] | None:
+        layout = self.layout
+        if not isinstance(layout, Diagonals) or max(map(abs, layout.offsets)) > _MAX_BANDWIDTH:
+            return None
+        upper = dict(zip(layout.offsets, self.data.conj(), strict=True))
+        offsets = range(max(map(abs, layout.offsets)) + 1)
+        return jnp.stack([upper.get(i, jnp.zeros_like(self.data[0])) for i in offsets])
 
 
 def _as_indices(indices: Any, name: str) -> Any:

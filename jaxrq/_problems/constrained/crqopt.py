@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._ground.operators.prepare import draw_probes, prepare
-from ..._ground.options import Options, check_key, private_key
+from ..._ground.options import Options, check_key, krylov_step_limit, private_key
 from ..._ground.progress import report_progress
 from ..._ground.result import History, Solution, raise_on_failure
 from ..._ground.sharding import with_automatic_sharding
@@ -142,7 +142,7 @@ def _solve(arguments: Arguments, solver: Solver, options: Options, key: Any) -> 
     failures = bad_input + bad_answer
     failed = any_failure(failures)
 
-    max_steps = max(options.max_steps or 0, _default_max_steps(size))
+    max_steps = max(options.max_steps or 0, krylov_step_limit(size))
     linearisation = Linearisation(
         feasible,
         reduction.sphere,
@@ -178,7 +178,7 @@ def _iterate(
 ) -> Outcome:
     sphere, max_steps = reduction.sphere, options.max_steps
     if max_steps is None:
-        max_steps = _default_max_steps(len(sphere.linear))
+        max_steps = krylov_step_limit(len(sphere.linear))
 
     def report(due: Array, step: Array, residual: Array) -> None:
         report_progress("crqopt", due, step, reduction.residual(residual))
@@ -189,8 +189,3 @@ def _iterate(
         history = History.empty(max_steps, start.value.dtype).record(0, start.residual, start.value)
     controls = Controls(active, max_steps, history, report if options.progress else None)
     return solver._minimise(sphere, controls)
-
-
-def _default_max_steps(size: int) -> int:
-    # Without reorthogonalisation an ill-conditioned matrix takes many more than n steps.
-    return min(max(100 * size, 1000), 20_000)

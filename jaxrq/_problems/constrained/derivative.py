@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from ..._ground.operators.base import Operator
 from ..._ground.operators.dense import matmul
-from ..._ground.vectors import add_scaled, inner, reciprocal, scale
+from ..._ground.vectors import add_scaled, inner, largest_entry, reciprocal, scale
 from ..._kernels.implicit import (
     harmless,
     hermitian_solve,
@@ -25,7 +25,6 @@ from ..._kernels.implicit import (
     undefined_derivative,
 )
 from .inputs import Constraints
-from .sphere import largest_entry
 from .tangent import Linearisation, Unknowns, solve_linearised
 from .verify import Answer
 

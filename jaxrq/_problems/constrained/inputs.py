@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Shaped
 
 from ..._ground.dtypes import as_numbers, has_own_precision, is_traced
+from ..._ground.fixed import as_mask_or_indices, check_fixed, free_entries
 from ..._ground.operators.base import Operator
 from ..._ground.operators.convert import as_sparse, as_square_operator, is_sparse
 from ..._ground.operators.sparse import Sparse
@@ -65,7 +66,7 @@ def check_arguments(A: Any, C: Any, b: Any, fixed: Any, fixed_values: Any, v0: A
     C = None if C is None else _as_columns(C)
     b = None if b is None else as_numbers(b, "b")
     v0 = None if v0 is None else as_numbers(v0, "v0")
-    fixed = None if fixed is None else _as_mask_or_indices(fixed)
+    fixed = None if fixed is None else as_mask_or_indices(fixed)
     fixed_values = as_numbers(fixed_values, "fixed_values")
     size = _size(A, C, fixed, v0)
 
@@ -96,20 +97,13 @@ def as_constraints(arguments: Arguments, dtype: np.dtype) -> tuple[Constraints, 
     if values.ndim == 1 and len(values) != len(fixed):
         values = values[fixed]
     placed = jnp.zeros(size, dtype).at[fixed].set(values)
-    free = jnp.ones(size, bool).at[fixed].set(False)
-    failures = [
-        Failure(
-            jnp.any((fixed < -size) | (fixed >= size)),
-            Status.invalid_input,
-            f"`fixed` has an index that is out of range for {size} entries.",
-        ),
-        Failure(
-            jnp.any((placed[fixed] != values) & ~jnp.isnan(placed[fixed])),
-            Status.infeasible,
-            "The constraints are inconsistent: `fixed` repeats an index with different values.",
-        ),
-    ]
-    return Constraints(C, b, placed, free), failures
+    free, failures = free_entries(fixed, size)
+    inconsistent = Failure(
+        jnp.any((placed[fixed] != values) & ~jnp.isnan(placed[fixed])),
+        Status.infeasible,
+        "The constraints are inconsistent: `fixed` repeats an index with different values.",
+    )
+    return Constraints(C, b, placed, free), [*failures, inconsistent]
 
 
 def _as_columns(C: Any) -> Array | Sparse:
@@ -130,20 +124,6 @@ def _as_columns(C: Any) -> Array | Sparse:
             "single entries go in `fixed`, at no cost. Pass a dense `C` to lift the limit."
         )
     return as_sparse(C, "C")
-
-
-def _as_mask_or_indices(fixed: Any) -> Any:
-    traced = any(is_traced(leaf) for leaf in jax.tree.leaves(fixed))
-    array = jnp.asarray(fixed) if traced else np.asarray(fixed)
-    if array.size == 0:
-        array = array.astype(np.int32)
-    if array.dtype != bool and not jnp.issubdtype(array.dtype, jnp.integer):
-        raise TypeError(
-            f"`fixed` must be a boolean mask or integer indices, but has dtype {array.dtype}."
-        )
-    if array.ndim > 1 or (array.dtype == bool and array.ndim == 0):
-        raise ValueError(f"`fixed` must be a vector, but has shape {array.shape}.")
-    return array.reshape(-1)
 
 
 def _size(A: Operator, C: Array | Sparse | None, fixed: Any, v0: Array | None) -> int:
@@ -174,9 +154,8 @@ def _check_equations(C: Array | Sparse, b: Array | None, size: int) -> None:
 
 def _check_fixed(fixed: Any, values: Array, size: int) -> Any:
     """`fixed`, checked. A mask that comes with one value for each true entry becomes indices."""
+    fixed = check_fixed(fixed, size)
     if fixed.dtype == bool:
-        if len(fixed) != size:
-            raise ValueError(f"As a mask, `fixed` must have length {size}, not {len(fixed)}.")
         if values.shape in ((), (size,)):
             return fixed
         if is_traced(fixed):
@@ -185,20 +164,9 @@ def _check_fixed(fixed: Any, values: Array, size: int) -> Any:
                 f"but has shape {values.shape}."
             )
         fixed = np.flatnonzero(fixed)
-    elif not is_traced(fixed) and len(fixed):
-        if fixed.min() < -size or fixed.max() >= size:
-            raise ValueError(
-                f"`fixed` runs from {fixed.min()} to {fixed.max()}, which is out of range for "
-                f"{size} entries."
-            )
-        if len(fixed) == size > 2 and fixed.min() >= 0 and fixed.max() <= 1:
-            raise ValueError(
-                "`fixed` looks like a mask of zeros and ones, but integers are read as indices. "
-                "Pass `fixed.astype(bool)`."
-            )
     if values.shape not in ((), (size,), fixed.shape):
         raise ValueError(
             f"`fixed_values` must be a scalar, or have shape {(size,)} or {fixed.shape} (one value "
             f"for each fixed entry), but has shape {values.shape}."
         )
-    return fixed.astype(np.int32) if fixed.dtype.itemsize < 4 else fixed
+    return fixed

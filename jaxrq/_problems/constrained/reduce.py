@@ -20,6 +20,7 @@ from ..._ground.vectors import (
     reciprocal,
     safe_norm,
     scale,
+    typical_entry,
 )
 from .feasible import FeasibleSet
 from .sphere import Sphere
@@ -98,16 +99,9 @@ def reduce_to_sphere(
     ]
     if v0 is not None:
         failures += [Failure(~all_finite(v0), Status.non_finite, "`v0` holds NaN or inf.")]
-    return Reduction(feasible, sphere, offset, _typical(subspace.mask(images[1])) / unit), failures
-
-
-def _typical(x: Inexact[Array, " n"]) -> Real:
-    """The geometric mean of the sizes of the entries that are not zero, and inf without any."""
-    sizes = jnp.abs(x)
-    count = jnp.sum(jnp.sign(sizes))
-    return jnp.where(
-        count > 0, jnp.exp(jnp.sum(jnp.log(jnp.where(sizes > 0, sizes, 1))) / count), jnp.inf
-    )
+    return Reduction(
+        feasible, sphere, offset, typical_entry(subspace.mask(images[1])) / unit
+    ), failures
 
 
 def _as_guess(

@@ -18,7 +18,7 @@ from ..._ground.dtypes import epsilon
 from ..._ground.operators.base import Operator
 from ..._ground.options import Tolerance, rounding_level
 from ..._ground.result import History
-from ..._ground.vectors import Real, add_scaled, inner, norm, reciprocal, scale, vdot
+from ..._ground.vectors import Real, add_scaled, inner, largest_entry, norm, reciprocal, scale, vdot
 from .subspace import Subspace
 
 Apply = Callable[[Inexact[Array, " n"]], Inexact[Array, " n"]]
@@ -108,13 +108,6 @@ class Sphere(NamedTuple):
         phase = jnp.where(decided, -coupling, jnp.conj(largest_entry(z, z)))
         strength = jnp.maximum(jnp.where(decided, jnp.abs(coupling), 0), tiny)
         return scale(jnp.sign(phase), z), -strength
-
-
-def largest_entry(of: Inexact[Array, " n"], x: Inexact[Array, " n"]) -> Inexact[Array, ""]:
-    """The entry of x at the place where `of` is largest; of places tied to rounding, the first."""
-    sizes = jnp.abs(of)
-    tied = sizes >= (1 - epsilon(of.dtype) ** 0.5) * jnp.max(sizes)
-    return jnp.sum(jnp.where(jnp.arange(len(of)) == jnp.argmax(tied), x, 0))
 
 
 class Outcome(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from ..._ground.dtypes import epsilon
-from ..._ground.options import rounding_level
+from ..._ground.options import rounding_level, swamping_level
 from ..._ground.status import Failure, Status
 from ..._ground.vectors import Real, add_scaled, inner, norm, scale
 from .inputs import Constraints
@@ -47,10 +47,8 @@ def verify(constraints: Constraints, reduction: Reduction, outcome: Outcome) -> 
     terms = jnp.maximum(outcome.norm, jnp.abs(multiplier))
     allowed = feasible.radius * sphere.allowed_residual(multiplier, outcome.norm)
     stationary = residual <= jnp.maximum(allowed, rounding_level(terms))
-    # The rounding of a few huge rows can swamp all the others, and then excuses nothing.
     own_terms = norm(sphere.subspace.mask(image)) + jnp.abs(multiplier)
-    share = 1e-3 if residual.dtype == jnp.float32 else 1e-5
-    resolved = (residual <= share * reduction.typical_row + rounding_level(own_terms)) | (
+    resolved = (residual <= swamping_level(reduction.typical_row) + rounding_level(own_terms)) | (
         residual <= feasible.radius * sphere.requested_residual(multiplier)
     )
 

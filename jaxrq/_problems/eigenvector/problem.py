@@ -17,6 +17,7 @@ from ..._ground.vectors import (
     Real,
     all_finite,
     inner,
+    largest_entry,
     magnitude,
     norm,
     normalise,
@@ -24,7 +25,6 @@ from ..._ground.vectors import (
     typical_entry,
 )
 from ..._kernels.proportion import at_unit_size
-from ..constrained.sphere import largest_entry
 from .function import EigenvectorFunction
 
 SETUP_MATVECS = 2
