@@ -3,14 +3,19 @@
 import importlib.metadata
 
 from . import bounds, gallery
+from ._ground.operators.banded import Banded, Tridiagonal
 from ._ground.operators.base import Operator
 from ._ground.operators.convert import as_operator
+from ._ground.operators.hessian import hessian_operator
 from ._ground.operators.sparse import Sparse
 from ._ground.result import History, Solution
 from ._ground.status import Status
+from ._problems.angles import principal_angles, subspace_distance
 from ._problems.constrained.crqopt import CRQSolution, crqopt
 from ._problems.constrained.dense import Dense
 from ._problems.constrained.lanczos import Lanczos
+from ._problems.eigenvector.function import eigenvector_function
+from ._problems.eigenvector.real_eigenpair import EigenpairSolution, real_eigenpair
 from ._problems.minimize.minimize import MinimizeSolution, minimize
 from ._problems.optimizers.aliases import abb, ahbb, bb1, bb2, hbb
 from ._problems.optimizers.linesearch import (
@@ -28,6 +33,9 @@ from ._problems.quotients import (
     residual_quotient,
     trace_quotient,
 )
+from ._problems.subspace.eigsh import eigsh
+from ._problems.subspace.grqi import grqi, grqi_step
+from ._problems.subspace.solution import EigenSolution
 
 try:
     __version__ = importlib.metadata.version("jaxrq")
@@ -35,8 +43,11 @@ except importlib.metadata.PackageNotFoundError:  # Imported from a checkout that
     __version__ = "unknown"
 
 __all__ = [
+    "Banded",
     "CRQSolution",
     "Dense",
+    "EigenSolution",
+    "EigenpairSolution",
     "History",
     "Lanczos",
     "MinimizeSolution",
@@ -46,6 +57,7 @@ __all__ = [
     "Solution",
     "Sparse",
     "Status",
+    "Tridiagonal",
     "abb",
     "ahbb",
     "as_operator",
@@ -54,16 +66,24 @@ __all__ = [
     "bounds",
     "chordal_distance",
     "crqopt",
+    "eigenvector_function",
+    "eigsh",
     "gallery",
+    "grqi",
+    "grqi_step",
     "harmonic_quotient",
     "hbb",
+    "hessian_operator",
     "homogeneous_pair",
     "homogeneous_quotient",
     "matrix_quotient",
     "minimize",
+    "principal_angles",
     "rayleigh_quotient",
+    "real_eigenpair",
     "residual_quotient",
     "scale_by_bb",
     "scale_by_nonmonotone_linesearch",
+    "subspace_distance",
     "trace_quotient",
 ]

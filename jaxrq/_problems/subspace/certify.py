@@ -1,0 +1,137 @@
+"""The check that no wanted eigenvalue was missed.
+
+Each form of it is a test of definiteness from a random start. If moving k directions out of the
+way leaves no eigenvalue of rank at most `limit`, the whole problem has at most k such.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from ..._ground import blocks, vectors
+from ..._ground.blocks import Block, PerColumn
+from ..._ground.vectors import Real, add_scaled, reciprocal, scale
+from ..._kernels.cg import Curvature, probe_curvature
+from .complement import solve_on_complement
+from .eigenproblem import Eigenproblem, Scaled
+from .method import Task
+from .ritz import Ritz, project_residuals, project_vectors
+
+# Each step of the interior check takes two solves.
+_MAX_INTERIOR_STEPS = 500
+
+
+class Verdict(NamedTuple):
+    """`test.direction` leads towards a missed eigenvector where `test.refuted`."""
+
+    test: Curvature
+    tied: Bool[Array, " k"]
+    num_matvecs: Int[Array, ""]
+
+
+def certify(task: Task, ritz: Ritz, active: Bool[Array, ""], key: PRNGKeyArray) -> Verdict:
+    """Show that the next eigenvalue is clear of the last wanted or, in a tie, is no better."""
+    problem, target, k = task.problem, task.target, task.k
+    wanted, ranks = ritz.take(slice(k)), target.ranks(ritz)
+    slack = target.slack(problem, wanted)
+    tied = ranks[:k] + 2 * slack >= jnp.min(ranks[k:], initial=jnp.inf)
+    limit = ranks[k - 1] + jnp.where(tied[-1], -slack[-1], slack[-1])
+    start = problem.random(key, 1)
+
+    if target.kind == "near":
+        test, products = _none_within(task, wanted, limit, start, active)
+    elif target.kind == "end":
+        test = _none_beyond(
+            problem, wanted, target.parameter, target.parameter * limit, start, active
+        )
+        products = test.steps
+    else:
+
+        def side(earlier: Curvature, sign: Real) -> tuple[Curvature, Array]:
+            shift = target.parameter + sign * limit
+            test = _none_beyond(problem, wanted, sign, shift, start, earlier.definite)
+            return vectors.select(earlier.definite, test, earlier), test.steps
+
+        no = jnp.array(False)
+        nothing = Curvature(active, no, no, start, jnp.int32(0))
+        test, steps = jax.lax.scan(side, nothing, jnp.array([1, -1], limit.dtype))
+        products = jnp.sum(steps, dtype=jnp.int32)
+    return Verdict(test, tied, products)
+
+
+def _none_beyond(
+    problem: Eigenproblem,
+    wanted: Ritz,
+    sign: Real,
+    shift: Real,
+    start: Block,
+    active: Bool[Array, ""],
+) -> Curvature:
+    """Whether `sign (A - shift B)` is positive definite, once the wanted pairs are lifted."""
+    height = jnp.maximum(problem.width, problem.norm / problem.norm_of_B / 16)
+    lift = height - sign * (wanted.values - shift)
+
+    def apply(x: Block) -> Block:
+        along = scale(lift, blocks.gram(wanted.weighted, x).T).T
+        return add_scaled(blocks.mix(wanted.weighted, along), sign, problem.shifted(shift, x))
+
+    M = problem.preconditioner
+    return probe_curvature(
+        apply,
+        start,
+        inner=vectors.inner,
+        precondition=None if M is None else _lifted(M, wanted, height, start, apply(start)),
+        active=active,
+        max_steps=problem.krylov_steps,
+    )
+
+
+def _lifted(
+    M: Scaled, wanted: Ritz, height: Real, probe: Block, image: Block
+) -> Callable[[Block], Block]:
+    """M on the complement. The lifted pairs get the mean eigenvalue of the preconditioned rest."""
+    response = M(probe)
+    mean = vectors.inner(response, image) / vectors.inner(probe, probe)
+    weight = jnp.copysign(mean, vectors.inner(response, probe)) / height
+
+    def precondition(r: Block) -> Block:
+        along = blocks.mix(wanted.vectors, blocks.gram(wanted.vectors, r))
+        return add_scaled(project_vectors(wanted, M(project_residuals(wanted, r))), weight, along)
+
+    return precondition
+
+
+def _none_within(
+    task: Task, wanted: Ritz, distance: Real, start: Block, active: Bool[Array, ""]
+) -> tuple[Curvature, Int[Array, ""]]:
+    """Whether `I - (distance T)^2` is positive definite, for T the inverse on the complement."""
+    problem, shift = task.problem, task.target.parameter[None]
+    backward = jnp.min(wanted.slack(problem) * reciprocal(wanted.sizes**2)) / 2
+
+    def goal(_: PerColumn, found: PerColumn) -> PerColumn:
+        return backward * found
+
+    def invert(x: Block) -> tuple[Block, Int[Array, ""]]:
+        rhs = scale(needed, problem.weigh(x))
+        solved = solve_on_complement(problem, wanted, task.resolvent, shift, rhs, goal)
+        return scale(jnp.where(solved.converged, distance, jnp.nan), solved.x), solved.num_products
+
+    def apply(x: Block) -> Block:
+        return add_scaled(x, -1, jax.lax.fori_loop(0, 2, lambda _, y: invert(y)[0], x))
+
+    # Nothing is nearer than a distance of zero.
+    needed = active & (distance > 0)
+    test = probe_curvature(
+        apply,
+        start,
+        inner=lambda x, y: vectors.inner(x, problem.weigh(y)),
+        precondition=None,
+        active=active,
+        max_steps=_MAX_INTERIOR_STEPS,
+    )
+    # One more solve turns the direction into a vector whose rank is within the distance.
+    direction, products = invert(test.direction)
+    return test._replace(direction=direction), (2 * test.steps + 1) * products

@@ -1,0 +1,192 @@
+"""Chebyshev-filtered subspace iteration, for either end of the spectrum of A alone.
+
+Between two Rayleigh-Ritz steps it takes many block products and no inner product, which is what
+XLA is fastest at. The degree and the damped interval follow the Ritz values.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from ..._ground import blocks, vectors
+from ..._ground.blocks import Block, PerColumn
+from ..._ground.dtypes import epsilon
+from ..._ground.vectors import Real, add_scaled, reciprocal, scale
+from ..._kernels import lanczos
+from .eigenproblem import Eigenproblem
+from .method import Method, Proposal, Task
+from .ritz import Ritz
+
+_LANCZOS_STEPS = 32
+# The share of the spectrum's width that is added to an estimate of either end.
+_MARGIN = 0.015
+_MAX_DEGREE = 2000
+# While the guards say nothing of the gap, a step aims at this gain, as a logarithm, on all beyond
+# a trial gap. A step that gains less than half of it shrinks that gap.
+_TRIAL_GAIN = 7.0
+_SHRINK = 6.0
+
+
+class _Memory(NamedTuple):
+    """`low` and `high` lie in the spectrum, near its ends. `expected` is a shortfall."""
+
+    low: Real
+    high: Real
+    gap: Real
+    expected: Real
+
+
+class _Interval(NamedTuple):
+    centre: Real
+    radius: Real
+
+    def position(self, values: PerColumn) -> PerColumn:
+        return (values - self.centre) / self.radius
+
+    def rate(self, values: PerColumn) -> PerColumn:
+        """The logarithm of the growth that one more degree gives."""
+        return jnp.arccosh(jnp.maximum(jnp.abs(self.position(values)), 1))
+
+
+class Chebyshev(Method):
+    def begin(self, task: Task, block: Block, key: PRNGKeyArray) -> Proposal:
+        low, high = _spectral_range(task.problem, key)
+        memory = _Memory(low, high, (high - low) / 16, jnp.full_like(low, jnp.inf))
+        return Proposal(block, memory, jnp.int32(_LANCZOS_STEPS))
+
+    def propose(self, task: Task, ritz: Ritz, memory: _Memory, active: Bool[Array, ""]) -> Proposal:
+        problem, k = task.problem, task.k
+        # What lies past an end that was underestimated grows, and shows in the Ritz values.
+        values = jnp.where(ritz.present, ritz.values, ritz.values[0])
+        low, high = jnp.minimum(memory.low, values.min()), jnp.maximum(memory.high, values.max())
+        shortfalls = (ritz.errors * reciprocal(ritz.allowed(problem)))[:k]
+
+        ranks = task.target.rank(values)
+        trial = jnp.where(shortfalls.max() <= memory.expected, memory.gap, memory.gap / _SHRINK)
+        trial = jnp.maximum(trial, (high - low) * (_TRIAL_GAIN / (2 * _MAX_DEGREE)) ** 2)
+        seen = ranks.max() - ranks[k - 1]
+        if task.target.kind == "far":
+            # A mixture from both ends has a value near the centre, and only its residual tells.
+            seen = -jnp.hypot(ranks, ritz.errors).min() - ranks[k - 1]
+            trial = jnp.minimum(trial, -ranks[k - 1] / 2)
+        trial = jnp.maximum(trial, 4 * epsilon(problem.dtype) * problem.norm)
+        trusted = _SHRINK * seen >= trial
+        gap = jnp.where(trusted, seen, trial)
+        interval = _damped(task, ranks[k - 1] + gap, gap, low, high)
+
+        rates = interval.rate(values)
+        locked = _outliers(problem, ritz, interval, rates, k)
+        fastest = jnp.max(jnp.where(locked, 0, rates))
+        at_ends = jnp.max(interval.rate(jnp.stack([low, high])))
+        fastest = jnp.where(jnp.any(locked), fastest, jnp.maximum(fastest, at_ends))
+        # Growing more would drown the guards in the rounding errors of the leading direction.
+        growth = -math.log(epsilon(problem.dtype))
+        degree = jnp.max(jnp.log(jnp.maximum(16 * shortfalls, 2)) * reciprocal(rates[:k]))
+        degree = jnp.minimum(degree, 0.6 * growth / fastest)
+        degree = jnp.where(trusted, degree, jnp.minimum(degree, _TRIAL_GAIN / rates[k - 1]))
+        pairs = jnp.where(active, _count(degree / 2), 0)
+        stride = _count(0.2 * growth / jnp.max(jnp.where(locked, rates, 0)))
+
+        block = _filter(problem, ritz, interval, locked, pairs, jnp.maximum(stride, 1))
+        # Only an end that was badly underestimated can overflow.
+        finite = vectors.all_finite(block)
+        widening = jnp.where(finite, 0, (high - low) / 4)
+        gain = jnp.clip((2 * pairs + 1).astype(gap.dtype) * rates[k - 1], 1, _TRIAL_GAIN)
+        memory = _Memory(
+            low - widening, high + widening, gap, shortfalls.max() * jnp.exp(-gain / 2)
+        )
+        return Proposal(
+            vectors.select(finite, block, ritz.vectors), memory, 2 * pairs * len(values)
+        )
+
+
+def _count(x: Real) -> Int[Array, ""]:
+    return jnp.clip(jnp.nan_to_num(x), 0, _MAX_DEGREE // 2).astype(jnp.int32)
+
+
+def _spectral_range(problem: Eigenproblem, key: PRNGKeyArray) -> tuple[Real, Real]:
+    """The extreme Ritz values of a short Lanczos run."""
+
+    def with_length(w: Block) -> tuple[Block, Real]:
+        length = vectors.norm(w)
+        return w, jnp.where(length > epsilon(problem.dtype) * problem.norm, length, 0)
+
+    process = lanczos.Process(problem.A, vectors.inner, with_length)
+    run = lanczos.begin(vectors.normalise(problem.random(key, 1)), _LANCZOS_STEPS, 0)
+    run = jax.lax.fori_loop(0, _LANCZOS_STEPS, lambda _, run: lanczos.extend(process, run)[0], run)
+    diagonal, below = run.matrix.diagonal, run.matrix.off_diagonal[:-1]
+    # Rows after a breakdown take a value from inside the spectrum.
+    diagonal = jnp.where(jnp.pad(below, (1, 0), constant_values=1) > 0, diagonal, diagonal[0])
+    values = jnp.linalg.eigvalsh(jnp.diag(diagonal) + jnp.diag(below, 1) + jnp.diag(below, -1))
+    return values[0], values[-1]
+
+
+def _damped(task: Task, rank: Real, gap: Real, low: Real, high: Real) -> _Interval:
+    """The part of the spectrum whose rank is above `rank`, widened where it is nearly empty."""
+    margin, parameter = _MARGIN * (high - low), task.target.parameter
+    low, high = low - margin, high + margin
+    if task.target.kind == "end":
+        cut = parameter * rank
+        far = jnp.where(parameter > 0, jnp.maximum(high, cut + gap), jnp.minimum(low, cut - gap))
+        return _Interval((cut + far) / 2, jnp.abs(far - cut) / 2)
+    reach = jnp.maximum(-rank, epsilon(gap.dtype) * task.problem.norm)
+    left, right = parameter - reach, parameter + reach
+    low, high = jnp.minimum(low, right - gap), jnp.maximum(high, left + gap)
+    left, right = jnp.maximum(left, low), jnp.minimum(right, high)
+    return _Interval((left + right) / 2, (right - left) / 2)
+
+
+def _outliers(
+    problem: Eigenproblem, ritz: Ritz, interval: _Interval, rates: PerColumn, k: int
+) -> Bool[Array, " m"]:
+    """Converged pairs that grow so much faster than the rest that they would limit the degree."""
+    distance = jnp.abs(ritz.values - interval.centre) - interval.radius
+    accurate = ritz.errors <= jnp.maximum(
+        epsilon(problem.dtype) ** 0.7 * distance, problem.rounding(ritz.values) / 2
+    )
+    return accurate & (ritz.errors <= ritz.allowed(problem) / 2) & (rates > 4 * rates[k - 1])
+
+
+def _filter(
+    problem: Eigenproblem,
+    ritz: Ritz,
+    interval: _Interval,
+    locked: Bool[Array, " m"],
+    pairs: Int[Array, ""],
+    stride: Int[Array, ""],
+) -> Block:
+    """`T(A) X` for the Chebyshev polynomial of degree `2 pairs + 1` on the interval.
+
+    It is computed as `T(theta) x + z`. The residual drives z, so that the rounding errors of a long
+    recurrence shrink with the residual. Every `stride` pairs of steps, z is cleared of the locked
+    vectors, which stay as they are.
+    """
+    position = jnp.where(locked, 1, interval.position(ritz.values))
+    forcing = scale(jnp.where(locked, 0, 1 / interval.radius), ritz.residuals)
+
+    def advance(current: tuple, previous: tuple) -> tuple:
+        (z, t), (z_before, t_before) = current, previous
+        shifted = add_scaled(problem.A(z), -interval.centre, z)
+        z = add_scaled(scale(2 / interval.radius, shifted), 2 * t, forcing)
+        return add_scaled(z, -1, z_before), 2 * position * t - t_before
+
+    # Two steps to a turn write each block in place. With one, they would trade places by copying.
+    def two_steps(_: Array, state: tuple) -> tuple:
+        even = advance(state[1], state[0])
+        return even, advance(even, state[1])
+
+    def clear(term: tuple) -> tuple:
+        return blocks.remove(term[0], ritz.vectors, scale(locked, ritz.vectors)), term[1]
+
+    def stretch(carry: tuple) -> tuple:
+        done, state = carry
+        state = jax.lax.cond(done > 0, lambda s: (clear(s[0]), clear(s[1])), lambda s: s, state)
+        end = jnp.minimum(done + stride, pairs)
+        return end, jax.lax.fori_loop(done, end, two_steps, state)
+
+    first = (vectors.zeros_like(forcing), jnp.ones_like(position)), (forcing, position)
+    _, (_, (z, t)) = jax.lax.while_loop(lambda c: c[0] < pairs, stretch, (jnp.int32(0), first))
+    return add_scaled(z, t, ritz.vectors)

@@ -1,0 +1,133 @@
+"""Checking the arguments of `eigsh` and `grqi`, and bringing them to one structure and dtype."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Shaped
+
+from ..._ground.blocks import Block
+from ..._ground.dtypes import as_numbers, has_own_precision, is_traced
+from ..._ground.fixed import as_mask_or_indices, check_fixed
+from ..._ground.operators.base import Operator
+from ..._ground.operators.convert import as_square_operator
+from ..._ground.operators.function import Function
+from ..._ground.operators.tree import TreeFunction
+from ..._ground.space import Space
+
+
+class Arguments(eqx.Module):
+    """The caller's operators and start, known to fit `space`. `given` holds example dtypes."""
+
+    A: Operator
+    B: Operator | None
+    preconditioner: Operator | None
+    fixed: Shaped[Array, "..."] | None
+    X0: Block | None
+    space: Space = eqx.field(static=True)
+    given: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
+
+    def working_dtype(self) -> np.dtype:
+        # A function takes its precision from all the rest, and may then widen it.
+        operands: list[Any] = [*self.given, self.A, self.B]
+        for operator in (self.A, self.B):
+            if operator is not None:
+                dtype = operator._result_dtype(self.space.size, *operands)
+                operands.append(jax.ShapeDtypeStruct((), dtype))
+        return dtype
+
+
+def check_arguments(
+    A: Any, B: Any, preconditioner: Any, fixed: Any, X0: Any, like: Any, start_name: str = "X0"
+) -> Arguments:
+    operators = {
+        name: None if value is None and name != "A" else as_square_operator(value, name)
+        for name, value in {"A": A, "B": B, "preconditioner": preconditioner}.items()
+    }
+    fixed = None if fixed is None else as_mask_or_indices(fixed)
+    given = tuple(
+        jax.ShapeDtypeStruct((), _leaf_dtype(leaf, name), weak_type=not has_own_precision(leaf))
+        for name, tree in ((start_name, X0), ("like", like))
+        for leaf in jax.tree.leaves(tree)
+    )
+    like, X0 = (_numbers_as_array(tree) for tree in (like, X0))
+    space = _space(operators, fixed, X0, like)
+    for name, operator in operators.items():
+        operators[name] = None if operator is None else _acting_on(space, operator, name)
+    if fixed is not None:
+        if not space.is_flat:
+            raise ValueError("`fixed` picks entries of a plain vector, but this one is a pytree.")
+        fixed = jnp.asarray(check_fixed(fixed, space.size))
+    X0 = None if X0 is None else _as_block(X0, space, start_name)
+    return Arguments(**operators, fixed=fixed, X0=X0, space=space, given=given)  # type: ignore[arg-type]
+
+
+def check_count(count: int, name: str, space: Space, fixed: Any) -> None:
+    """Whether `count` vectors fit. A traced `fixed` is judged when its values are known."""
+    available = space.size
+    if fixed is not None and not any(map(is_traced, jax.tree.leaves(fixed))):
+        fixed = as_mask_or_indices(fixed)
+        available -= int(fixed.sum()) if fixed.dtype == bool else len(np.unique(fixed % space.size))
+    if not 1 <= count <= available:
+        raise ValueError(
+            f"{name} must be between 1 and the number of free entries, {available}, but is {count}."
+        )
+
+
+def _leaf_dtype(leaf: Any, name: str) -> np.dtype:
+    return leaf.dtype if hasattr(leaf, "dtype") else as_numbers(leaf, name).dtype
+
+
+def _numbers_as_array(tree: Any) -> Any:
+    """A list of Python numbers is an array, and not a pytree of scalars."""
+    plain = isinstance(tree, list) and not any(hasattr(x, "shape") for x in jax.tree.leaves(tree))
+    return np.asarray(tree) if plain else tree
+
+
+def _space(operators: dict[str, Operator | None], fixed: Any, X0: Any, like: Any) -> Space:
+    if like is not None:
+        space = Space.of(like)
+        if space.size == 0:
+            raise ValueError("`like` must be an example vector, but has no entries.")
+        return space
+    for operator in operators.values():
+        if isinstance(operator, TreeFunction):
+            return operator.space
+    for operator in operators.values():
+        if operator is not None and operator.shape is not None:
+            return Space.flat(operator.shape[0])
+    if X0 is not None:
+        return Space.of(X0) if eqx.is_array(X0) and X0.ndim == 1 else Space.of_columns(X0)
+    if fixed is not None and fixed.dtype == bool:
+        return Space.flat(len(fixed))
+    raise ValueError(
+        "`A` is a function, and nothing else gives the size of the problem. Pass an example "
+        "vector or pytree as `like`, such as `like=jnp.zeros(n)`."
+    )
+
+
+def _acting_on(space: Space, operator: Operator, name: str) -> Operator:
+    if operator.shape not in (None, (space.size, space.size)):
+        raise ValueError(
+            f"`{name}` has shape {operator.shape}, but the vectors have {space.size} entries."
+        )
+    if isinstance(operator, Function) and operator.shape is None and not space.is_flat:
+        return TreeFunction(operator, space)
+    return operator
+
+
+def _as_block(X0: Any, space: Space, name: str) -> Block:
+    X0 = jax.tree.map(lambda leaf: as_numbers(leaf, name), X0)
+    leaves = jax.tree.leaves(X0)
+    widths = {leaf.shape[-1:] for leaf in leaves}
+    if Space.of(X0) == space:
+        return jax.tree.map(lambda leaf: leaf[..., None], X0)
+    if Space.of_columns(X0) == space and len(widths) == 1 and widths.isdisjoint({(), (0,)}):
+        return X0
+    transposed = space.is_flat and len(leaves) == 1 and leaves[0].shape[1:] == (space.size,)
+    raise ValueError(
+        f"`{name}` must be a vector with {space}, or hold such vectors along one more axis at the "
+        f"end, but has {Space.of(X0)}.{' Pass its transpose.' * transposed}"
+    )

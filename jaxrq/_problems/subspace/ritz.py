@@ -1,0 +1,110 @@
+"""The Rayleigh-Ritz step, and how good its pairs are."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._ground import blocks
+from ..._ground.blocks import Block, PerColumn, Small
+from ..._ground.operators.dense import matmul
+from ..._ground.vectors import Real, add_scaled, reciprocal
+from ..._kernels.orthonormal import Conditioned, condition, whitening
+from .eigenproblem import Eigenproblem
+
+
+class Ritz(NamedTuple):
+    """Approximate eigenpairs with `X'BX = I`. Where the space has no room, a column is zero.
+
+    Attributes:
+        images_under_B: `B X`, or `None` for B = I.
+        residuals: `A x - theta B x`, whose lengths are `errors`.
+        sizes, weights: The lengths of x and of `B x`.
+    """
+
+    values: PerColumn
+    vectors: Block
+    images_under_B: Block | None
+    residuals: Block
+    errors: PerColumn
+    sizes: PerColumn
+    weights: PerColumn
+
+    @property
+    def weighted(self) -> Block:
+        return self.vectors if self.images_under_B is None else self.images_under_B
+
+    @property
+    def present(self) -> Bool[Array, " k"]:
+        return self.sizes != 0
+
+    def take(self, index: slice | Array) -> "Ritz":
+        return blocks.columns(self, index)
+
+    def allowed(self, problem: Eigenproblem) -> PerColumn:
+        """The errors that count as success."""
+        size = jnp.abs(self.values + problem.shift / problem.unit)
+        requested = problem.tolerance.bound(jnp.minimum(problem.width, size) * self.weights)
+        return jnp.maximum(requested, problem.excusable_rounding(self.values) * self.sizes)
+
+    def shortfall(self, problem: Eigenproblem) -> Real:
+        """The largest ratio of an error to what is allowed."""
+        return jnp.max(self.errors * reciprocal(self.allowed(problem)))
+
+    def slack(self, problem: Eigenproblem) -> PerColumn:
+        """How far each value may be from its eigenvalue."""
+        return self.sizes * (self.errors + problem.excusable_rounding(self.values) / 4 * self.sizes)
+
+
+def accepted(shortfall: Real, previous: Real) -> Bool[Array, ""]:
+    """Whether to stop. The margin is for the residual that is computed afresh from the answer."""
+    return (shortfall <= 0.5) | ((shortfall <= 0.9) & (2 * shortfall > previous))
+
+
+def evaluate(problem: Eigenproblem, values: PerColumn, X: Block, image: Block) -> Ritz:
+    """The pairs `(values, X)`, given `A X`."""
+    weighted = None if problem.B is None else problem.B(X)
+    residuals = add_scaled(image, -values, X if weighted is None else weighted)
+    sizes = blocks.lengths(X)
+    weights = sizes if weighted is None else blocks.lengths(weighted)
+    return Ritz(values, X, weighted, residuals, blocks.lengths(residuals), sizes, weights)
+
+
+def conditioned(problem: Eigenproblem, X: Block) -> Conditioned:
+    return condition(blocks.at_unit_size(X), problem.B)
+
+
+def rayleigh_ritz(problem: Eigenproblem, basis: Conditioned) -> Ritz:
+    """The Ritz pairs of a subspace, ascending. It takes one product with A for each column."""
+    image = problem.A(basis.block)
+    values, weights = small_eigenpairs(blocks.gram(basis.block, image), whitening(basis.gram))
+    return evaluate(problem, values, *(blocks.mix(X, weights) for X in (basis.block, image)))
+
+
+def small_eigenpairs(matrix: Small, basis: Small) -> tuple[PerColumn, Small]:
+    """The eigenpairs of `basis' matrix basis`, with the vectors as combinations of `basis`.
+
+    Its zero columns stay zero, and come last.
+    """
+    projected = matmul(basis.conj().T, matmul(matrix, basis))
+    absent = blocks.peaks(basis) == 0
+    values, rotation = jnp.linalg.eigh(set_aside(projected, absent))
+    present = jnp.arange(len(values)) < len(values) - jnp.sum(absent)
+    return jnp.where(present, values, 0), jnp.where(present[None], matmul(basis, rotation), 0)
+
+
+def set_aside(matrix: Small, absent: Bool[Array, " n"]) -> Small:
+    """`matrix`, which is zero in the absent rows, with an eigenvalue above all others in each."""
+    bound = jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
+    high = jnp.where(absent, jnp.where(bound > 0, 2 * bound, 1), 0)
+    return matrix + jnp.diag(high).astype(matrix.dtype)
+
+
+def project_residuals(ritz: Ritz, R: Block) -> Block:
+    """The part of R that is orthogonal to the Ritz vectors."""
+    return blocks.remove(R, ritz.weighted, ritz.vectors)
+
+
+def project_vectors(ritz: Ritz, Z: Block) -> Block:
+    """The part of Z that is B-orthogonal to the Ritz vectors."""
+    return blocks.remove(Z, ritz.vectors, ritz.weighted)
