@@ -7,7 +7,20 @@ import jax
 
 from .harness import describe_machine
 
-NAMES = ("dense", "grid", "batch", "sparse_product", "first_call", "step_counts", "lbfgs", "digits")
+NAMES = (
+    "dense",
+    "grid",
+    "batch",
+    "sparse_product",
+    "first_call",
+    "step_counts",
+    "lbfgs",
+    "digits",
+    "eigsh_sparse",
+    "eigsh_dense",
+    "refine",
+    "eigenvector_steps",
+)
 
 
 def main() -> None:

@@ -10,6 +10,12 @@ def symmetric(rng, n):
     return (x + x.T) / np.sqrt(2 * n)
 
 
+def kernel_matrix(rng, n):
+    """The Gaussian kernel on random points of a cube, with a trace of 10."""
+    points = rng.uniform(-1, 1, (n, 3))
+    return 10 / n * np.exp(-2 * scipy.spatial.distance.cdist(points, points, "sqeuclidean"))
+
+
 def constraints(rng, n, m):
     """Random constraints whose shortest solution has length 0.6."""
     C = rng.standard_normal((n, m))

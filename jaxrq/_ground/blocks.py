@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .vectors import power_of_two, reciprocal, scale
 
@@ -26,8 +26,13 @@ def width(X: Block) -> int:
     return jax.tree.leaves(X)[0].shape[-1]
 
 
-def columns(X: Block, index: Any) -> Block:
+def columns(X: Block, index: int | slice) -> Block:
     return jax.tree.map(lambda x: x[..., index], X)
+
+
+def permute(X: Block, order: Int[Array, " k"]) -> Block:
+    # A gather along the last axis would transpose the block twice.
+    return mix(X, jax.nn.one_hot(order, len(order), axis=0, dtype=jax.tree.leaves(X)[0].dtype))
 
 
 def join(*blocks: Block) -> Block:

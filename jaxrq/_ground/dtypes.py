@@ -31,6 +31,10 @@ def real_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(jnp.finfo(dtype).dtype)
 
 
+def single_dtype(dtype: DTypeLike) -> np.dtype:
+    return np.dtype(np.complex64 if jnp.issubdtype(dtype, jnp.complexfloating) else np.float32)
+
+
 def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from .dtypes import epsilon
+from .dtypes import epsilon, single_dtype
 
 Vector: TypeAlias = Any
 """An inexact array, or a pytree of them."""
@@ -101,6 +101,10 @@ def add_scaled(x: Vector, factor: ArrayLike, y: Vector) -> Vector:
 
 def normalise(x: Vector) -> Vector:
     return scale(reciprocal(norm(x)), x)
+
+
+def in_single(x: Vector) -> Vector:
+    return jax.tree.map(lambda leaf: leaf.astype(single_dtype(leaf.dtype)), x)
 
 
 def zeros_like(x: Vector) -> Vector:

@@ -27,11 +27,13 @@ def solve_shifted(
     rhs: Inexact[Array, "n k"],
 ) -> Inexact[Array, "n k"]:
     """Column j solves `(A - shifts[j] B) x = rhs[:, j]`. The shifts may be complex."""
-    solve = _solve_tridiagonal if len(A) == 2 and A.shape[1] > 2 else _solve_by_blocks
-    A, B = _by_rows(A).astype(rhs.dtype), _by_rows(B).astype(rhs.dtype)
+    A, B, shifts = (x.astype(rhs.dtype) for x in (A, B, shifts))
+    if len(A) == 2 and A.shape[1] > 2:
+        return _solve_tridiagonal(A, B, shifts, rhs)
+    A, B = _by_rows(A), _by_rows(B)
 
     def solve_one(pair: tuple[Array, Array]) -> Array:
-        return solve(A - pair[0].astype(rhs.dtype) * B, pair[1])
+        return _solve_by_blocks(A - pair[0] * B, pair[1])
 
     if len(A) // 2 > _MAX_BATCHED_BANDWIDTH:
         return jax.lax.map(solve_one, (shifts, rhs.T)).T
@@ -45,13 +47,20 @@ def _by_rows(bands: Inexact[Array, "bands n"]) -> Inexact[Array, "diagonals n"]:
 
 
 def _solve_tridiagonal(
-    rows: Inexact[Array, "3 n"], rhs: Inexact[Array, " n"]
-) -> Inexact[Array, " n"]:
-    below, diagonal, above = rows
+    A: Inexact[Array, "2 n"],
+    B: Inexact[Array, "2 n"],
+    shifts: Inexact[Array, " k"],
+    rhs: Inexact[Array, "n k"],
+) -> Inexact[Array, "n k"]:
+    def band(of_A: Array, of_B: Array) -> Array:
+        return of_A[None] - shifts[:, None] * of_B[None]
+
+    below = band(jnp.pad(A[1, :-1], (1, 0)), jnp.pad(B[1, :-1], (1, 0)))
+    above = band(A[1].conj(), B[1].conj())
     x = jax.lax.linalg.tridiagonal_solve(
-        below, diagonal, above, rhs[:, None], perturb_singular=True
+        below, band(A[0], B[0]), above, rhs.T[..., None], perturb_singular=True
     )
-    return x[:, 0]
+    return x[..., 0].T
 
 
 def _solve_by_blocks(

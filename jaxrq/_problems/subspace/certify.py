@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..._ground import blocks, vectors
 from ..._ground.blocks import Block, PerColumn
+from ..._ground.dtypes import epsilon
+from ..._ground.options import ROUNDING_MULTIPLE
 from ..._ground.vectors import Real, add_scaled, reciprocal, scale
 from ..._kernels.cg import Curvature, probe_curvature
 from .complement import solve_on_complement
@@ -22,48 +24,54 @@ from .ritz import Ritz, project_residuals, project_vectors
 
 # Each step of the interior check takes two solves.
 _MAX_INTERIOR_STEPS = 500
+_SINGLE_ROUNDING = ROUNDING_MULTIPLE * epsilon(jnp.float32)
 
 
 class Verdict(NamedTuple):
     """`test.direction` leads towards a missed eigenvector where `test.refuted`."""
 
     test: Curvature
-    tied: Bool[Array, " k"]
     num_matvecs: Int[Array, ""]
+    tied: Bool[Array, " k"]
 
 
 def certify(task: Task, ritz: Ritz, active: Bool[Array, ""], key: PRNGKeyArray) -> Verdict:
     """Show that the next eigenvalue is clear of the last wanted or, in a tie, is no better."""
     problem, target, k = task.problem, task.target, task.k
-    wanted, ranks = ritz.take(slice(k)), target.ranks(ritz)
+    wanted, ranks = ritz.first(k), target.ranks(ritz)
     slack = target.slack(problem, wanted)
-    tied = ranks[:k] + 2 * slack >= jnp.min(ranks[k:], initial=jnp.inf)
+    following = jnp.min(ranks[k:], initial=jnp.inf)
+    tied = ranks[:k] + 2 * slack >= following
     limit = ranks[k - 1] + jnp.where(tied[-1], -slack[-1], slack[-1])
     start = problem.random(key, 1)
-
     if target.kind == "near":
-        test, products = _none_within(task, wanted, limit, start, active)
-    elif target.kind == "end":
-        test = _none_beyond(
-            problem, wanted, target.parameter, target.parameter * limit, start, active
-        )
-        products = test.steps
-    else:
+        return Verdict(*_none_within(task, wanted, limit, start, active), tied)
 
-        def side(earlier: Curvature, sign: Real) -> tuple[Curvature, Array]:
-            shift = target.parameter + sign * limit
-            test = _none_beyond(problem, wanted, sign, shift, start, earlier.definite)
-            return vectors.select(earlier.definite, test, earlier), test.steps
+    # A gap far above the rounding of single precision can be shown in single precision.
+    margin = slack[-1] + _SINGLE_ROUNDING * problem.norm
+    coarse = (following - ranks[k - 1] > 2 * margin) & (task.single is not None)
+    limit = jnp.where(coarse, ranks[k - 1] + margin, limit)
 
-        no = jnp.array(False)
-        nothing = Curvature(active, no, no, start, jnp.int32(0))
-        test, steps = jax.lax.scan(side, nothing, jnp.array([1, -1], limit.dtype))
-        products = jnp.sum(steps, dtype=jnp.int32)
-    return Verdict(test, tied, products)
+    def side(earlier: Curvature, sign: Real) -> tuple[Curvature, Int[Array, ""]]:
+        shift = sign * limit + (target.parameter if target.kind == "far" else 0)
+
+        def test(A: Scaled, chosen: Bool[Array, ""]) -> Curvature:
+            return _none_beyond(problem, A, wanted, sign, shift, start, earlier.definite & chosen)
+
+        found = test(problem.A, ~coarse)
+        if task.single is not None:
+            found = vectors.select(coarse, test(task.single, coarse), found)
+        return vectors.select(earlier.definite, found, earlier), found.steps
+
+    signs = target.parameter[None] if target.kind == "end" else jnp.array([1, -1], limit.dtype)
+    no = jnp.array(False)
+    test, steps = jax.lax.scan(side, Curvature(active, no, no, start, jnp.int32(0)), signs)
+    return Verdict(test, jnp.sum(steps, dtype=jnp.int32), tied)
 
 
 def _none_beyond(
     problem: Eigenproblem,
+    A: Scaled,
     wanted: Ritz,
     sign: Real,
     shift: Real,
@@ -73,20 +81,26 @@ def _none_beyond(
     """Whether `sign (A - shift B)` is positive definite, once the wanted pairs are lifted."""
     height = jnp.maximum(problem.width, problem.norm / problem.norm_of_B / 16)
     lift = height - sign * (wanted.values - shift)
+    weighted, probe = wanted.weighted, start
+    if A.unit.dtype != shift.dtype:
+        weighted, probe = vectors.in_single((weighted, probe))
 
     def apply(x: Block) -> Block:
-        along = scale(lift, blocks.gram(wanted.weighted, x).T).T
-        return add_scaled(blocks.mix(wanted.weighted, along), sign, problem.shifted(shift, x))
+        along = scale(lift, blocks.gram(weighted, x).T).T
+        shifted = add_scaled(A(x), -shift, problem.weigh(x))
+        return add_scaled(blocks.mix(weighted, along), sign, shifted)
 
     M = problem.preconditioner
-    return probe_curvature(
+    test = probe_curvature(
         apply,
-        start,
+        probe,
         inner=vectors.inner,
-        precondition=None if M is None else _lifted(M, wanted, height, start, apply(start)),
+        precondition=None if M is None else _lifted(M, wanted, height, probe, apply(probe)),
         active=active,
         max_steps=problem.krylov_steps,
     )
+    direction = jax.tree.map(lambda x: x.astype(problem.dtype), test.direction)
+    return test._replace(direction=direction)
 
 
 def _lifted(

@@ -16,7 +16,7 @@ from ..._ground.blocks import Block, PerColumn
 from ..._ground.dtypes import epsilon
 from ..._ground.vectors import Real, add_scaled, reciprocal, scale
 from ..._kernels import lanczos
-from .eigenproblem import Eigenproblem
+from .eigenproblem import Eigenproblem, Scaled
 from .method import Method, Proposal, Task
 from .ritz import Ritz
 
@@ -28,6 +28,9 @@ _MAX_DEGREE = 2000
 # a trial gap. A step that gains less than half of it shrinks that gap.
 _TRIAL_GAIN = 7.0
 _SHRINK = 6.0
+# A filter in single precision resolves gaps down to this share of the norm, and gains this much.
+_LEAST_GAP_IN_SINGLE = 2e-5
+_GAIN_IN_SINGLE = 11.0
 
 
 class _Memory(NamedTuple):
@@ -51,11 +54,23 @@ class _Interval(NamedTuple):
         return jnp.arccosh(jnp.maximum(jnp.abs(self.position(values)), 1))
 
 
+class _Plan(NamedTuple):
+    """A filter of degree `2 pairs + 1`.
+
+    The `locked` vectors stay as they are, and the others are cleared of them every `stride` pairs.
+    """
+
+    interval: _Interval
+    pairs: Int[Array, ""]
+    locked: Bool[Array, " m"] | None
+    stride: Int[Array, ""]
+
+
 class Chebyshev(Method):
-    def begin(self, task: Task, block: Block, key: PRNGKeyArray) -> Proposal:
+    def begin(self, task: Task, block: Block, key: PRNGKeyArray) -> tuple[_Memory, Int[Array, ""]]:
         low, high = _spectral_range(task.problem, key)
         memory = _Memory(low, high, (high - low) / 16, jnp.full_like(low, jnp.inf))
-        return Proposal(block, memory, jnp.int32(_LANCZOS_STEPS))
+        return memory, jnp.int32(_LANCZOS_STEPS)
 
     def propose(self, task: Task, ritz: Ritz, memory: _Memory, active: Bool[Array, ""]) -> Proposal:
         problem, k = task.problem, task.k
@@ -84,13 +99,24 @@ class Chebyshev(Method):
         fastest = jnp.where(jnp.any(locked), fastest, jnp.maximum(fastest, at_ends))
         # Growing more would drown the guards in the rounding errors of the leading direction.
         growth = -math.log(epsilon(problem.dtype))
+        limit = 0.6 * growth / fastest
+        coarse = (gap > _LEAST_GAP_IN_SINGLE * problem.norm) & ~jnp.any(locked) & (limit > 4)
+        if task.single is not None:
+            limit = jnp.where(coarse, jnp.minimum(limit, _GAIN_IN_SINGLE / rates[k - 1]), limit)
         degree = jnp.max(jnp.log(jnp.maximum(16 * shortfalls, 2)) * reciprocal(rates[:k]))
-        degree = jnp.minimum(degree, 0.6 * growth / fastest)
         degree = jnp.where(trusted, degree, jnp.minimum(degree, _TRIAL_GAIN / rates[k - 1]))
-        pairs = jnp.where(active, _count(degree / 2), 0)
+        pairs = jnp.where(active, _count(jnp.minimum(degree, limit) / 2), 0)
         stride = _count(0.2 * growth / jnp.max(jnp.where(locked, rates, 0)))
 
-        block = _filter(problem, ritz, interval, locked, pairs, jnp.maximum(stride, 1))
+        plan = _Plan(interval, pairs, locked, jnp.maximum(stride, 1))
+        if (single := task.single) is None:
+            block = _filter(problem.A, ritz, plan)
+        else:
+            block = jax.lax.cond(
+                coarse,
+                lambda: _filter(single, ritz, plan._replace(locked=None)),
+                lambda: _filter(problem.A, ritz, plan),
+            )
         # Only an end that was badly underestimated can overflow.
         finite = vectors.all_finite(block)
         widening = jnp.where(finite, 0, (high - low) / 4)
@@ -99,7 +125,7 @@ class Chebyshev(Method):
             low - widening, high + widening, gap, shortfalls.max() * jnp.exp(-gain / 2)
         )
         return Proposal(
-            vectors.select(finite, block, ritz.vectors), memory, 2 * pairs * len(values)
+            vectors.select(finite, block, ritz.vectors), memory, jnp.int32(2 * len(values)) * pairs
         )
 
 
@@ -150,26 +176,23 @@ def _outliers(
     return accurate & (ritz.errors <= ritz.allowed(problem) / 2) & (rates > 4 * rates[k - 1])
 
 
-def _filter(
-    problem: Eigenproblem,
-    ritz: Ritz,
-    interval: _Interval,
-    locked: Bool[Array, " m"],
-    pairs: Int[Array, ""],
-    stride: Int[Array, ""],
-) -> Block:
-    """`T(A) X` for the Chebyshev polynomial of degree `2 pairs + 1` on the interval.
+def _filter(A: Scaled, ritz: Ritz, plan: _Plan) -> Block:
+    """`T(A) X` for the Chebyshev polynomial on the interval, in the precision of this A.
 
     It is computed as `T(theta) x + z`. The residual drives z, so that the rounding errors of a long
-    recurrence shrink with the residual. Every `stride` pairs of steps, z is cleared of the locked
-    vectors, which stay as they are.
+    recurrence shrink with the residual. That lets single precision serve a solve in double.
     """
-    position = jnp.where(locked, 1, interval.position(ritz.values))
-    forcing = scale(jnp.where(locked, 0, 1 / interval.radius), ritz.residuals)
+    interval, pairs, locked, stride = plan
+    position, drive = interval.position(ritz.values), reciprocal(ritz.errors)
+    if locked is not None:
+        position, drive = jnp.where(locked, 1, position), jnp.where(locked, 0, drive)
+    forcing = scale(drive, ritz.residuals)
+    if A.unit.dtype != position.dtype:
+        forcing = vectors.in_single(forcing)
 
     def advance(current: tuple, previous: tuple) -> tuple:
         (z, t), (z_before, t_before) = current, previous
-        shifted = add_scaled(problem.A(z), -interval.centre, z)
+        shifted = add_scaled(A(z), -interval.centre, z)
         z = add_scaled(scale(2 / interval.radius, shifted), 2 * t, forcing)
         return add_scaled(z, -1, z_before), 2 * position * t - t_before
 
@@ -179,7 +202,7 @@ def _filter(
         return even, advance(even, state[1])
 
     def clear(term: tuple) -> tuple:
-        return blocks.remove(term[0], ritz.vectors, scale(locked, ritz.vectors)), term[1]
+        return blocks.remove(term[0], ritz.vectors, scale(locked, ritz.vectors)), term[1]  # type: ignore[arg-type]
 
     def stretch(carry: tuple) -> tuple:
         done, state = carry
@@ -187,6 +210,11 @@ def _filter(
         end = jnp.minimum(done + stride, pairs)
         return end, jax.lax.fori_loop(done, end, two_steps, state)
 
-    first = (vectors.zeros_like(forcing), jnp.ones_like(position)), (forcing, position)
-    _, (_, (z, t)) = jax.lax.while_loop(lambda c: c[0] < pairs, stretch, (jnp.int32(0), first))
-    return add_scaled(z, t, ritz.vectors)
+    state = (vectors.zeros_like(forcing), jnp.ones_like(position)), (forcing, position)
+    if locked is None:
+        state = jax.lax.fori_loop(jnp.int32(0), pairs, two_steps, state)
+    else:
+        _, state = jax.lax.while_loop(lambda c: c[0] < pairs, stretch, (jnp.int32(0), state))
+    z, t = state[1]
+    z = jax.tree.map(lambda z, x: z.astype(x.dtype), z, ritz.vectors)
+    return add_scaled(scale(t, ritz.vectors), ritz.errors / interval.radius, z)

@@ -12,6 +12,7 @@ from ..._ground import blocks, vectors
 from ..._ground.blocks import Block, PerColumn
 from ..._ground.fixed import free_entries
 from ..._ground.operators.base import Operator
+from ..._ground.operators.function import Function
 from ..._ground.operators.prepare import Prepared, prepare, symmetry_failure
 from ..._ground.operators.tree import TreeFunction
 from ..._ground.options import Tolerance, krylov_step_limit, rounding_level, swamping_level
@@ -40,6 +41,17 @@ class Scaled(eqx.Module):
             product = self.operator._hermitian_product if hermitian else self.operator._product
             image = self.space.unflatten(product(self.space.flatten(X)))
         return on_free(self.free, vectors.scale(1 / self.unit, image))
+
+    def in_single(self) -> "Scaled | None":
+        """A copy in single precision, if this is a stored matrix in double.
+
+        Products are bound by memory, so those of the copy take half the time or far less.
+        """
+        if self.unit.dtype == np.float32 or isinstance(self.operator, Function | TreeFunction):
+            return None
+        values, rest = eqx.partition(self.operator, eqx.is_inexact_array)
+        operator = eqx.combine(vectors.in_single(vectors.scale(1 / self.unit, values)), rest)
+        return Scaled(operator, jnp.ones((), np.float32), self.free, self.space)
 
 
 class Eigenproblem(eqx.Module):

@@ -35,8 +35,8 @@ class _LocallyOptimal(Method):
     def _best_first(self, task: Task, span: Block, image: Block, basis: Small) -> Small:
         """A rotation of `basis`, which makes `span` orthonormal, with the wanted columns first."""
 
-    def begin(self, task: Task, block: Block, key: PRNGKeyArray) -> Proposal:
-        return Proposal(block, zeros_like(block), jnp.int32(0))
+    def begin(self, task: Task, block: Block, key: PRNGKeyArray) -> tuple[Block, Int[Array, ""]]:
+        return zeros_like(block), jnp.int32(0)
 
     def propose(self, task: Task, ritz: Ritz, memory: Block, active: Bool[Array, ""]) -> Proposal:
         problem, width = task.problem, len(ritz.values)

@@ -7,19 +7,23 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..._ground.blocks import Block
-from .eigenproblem import Eigenproblem
+from .eigenproblem import Eigenproblem, Scaled
 from .resolvent import Resolvent
 from .ritz import Ritz
 from .target import Target
 
 
 class Task(NamedTuple):
-    """The first `k` Ritz pairs are wanted. The others are guards, which speed them up."""
+    """The first `k` Ritz pairs are wanted. The others are guards, which speed them up.
+
+    `single` is a copy of A in single precision, for the work on A alone that can bear its errors.
+    """
 
     problem: Eigenproblem
     target: Target
     k: int
     resolvent: Resolvent | None
+    single: Scaled | None
 
 
 class Proposal(NamedTuple):
@@ -32,8 +36,8 @@ class Method(eqx.Module):
     """A way to improve a block of Ritz pairs, which come sorted by rank."""
 
     @abc.abstractmethod
-    def begin(self, task: Task, block: Block, key: PRNGKeyArray) -> Proposal:
-        """The first block, and what the method remembers from step to step."""
+    def begin(self, task: Task, block: Block, key: PRNGKeyArray) -> tuple[Any, Int[Array, ""]]:
+        """What the method remembers from step to step, and the products that it took."""
 
     @abc.abstractmethod
     def propose(self, task: Task, ritz: Ritz, memory: Any, active: Bool[Array, ""]) -> Proposal:

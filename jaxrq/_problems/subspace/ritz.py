@@ -1,9 +1,10 @@
 """The Rayleigh-Ritz step, and how good its pairs are."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from ..._ground import blocks
 from ..._ground.blocks import Block, PerColumn, Small
@@ -38,8 +39,8 @@ class Ritz(NamedTuple):
     def present(self) -> Bool[Array, " k"]:
         return self.sizes != 0
 
-    def take(self, index: slice | Array) -> "Ritz":
-        return blocks.columns(self, index)
+    def first(self, count: int) -> "Ritz":
+        return blocks.columns(self, slice(count))
 
     def allowed(self, problem: Eigenproblem) -> PerColumn:
         """The errors that count as success."""
@@ -74,10 +75,20 @@ def conditioned(problem: Eigenproblem, X: Block) -> Conditioned:
     return condition(blocks.at_unit_size(X), problem.B)
 
 
-def rayleigh_ritz(problem: Eigenproblem, basis: Conditioned) -> Ritz:
-    """The Ritz pairs of a subspace, ascending. It takes one product with A for each column."""
+def rayleigh_ritz(
+    problem: Eigenproblem,
+    basis: Conditioned,
+    order: Callable[[PerColumn, Bool[Array, " k"]], Int[Array, " k"]] | None = None,
+) -> Ritz:
+    """The Ritz pairs of a subspace, ascending or in the order given to the values that are present.
+
+    It takes one product with A for each column.
+    """
     image = problem.A(basis.block)
     values, weights = small_eigenpairs(blocks.gram(basis.block, image), whitening(basis.gram))
+    if order is not None:
+        places = order(values, blocks.peaks(weights) > 0)
+        values, weights = values[places], weights[:, places]
     return evaluate(problem, values, *(blocks.mix(X, weights) for X in (basis.block, image)))
 
 

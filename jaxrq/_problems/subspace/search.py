@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..._ground import blocks, vectors
 from ..._ground.blocks import Block
@@ -13,20 +13,29 @@ from ..._ground.vectors import Real
 from ..._kernels.cg import Curvature
 from .certify import Verdict, certify
 from .complement import Iterative
-from .method import Method, Task
+from .method import Method, Proposal, Task
 from .outcome import Controls, Log, Outcome
-from .ritz import Ritz, accepted, conditioned, rayleigh_ritz
+from .ritz import Ritz, accepted
 
 # Each check that is refuted adds one eigenvector, and as a rule the first passes.
 _SPARE_CHECKS = 8
 
 
 class _State(NamedTuple):
+    """While `fresh`, only the vectors of `ritz` count: they come from a start or a check."""
+
     ritz: Ritz
+    fresh: Bool[Array, ""]
     memory: Any
     shortfall: Real
     converged: Bool[Array, ""]
     log: Log
+
+
+class _Round(NamedTuple):
+    state: _State
+    verdict: Verdict
+    number: Int[Array, ""]
 
 
 def search(
@@ -34,73 +43,57 @@ def search(
 ) -> Outcome:
     problem, k, width = task.problem, task.k, blocks.width(start)
 
-    def absorb(block: Block, memory: Any, log: Log, previous: Real, due: Array) -> _State:
-        ritz = task.target.sort(rayleigh_ritz(problem, conditioned(problem, block)))
-        wanted = ritz.take(slice(k))
-        log = log._replace(num_matvecs=log.num_matvecs + width)
-        shortfall = wanted.shortfall(problem)
-        converged = accepted(shortfall, previous) & jnp.all(wanted.present)
-        return _State(
-            ritz, memory, shortfall, converged, controls.record(problem, log, wanted, due)
-        )
+    def unfinished(last: _Round) -> Bool[Array, ""]:
+        needed = (last.number == 0) | last.verdict.test.refuted
+        return controls.active & needed & (last.number < k + _SPARE_CHECKS)
 
-    def one_round(carry: tuple) -> tuple:
-        block, state, _, rounds = carry
-        live = unfinished(carry)
-
+    def one_round(last: _Round) -> _Round:
         def iterating(state: _State) -> Bool[Array, ""]:
-            has_steps = state.log.num_steps < controls.max_steps
-            return live & ~state.converged & has_steps & ~jnp.isnan(state.shortfall)
+            hopeful = (state.log.num_steps < controls.max_steps) & ~jnp.isnan(state.shortfall)
+            return unfinished(last) & (state.fresh | (~state.converged & hopeful))
 
         def step(state: _State) -> _State:
-            active = iterating(state)
-            block, memory, products = method.propose(task, state.ritz, state.memory, active)
-            steps, earlier, history = state.log
-            log = Log(steps + 1, earlier + products, history)
-            return absorb(block, memory, log, state.shortfall, active)
+            active, (steps, earlier, history) = iterating(state), state.log
+            block, memory, products = jax.lax.cond(
+                state.fresh,
+                lambda: Proposal(state.ritz.vectors, state.memory, jnp.int32(0)),
+                lambda: method.propose(task, state.ritz, state.memory, active & ~state.fresh),
+            )
+            ritz = task.target.ritz_pairs(problem, block)
+            wanted = ritz.first(k)
+            shortfall = wanted.shortfall(problem)
+            converged = accepted(shortfall, state.shortfall) & jnp.all(wanted.present)
+            # A vector from the check is rough, and may not rank as wanted until it is improved.
+            converged &= ~state.fresh | (last.number == 0)
+            log = Log(jnp.where(state.fresh, steps, steps + 1), earlier + products + width, history)
+            log = controls.record(problem, log, wanted, active)
+            return _State(ritz, jnp.array(False), memory, shortfall, converged, log)
 
-        state = absorb(block, state.memory, state.log, jnp.zeros_like(state.shortfall), live)
-        # A vector from the check is rough, and may not rank among the wanted until it is improved.
-        state = state._replace(converged=state.converged & (rounds == 0))
+        state, direction = last.state, last.verdict.test.direction
+        block = blocks.join(blocks.columns(state.ritz.vectors, slice(width - 1)), direction)
+        state = state._replace(ritz=state.ritz._replace(vectors=block), fresh=jnp.array(True))
         state = jax.lax.while_loop(iterating, step, state)
-        verdict = certify(task, state.ritz, live & state.converged, jax.random.fold_in(key, rounds))
+        due = unfinished(last) & state.converged
+        verdict = certify(task, state.ritz, due, jax.random.fold_in(key, last.number))
         log = state.log._replace(num_matvecs=state.log.num_matvecs + verdict.num_matvecs)
-        kept = blocks.columns(state.ritz.vectors, slice(width - 1))
-        return (
-            blocks.join(kept, verdict.test.direction),
-            state._replace(log=log),
-            verdict,
-            rounds + 1,
-        )
+        return _Round(state._replace(log=log), verdict, last.number + 1)
 
-    def unfinished(carry: tuple) -> Bool[Array, ""]:
-        _, _, verdict, rounds = carry
-        return (
-            controls.active & ((rounds == 0) | verdict.test.refuted) & (rounds < k + _SPARE_CHECKS)
-        )
-
-    block, memory, products = method.begin(task, start, jax.random.fold_in(key, k + _SPARE_CHECKS))
+    memory, products = method.begin(task, start, jax.random.fold_in(key, k + _SPARE_CHECKS))
     log = controls.empty_log(problem)._replace(num_matvecs=products)
-    state, verdict = _placeholders(task, block, memory, log)
-    _, state, verdict, _ = jax.lax.while_loop(
-        unfinished, one_round, (block, state, verdict, jnp.int32(0))
-    )
+    state, verdict, _ = jax.lax.while_loop(unfinished, one_round, _first(task, start, memory, log))
     out_of_steps = state.log.num_steps >= controls.max_steps
-    wanted = state.ritz.take(slice(k))
-    return Outcome(
-        wanted, verdict.tied, Iterative(task.resolvent), out_of_steps, _doubts(verdict), state.log
-    )
+    complement, doubts = Iterative(task.resolvent), _doubts(verdict)
+    return Outcome(state.ritz.first(k), verdict.tied, complement, out_of_steps, doubts, state.log)
 
 
-def _placeholders(task: Task, block: Block, memory: Any, log: Log) -> tuple[_State, Verdict]:
-    """What the loop carries before its first round, which reads none of the values."""
-    zeros, no = jnp.zeros(blocks.width(block), task.problem.norm.dtype), jnp.array(False)
-    weighted = None if task.problem.B is None else block
-    ritz = Ritz(zeros, block, weighted, vectors.zeros_like(block), zeros, zeros, zeros)
-    test = Curvature(no, no, no, blocks.columns(block, slice(1)), jnp.int32(0))
-    return _State(ritz, memory, zeros[0], no, log), Verdict(
-        test, jnp.zeros(task.k, bool), jnp.int32(0)
-    )
+def _first(task: Task, start: Block, memory: Any, log: Log) -> _Round:
+    """The start, in the places from which a round takes its block."""
+    zeros, no = jnp.zeros(blocks.width(start), task.problem.norm.dtype), jnp.array(False)
+    blank = vectors.zeros_like(start)
+    ritz = Ritz(zeros, start, None if task.problem.B is None else blank, blank, zeros, zeros, zeros)
+    test = Curvature(no, no, no, blocks.columns(start, slice(-1, None)), jnp.int32(0))
+    verdict = Verdict(test, jnp.int32(0), jnp.zeros(task.k, bool))
+    return _Round(_State(ritz, no, memory, zeros[0], no, log), verdict, jnp.int32(0))
 
 
 def _doubts(verdict: Verdict) -> list[Failure]:

@@ -46,7 +46,7 @@ def conclude(
 ) -> EigenSolution:
     problem, rejected = setup.problem, ~controls.active
     order = jnp.argsort(outcome.ritz.values)
-    X = blocks.with_positive_peaks(blocks.columns(outcome.ritz.vectors, order))
+    X = blocks.with_positive_peaks(blocks.permute(outcome.ritz.vectors, order))
     ritz = evaluate(problem, outcome.ritz.values[order], X, problem.A(X))
     failures = setup.failures + _verify(problem, ritz, outcome)
     ritz = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), ritz)

@@ -33,8 +33,10 @@ def solve_iteratively(
     key: PRNGKeyArray,
 ) -> Outcome:
     start_key, probe_key, key = jax.random.split(key, 3)
-    task = Task(problem, target, k, band_resolvent(problem))
-    start = _start(problem, k, X0, start_key)
+    filtered = isinstance(_method_for_ends(problem), Chebyshev)
+    single = problem.A.in_single() if filtered else None
+    task = Task(problem, target, k, band_resolvent(problem), single)
+    start = _start(task, X0, start_key)
     if target.kind != "near":
         return search(task, _method_for_ends(problem), start, controls, key)
     if problem.preconditioner is not None or task.resolvent is not None:
@@ -69,10 +71,14 @@ def _method_for_ends(problem: Eigenproblem) -> Method:
     return Chebyshev() if problem.B is None and problem.preconditioner is None else LOBPCG()
 
 
-def _start(problem: Eigenproblem, k: int, X0: Block | None, key: PRNGKeyArray) -> Block:
+def _start(task: Task, X0: Block | None, key: PRNGKeyArray) -> Block:
     """The given columns, and random ones up to the width of the block."""
-    given = 0 if X0 is None else blocks.width(X0)
-    width = min(max(k + max(_LEAST_GUARDS, k // 2), given + 2), problem.space.size)
+    problem, given = task.problem, 0 if X0 is None else blocks.width(X0)
+    width = max(task.k + max(_LEAST_GUARDS, task.k // 2), given + 2)
+    if task.single is not None and task.target.kind != "near":
+        # Columns that fill a vector register cost next to nothing.
+        width += -width % 8
+    width = min(width, problem.space.size)
     start = problem.random(key, width)
     if X0 is None:
         return start

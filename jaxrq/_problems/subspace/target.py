@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._ground.blocks import PerColumn
+from ..._ground import blocks
+from ..._ground.blocks import Block, PerColumn
 from ..._ground.dtypes import as_numbers, epsilon, working_dtype
 from ..._ground.vectors import Real, reciprocal
 from .eigenproblem import Eigenproblem
-from .ritz import Ritz
+from .ritz import Ritz, conditioned, rayleigh_ritz
 
 Kind = Literal["end", "near", "far"]
 _TARGETS: dict[str, tuple[Kind, float]] = {
@@ -67,8 +68,10 @@ class Target(eqx.Module):
     def order(self, values: PerColumn, present: Bool[Array, " k"]) -> Int[Array, " k"]:
         return jnp.argsort(jnp.where(present, self.within(values, present).rank(values), jnp.inf))
 
-    def sort(self, ritz: Ritz) -> Ritz:
-        return ritz.take(jnp.argsort(self.ranks(ritz)))
+    def ritz_pairs(self, problem: Eigenproblem, X: Block) -> Ritz:
+        """Those of the span of X, by rank."""
+        ritz = rayleigh_ritz(problem, conditioned(problem, X), self.order)
+        return blocks.permute(ritz, jnp.argsort(self.ranks(ritz))) if self.kind == "near" else ritz
 
     def slack(self, problem: Eigenproblem, ritz: Ritz) -> PerColumn:
         """How far each rank may be from that of its eigenvalue."""

@@ -1,0 +1,64 @@
+"""Other eigensolvers at several settings each, and the judge of their answers."""
+
+import functools
+import importlib.util
+import warnings
+
+import numpy as np
+import scipy.sparse.linalg
+
+
+def judge(A, eigenvalues):
+    """The largest of an answer's residual, its loss of orthogonality and its eigenvalue errors."""
+
+    def error(answer):
+        w, V = map(np.asarray, answer)
+        return max(
+            np.linalg.norm(A @ V - V * w, axis=0).max(),
+            np.abs(V.T @ V - np.eye(len(w))).max(),
+            np.abs(np.sort(w) - eigenvalues).max(),
+        )
+
+    return error
+
+
+def by_products(A, eigenvalues, tolerance):
+    """Solvers for the lowest eigenpairs that only multiply by A. PRIMME is one, if installed."""
+    k = len(eigenvalues)
+    arpack = functools.partial(
+        scipy.sparse.linalg.eigsh,
+        A,
+        k,
+        which="SA",
+        tol=tolerance / np.abs(eigenvalues).max(),
+        rng=0,
+    )
+    peers = {f"ARPACK, ncv {ncv}": functools.partial(arpack, ncv=ncv) for ncv in (24, 48)}
+    peers["LOBPCG"] = functools.partial(_lobpcg, A, k, tolerance)
+    if importlib.util.find_spec("primme") is None:
+        print("  PRIMME is not installed, and is left out.")
+        return peers
+    import primme
+
+    norm = abs(scipy.sparse.linalg.eigsh(A, 1, tol=1e-3, rng=0)[0][0])
+    for method in ("DEFAULT_MIN_TIME", "DEFAULT_MIN_MATVECS"):
+        peers[f"PRIMME, {method[8:].lower()}"] = functools.partial(
+            primme.eigsh, A, k, which="SA", tol=0.99 * tolerance / norm, method=f"PRIMME_{method}"
+        )
+    return peers
+
+
+def shift_invert(A, k, sigma, tolerance=0.0):
+    """ARPACK on a sparse factorisation that is told of the symmetry. `sigma` lies below A."""
+    shifted = (A - sigma * scipy.sparse.eye_array(A.shape[0])).tocsc()
+    factors = scipy.sparse.linalg.splu(
+        shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
+    inverse = scipy.sparse.linalg.LinearOperator(A.shape, factors.solve, dtype=A.dtype)
+    return scipy.sparse.linalg.eigsh(A, k, sigma=sigma, OPinv=inverse, tol=tolerance, rng=0)
+
+
+def _lobpcg(A, k, tolerance):
+    start = np.random.default_rng(0).standard_normal((A.shape[0], k))
+    with warnings.catch_warnings(action="ignore"):
+        return scipy.sparse.linalg.lobpcg(A, start, tol=tolerance / 2, maxiter=2000, largest=False)
