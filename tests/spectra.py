@@ -6,8 +6,17 @@ import scipy.linalg
 from .matrices import SPECTRA, normal, spectrum
 from .oracle import double
 
-KINDS = (*SPECTRA, "many copies", "singular", "symmetric", "two values", "outliers", "band gap")
-SELECTIONS = ("SA", "LA", "LM", "SM", "sigma")
+KINDS = (
+    *SPECTRA,
+    "many copies",
+    "singular",
+    "symmetric",
+    "two values",
+    "outliers",
+    "band gap",
+    "decaying",
+    "spike",
+)
 
 
 def eigenvalues_of_kind(rng, kind, n):
@@ -25,6 +34,10 @@ def eigenvalues_of_kind(rng, kind, n):
         d = (np.arange(n) < rng.integers(1, 8)) * 1.0
     elif kind == "outliers":
         d[:2], d[-1] = (-1e3, -30), 300
+    elif kind == "decaying":
+        d = rng.choice([-1, 1]) * rng.uniform(0.03, 0.5) ** np.arange(n)
+    elif kind == "spike":
+        d[0] = -(10 ** rng.uniform(3, 9))
     elif kind == "band gap":
         d += 5 * np.sign(d)
     return np.sort(d)

@@ -11,8 +11,8 @@ from jax.sharding import PartitionSpec
 def with_automatic_sharding(function: Callable, size: int, *arguments: Any) -> Any:
     """`function(*arguments)`, leaving it to the compiler to shard what happens inside.
 
-    Explicit mesh axes would need a sharding stated for each product and each new array. Results of
-    shape `(size,)` are sharded like the first sharded axis of that length among the arguments.
+    Explicit mesh axes would need a sharding stated for each product and each new array. Results
+    with `size` rows are sharded like the first sharded axis of that length among the arguments.
     """
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     types = [jax.typeof(x) for x in jax.tree.leaves(arrays)]
@@ -28,7 +28,7 @@ def with_automatic_sharding(function: Callable, size: int, *arguments: Any) -> A
     with jax.sharding.use_abstract_mesh(mesh):
         replicated = jax.sharding.auto_axes(of_arrays, out_sharding=PartitionSpec())
         specs = jax.tree.map(
-            lambda x: PartitionSpec(rows) if x.shape == (size,) else PartitionSpec(),
+            lambda x: PartitionSpec(rows) if x.shape[:1] == (size,) else PartitionSpec(),
             jax.eval_shape(replicated, arrays),
         )
         return jax.sharding.auto_axes(of_arrays, out_sharding=specs)(arrays)

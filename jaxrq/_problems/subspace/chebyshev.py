@@ -14,15 +14,16 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from ..._ground import blocks, vectors
 from ..._ground.blocks import Block, PerColumn
 from ..._ground.dtypes import epsilon
+from ..._ground.operators.dense import HermitianMatrix
 from ..._ground.vectors import Real, add_scaled, reciprocal, scale
 from ..._kernels import lanczos
 from .eigenproblem import Eigenproblem, Scaled
 from .method import Method, Proposal, Task
 from .ritz import Ritz
 
-_LANCZOS_STEPS = 32
-# The share of the spectrum's width that is added to an estimate of either end.
-_MARGIN = 0.015
+_LANCZOS_STEPS = 24
+# The share of the unwanted part by which it may reach past the estimate of its end.
+_MARGIN = 0.03
 _MAX_DEGREE = 2000
 # While the guards say nothing of the gap, a step aims at this gain, as a logarithm, on all beyond
 # a trial gap. A step that gains less than half of it shrinks that gap.
@@ -68,7 +69,7 @@ class _Plan(NamedTuple):
 
 class Chebyshev(Method):
     def begin(self, task: Task, block: Block, key: PRNGKeyArray) -> tuple[_Memory, Int[Array, ""]]:
-        low, high = _spectral_range(task.problem, key)
+        low, high = _spectral_range(task, key)
         memory = _Memory(low, high, (high - low) / 16, jnp.full_like(low, jnp.inf))
         return memory, jnp.int32(_LANCZOS_STEPS)
 
@@ -79,18 +80,8 @@ class Chebyshev(Method):
         low, high = jnp.minimum(memory.low, values.min()), jnp.maximum(memory.high, values.max())
         shortfalls = (ritz.errors * reciprocal(ritz.allowed(problem)))[:k]
 
-        ranks = task.target.rank(values)
         trial = jnp.where(shortfalls.max() <= memory.expected, memory.gap, memory.gap / _SHRINK)
-        trial = jnp.maximum(trial, (high - low) * (_TRIAL_GAIN / (2 * _MAX_DEGREE)) ** 2)
-        seen = ranks.max() - ranks[k - 1]
-        if task.target.kind == "far":
-            # A mixture from both ends has a value near the centre, and only its residual tells.
-            seen = -jnp.hypot(ranks, ritz.errors).min() - ranks[k - 1]
-            trial = jnp.minimum(trial, -ranks[k - 1] / 2)
-        trial = jnp.maximum(trial, 4 * epsilon(problem.dtype) * problem.norm)
-        trusted = _SHRINK * seen >= trial
-        gap = jnp.where(trusted, seen, trial)
-        interval = _damped(task, ranks[k - 1] + gap, gap, low, high)
+        interval, gap, trusted = _damped(task, values, ritz.errors, trial, low, high)
 
         rates = interval.rate(values)
         locked = _outliers(problem, ritz, interval, rates, k)
@@ -133,36 +124,55 @@ def _count(x: Real) -> Int[Array, ""]:
     return jnp.clip(jnp.nan_to_num(x), 0, _MAX_DEGREE // 2).astype(jnp.int32)
 
 
-def _spectral_range(problem: Eigenproblem, key: PRNGKeyArray) -> tuple[Real, Real]:
+def _spectral_range(task: Task, key: PRNGKeyArray) -> tuple[Real, Real]:
     """The extreme Ritz values of a short Lanczos run."""
+    A, start = task.problem.A, vectors.normalise(task.problem.random(key, 1))
+    # An array has lost its shift, which is all that could hide its width in single precision.
+    if task.single is not None and isinstance(A.operator, HermitianMatrix):
+        A, start = task.single, vectors.in_single(start)
 
     def with_length(w: Block) -> tuple[Block, Real]:
         length = vectors.norm(w)
-        return w, jnp.where(length > epsilon(problem.dtype) * problem.norm, length, 0)
+        return w, jnp.where(length > epsilon(length.dtype), length, 0)
 
-    process = lanczos.Process(problem.A, vectors.inner, with_length)
-    run = lanczos.begin(vectors.normalise(problem.random(key, 1)), _LANCZOS_STEPS, 0)
+    process = lanczos.Process(A, vectors.inner, with_length)
+    run = lanczos.begin(start, _LANCZOS_STEPS, 0)
     run = jax.lax.fori_loop(0, _LANCZOS_STEPS, lambda _, run: lanczos.extend(process, run)[0], run)
     diagonal, below = run.matrix.diagonal, run.matrix.off_diagonal[:-1]
     # Rows after a breakdown take a value from inside the spectrum.
     diagonal = jnp.where(jnp.pad(below, (1, 0), constant_values=1) > 0, diagonal, diagonal[0])
     values = jnp.linalg.eigvalsh(jnp.diag(diagonal) + jnp.diag(below, 1) + jnp.diag(below, -1))
+    values = values.astype(task.problem.norm.dtype)
     return values[0], values[-1]
 
 
-def _damped(task: Task, rank: Real, gap: Real, low: Real, high: Real) -> _Interval:
-    """The part of the spectrum whose rank is above `rank`, widened where it is nearly empty."""
-    margin, parameter = _MARGIN * (high - low), task.target.parameter
-    low, high = low - margin, high + margin
-    if task.target.kind == "end":
-        cut = parameter * rank
-        far = jnp.where(parameter > 0, jnp.maximum(high, cut + gap), jnp.minimum(low, cut - gap))
-        return _Interval((cut + far) / 2, jnp.abs(far - cut) / 2)
-    reach = jnp.maximum(-rank, epsilon(gap.dtype) * task.problem.norm)
-    left, right = parameter - reach, parameter + reach
-    low, high = jnp.minimum(low, right - gap), jnp.maximum(high, left + gap)
-    left, right = jnp.maximum(left, low), jnp.minimum(right, high)
-    return _Interval((left + right) / 2, (right - left) / 2)
+def _damped(
+    task: Task, values: PerColumn, errors: PerColumn, trial: Real, low: Real, high: Real
+) -> tuple[_Interval, Real, Bool[Array, ""]]:
+    """The interval to damp, its gap to the wanted values, and whether the guards gave that gap."""
+    target, centre = task.target, task.target.parameter
+    ranks = target.rank(values)
+    last, seen = ranks[task.k - 1], ranks.max()
+    if target.kind == "far":
+        # A mixture from both ends has a value near the centre, and only its residual tells.
+        seen = -jnp.hypot(ranks, errors).min()
+        unwanted = target.rank(jnp.clip(centre, low, high)[None])[0] - last
+    else:
+        unwanted = target.rank(jnp.stack([low, high])).max() - last
+
+    # All is in proportion to the unwanted part, which may be a speck of a decaying spectrum.
+    least = 4 * epsilon(values.dtype) * task.problem.norm
+    trial = jnp.clip(trial, unwanted * (_TRIAL_GAIN / (2 * _MAX_DEGREE)) ** 2, unwanted / 2)
+    trial = jnp.maximum(trial, least)
+    trusted = _SHRINK * (seen - last) >= trial
+    gap = jnp.where(trusted, seen - last, trial)
+    if target.kind == "far":
+        reach = jnp.maximum(-last - gap, gap / 4)
+        left = jnp.clip(low - _MARGIN * unwanted, centre - reach, centre + reach - gap / 4)
+        right = jnp.clip(high + _MARGIN * unwanted, centre - reach + gap / 4, centre + reach)
+        return _Interval((left + right) / 2, (right - left) / 2), gap, trusted
+    radius = jnp.maximum((1 + _MARGIN) * unwanted - gap, gap / 4) / 2
+    return _Interval(target.parameter * (last + gap + radius), radius), gap, trusted
 
 
 def _outliers(
@@ -170,9 +180,8 @@ def _outliers(
 ) -> Bool[Array, " m"]:
     """Converged pairs that grow so much faster than the rest that they would limit the degree."""
     distance = jnp.abs(ritz.values - interval.centre) - interval.radius
-    accurate = ritz.errors <= jnp.maximum(
-        epsilon(problem.dtype) ** 0.7 * distance, problem.rounding(ritz.values) / 2
-    )
+    enough = jnp.minimum(epsilon(problem.dtype) ** 0.7 * distance, 1e-3 * interval.radius)
+    accurate = ritz.errors <= jnp.maximum(enough, problem.rounding(ritz.values) / 2)
     return accurate & (ritz.errors <= ritz.allowed(problem) / 2) & (rates > 4 * rates[k - 1])
 
 
@@ -201,8 +210,12 @@ def _filter(A: Scaled, ritz: Ritz, plan: _Plan) -> Block:
         even = advance(state[1], state[0])
         return even, advance(even, state[1])
 
+    # Twice, since what rounding leaves of a huge component would grow again in the next stride.
     def clear(term: tuple) -> tuple:
-        return blocks.remove(term[0], ritz.vectors, scale(locked, ritz.vectors)), term[1]  # type: ignore[arg-type]
+        assert locked is not None
+        dual = scale(locked, ritz.vectors)
+        z = jax.lax.fori_loop(0, 2, lambda _, z: blocks.remove(z, ritz.vectors, dual), term[0])
+        return z, term[1]
 
     def stretch(carry: tuple) -> tuple:
         done, state = carry

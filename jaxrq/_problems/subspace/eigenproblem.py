@@ -118,8 +118,12 @@ class Eigenproblem(eqx.Module):
         return rounding_level(jnp.maximum(self.norm, jnp.abs(values) * self.norm_of_B))
 
     def excusable_rounding(self, values: PerColumn) -> PerColumn:
+        """As `rounding`, with what a shift did to the entries, but never swamping most rows."""
+        level = jnp.maximum(
+            self.rounding(values), rounding_level(jnp.abs(self.shift) / self.unit / 4)
+        )
         own_terms = rounding_level(2 * jnp.abs(values) * self.norm_of_B)
-        return jnp.minimum(self.rounding(values), swamping_level(self.typical_row) + own_terms)
+        return jnp.minimum(level, swamping_level(self.typical_row) + own_terms)
 
 
 class Setup(NamedTuple):
