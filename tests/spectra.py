@@ -80,7 +80,7 @@ def errors(solution, A, *, which=None, sigma=None, B=None, fixed=None):
     exact, masses = scipy.linalg.eigh(A, B, eigvals_only=True), np.linalg.eigvalsh(B)
     sizes = np.linalg.norm(V, axis=0)
     rounding = 48 * eps * (np.linalg.norm(A, 2) + np.abs(w) * masses[-1]) * sizes
-    allowed = rtol * np.abs(w) * np.linalg.norm(B @ V, axis=0) + rounding
+    allowed = rtol * np.abs(w) * np.linalg.norm(B @ V, axis=0) + rounding + 1e-300
     peaks = V[np.abs(V).argmax(axis=0), np.arange(len(w))]
     found = {
         "residual": (np.linalg.norm(A @ V - B @ V * w, axis=0) / allowed).max(),

@@ -110,7 +110,7 @@ class Chebyshev(Method):
             )
         # Only an end that was badly underestimated can overflow.
         finite = vectors.all_finite(block)
-        widening = jnp.where(finite, 0, (high - low) / 4)
+        widening = jnp.where(finite, 0, interval.radius)
         gain = jnp.clip((2 * pairs + 1).astype(gap.dtype) * rates[k - 1], 1, _TRIAL_GAIN)
         memory = _Memory(
             low - widening, high + widening, gap, shortfalls.max() * jnp.exp(-gain / 2)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Inexact, Int, PRNGKeyArray
 
 from ..._ground import blocks, vectors
 from ..._ground.blocks import Block, PerColumn
+from ..._ground.dtypes import epsilon
 from ..._ground.fixed import free_entries
 from ..._ground.operators.base import Operator
 from ..._ground.operators.function import Function
@@ -93,6 +94,11 @@ class Eigenproblem(eqx.Module):
         return self.A.unit * self.vector_unit
 
     @property
+    def shift_rounding(self) -> Real:
+        """The shift has left the operator, but what it did to the entries stays."""
+        return epsilon(self.dtype) * jnp.abs(self.shift) / self.unit
+
+    @property
     def krylov_steps(self) -> int:
         return krylov_step_limit(self.space.size)
 
@@ -118,12 +124,9 @@ class Eigenproblem(eqx.Module):
         return rounding_level(jnp.maximum(self.norm, jnp.abs(values) * self.norm_of_B))
 
     def excusable_rounding(self, values: PerColumn) -> PerColumn:
-        """As `rounding`, with what a shift did to the entries, but never swamping most rows."""
-        level = jnp.maximum(
-            self.rounding(values), rounding_level(jnp.abs(self.shift) / self.unit / 4)
-        )
+        """As `rounding`, without that of a few huge rows."""
         own_terms = rounding_level(2 * jnp.abs(values) * self.norm_of_B)
-        return jnp.minimum(level, swamping_level(self.typical_row) + own_terms)
+        return jnp.minimum(self.rounding(values), swamping_level(self.typical_row) + own_terms)
 
 
 class Setup(NamedTuple):

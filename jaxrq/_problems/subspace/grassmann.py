@@ -22,7 +22,7 @@ from .complement import Iterative, solve_on_complement
 from .eigenproblem import Eigenproblem
 from .outcome import Controls, Log, Outcome
 from .resolvent import Resolvent
-from .ritz import Ritz, accepted, conditioned, rayleigh_ritz
+from .ritz import Ritz, conditioned, rayleigh_ritz
 
 # The sine of the largest angle of a step that is trusted.
 _SHORT = 0.1
@@ -65,7 +65,7 @@ def iterate(
             ritz.shortfall(problem),
             Log(steps + 1, earlier + products + width, history),
         )
-        converged = accepted(shortfall, state.shortfall) & jnp.all(ritz.present)
+        converged = ritz.converged(problem, state.shortfall)
         better = converged | ((jnp.max(ritz.errors) < state.least) & jnp.all(ritz.present))
         best, least, last_gain = select(
             better,
@@ -88,7 +88,7 @@ def iterate(
     state = _State(
         ritz,
         shortfall,
-        accepted(shortfall, jnp.zeros_like(shortfall)),
+        ritz.converged(problem, jnp.zeros_like(shortfall)),
         (ritz.values, ritz.vectors),
         jnp.max(ritz.errors),
         jnp.int32(0),

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 from ..._ground import blocks
 from ..._ground.blocks import Block, PerColumn, Small
 from ..._ground.operators.dense import matmul
+from ..._ground.options import swamping_level
 from ..._ground.vectors import Real, add_scaled, reciprocal
 from ..._kernels.orthonormal import Conditioned, condition, whitening
 from .eigenproblem import Eigenproblem
@@ -43,7 +44,7 @@ class Ritz(NamedTuple):
         return blocks.columns(self, slice(count))
 
     def allowed(self, problem: Eigenproblem) -> PerColumn:
-        """The errors that count as success."""
+        """The errors that the tolerance allows."""
         size = jnp.abs(self.values + problem.shift / problem.unit)
         requested = problem.tolerance.bound(jnp.minimum(problem.width, size) * self.weights)
         return jnp.maximum(requested, problem.excusable_rounding(self.values) * self.sizes)
@@ -52,14 +53,22 @@ class Ritz(NamedTuple):
         """The largest ratio of an error to what is allowed."""
         return jnp.max(self.errors * reciprocal(self.allowed(problem)))
 
+    def excused(self, problem: Eigenproblem, share: float = 1.0) -> Bool[Array, ""]:
+        """Whether all errors are within a share of what is allowed, or of a shift's rounding."""
+        noise = jnp.minimum(8 * problem.shift_rounding, swamping_level(problem.typical_row))
+        within = self.errors <= share * jnp.maximum(self.allowed(problem), noise)
+        return jnp.all(within & self.present)
+
+    def converged(self, problem: Eigenproblem, previous_shortfall: Real) -> Bool[Array, ""]:
+        """Whether to stop. The margin is for the residual that is computed afresh at the end."""
+        shortfall = self.shortfall(problem)
+        at_rest = (shortfall <= 0.5) | (2 * shortfall > previous_shortfall)
+        return at_rest & self.excused(problem, 0.9)
+
     def slack(self, problem: Eigenproblem) -> PerColumn:
         """How far each value may be from its eigenvalue."""
-        return self.sizes * (self.errors + problem.excusable_rounding(self.values) / 4 * self.sizes)
-
-
-def accepted(shortfall: Real, previous: Real) -> Bool[Array, ""]:
-    """Whether to stop. The margin is for the residual that is computed afresh from the answer."""
-    return (shortfall <= 0.5) | ((shortfall <= 0.9) & (2 * shortfall > previous))
+        rounding = problem.excusable_rounding(self.values) / 4 * self.sizes
+        return self.sizes * (self.errors + rounding) + problem.shift_rounding
 
 
 def evaluate(problem: Eigenproblem, values: PerColumn, X: Block, image: Block) -> Ritz:

@@ -15,7 +15,7 @@ from .certify import Verdict, certify
 from .complement import Iterative
 from .method import Method, Proposal, Task
 from .outcome import Controls, Log, Outcome
-from .ritz import Ritz, accepted
+from .ritz import Ritz
 
 # Each check that is refuted adds one eigenvector, and as a rule the first passes.
 _SPARE_CHECKS = 8
@@ -62,7 +62,7 @@ def search(
             ritz = task.target.ritz_pairs(problem, block)
             wanted = ritz.first(k)
             shortfall = wanted.shortfall(problem)
-            converged = accepted(shortfall, state.shortfall) & jnp.all(wanted.present)
+            converged = wanted.converged(problem, state.shortfall)
             # A vector from the check is rough, and may not rank as wanted until it is improved.
             converged &= ~state.fresh | (last.number == 0)
             log = Log(jnp.where(state.fresh, steps, steps + 1), earlier + products + width, history)

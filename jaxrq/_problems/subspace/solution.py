@@ -78,7 +78,7 @@ def conclude(
 
 
 def _verify(problem: Eigenproblem, ritz: Ritz, outcome: Outcome) -> list[Failure]:
-    inaccurate = ~(ritz.shortfall(problem) <= 1) | ~jnp.all(ritz.present)
+    inaccurate = ~ritz.excused(problem)
     at_rounding = ritz.errors <= jnp.maximum(
         ritz.allowed(problem), problem.rounding(ritz.values) * ritz.sizes
     )
@@ -99,7 +99,7 @@ def _verify(problem: Eigenproblem, ritz: Ritz, outcome: Outcome) -> list[Failure
             inaccurate & outcome.out_of_steps,
             Status.max_steps_reached,
             "The residual did not meet the tolerance in `max_steps` steps. Raise `max_steps` or "
-            "`rtol`, or pass a `preconditioner`.",
+            "`rtol`, pass a `preconditioner`, or raise `k` to hold a tight cluster whole.",
         ),
         Failure(
             inaccurate,

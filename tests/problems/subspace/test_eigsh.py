@@ -63,7 +63,7 @@ def test_every_spectrum_at_every_scale(selection, dtype, extra):
             options["preconditioner"] = ((inverse + inverse.conj().T) / 2).astype(dtype)
         which = "SA" if selection == "ends" else "LM"
         sol = solve(A, **problem, **options)
-        # Where eigenvalues crowd geometrically, no polynomial resolves them. Failing there is right.
+        # Where eigenvalues crowd geometrically, no polynomial resolves them. They may fail.
         if sol.success or kind != "decaying" or selection == "LM" or "dense" in extra:
             assert_eigenpairs(sol, A, which=which, **problem)
 
@@ -180,16 +180,16 @@ def test_a_function_of_a_pytree():
 
 def test_lanes_are_independent_and_keep_their_own_history():
     rng = np.random.default_rng(0)
-    easy, hard = (with_eigenvalues(rng, d) for d in (np.arange(N) > 3.0, np.geomspace(1e-3, 1, N)))
+    easy, hard = (with_eigenvalues(rng, d) for d in (np.arange(N) > 3.0, np.geomspace(1e-6, 1, N)))
     lanes = np.stack([easy, hard, np.where(easy > 0.9, np.nan, easy), np.triu(hard)])
-    sol = jax.vmap(lambda A: lowest(A, max_steps=20, history=True, throw=False))(lanes)
+    sol = jax.vmap(lambda A: lowest(A, max_steps=40, history=True, throw=False))(lanes)
     assert str(sol.status) == "[success, success, non_finite, not_symmetric]"
     assert np.isnan(sol.eigenvalues[2:]).all()
     assert sol.num_steps[2] == 0 < sol.num_steps[0] < sol.num_steps[1]
     for lane in (0, 1):
         one = jax.tree.map(lambda x, lane=lane: x[lane], sol)
         assert_eigenpairs(one, lanes[lane], which="SA")
-        np.testing.assert_array_equal(np.isnan(one.history.value), np.arange(21) > one.num_steps)
+        np.testing.assert_array_equal(np.isnan(one.history.value), np.arange(41) > one.num_steps)
         assert one.history.residual[one.num_steps] == one.residual
         assert one.history.value[one.num_steps] == pytest.approx(one.eigenvalues.sum())
 
