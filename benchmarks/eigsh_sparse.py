@@ -30,9 +30,16 @@ def _compare(title, A, other_formats, target):
         for matrix in (A, *other_formats)
         for name, peer in by_products(matrix, eigenvalues, TOLERANCE).items()
     }
-    checks = {"error": judge(A, eigenvalues), "tolerance": TOLERANCE, "rounds": 3}
-    compare(title, ours, with_each_thread_count(peers), targets={"eigsh": target}, **checks)
+    checks = {"error": judge(A, eigenvalues), "tolerance": TOLERANCE}
+    compare(
+        title, ours, with_each_thread_count(peers), targets={"eigsh": target}, rounds=5, **checks
+    )
     factorised = {"ARPACK, shift-invert": lambda: shift_invert(A, K, -1e-3, TOLERANCE / 10)}
     compare(
-        "  with the matrix at hand", ours, with_each_thread_count(factorised), targets={}, **checks
+        "  with the matrix at hand",
+        ours,
+        with_each_thread_count(factorised),
+        targets={},
+        rounds=1,
+        **checks,
     )

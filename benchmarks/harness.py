@@ -19,6 +19,8 @@ _PAUSE = 0.15
 # A turn lasts at least this long, so that waking the processor does not count.
 _TURN = 0.1
 _FINALISTS = 3
+# A first run of this many seconds needs no second one to rank a peer.
+_LONG = 3.0
 
 
 def describe_machine() -> str:
@@ -71,14 +73,19 @@ def compare(
 ) -> None:
     """Print how many times faster each of `ours` is than the best of `peers`.
 
-    Each contender first runs once untimed, which compiles it and gives the answer to check. A
+    Each contender first runs once apart, which compiles it and gives the answer to check. A
     peer whose `error` is past `tolerance` is left out; one of ours ends the run.
     """
-    errors = {name: float(error(run())) for name, run in {**ours, **peers}.items()}
+    errors, first = {}, {}
+    for name, run in {**ours, **peers}.items():
+        start = time.perf_counter()
+        answer = jax.block_until_ready(run())
+        first[name], errors[name] = time.perf_counter() - start, float(error(answer))
     accurate = {name for name, found in errors.items() if found <= tolerance}
     if not accurate >= set(ours) or not accurate & set(peers):
         raise SystemExit(f"{title}: errors past {tolerance:.1e}: {errors}")
-    trial = median_times({name: peers[name] for name in accurate & set(peers)}, 1)
+    trial = {name: first[name] for name in accurate & set(peers)}
+    trial |= median_times({name: peers[name] for name in trial if first[name] < _LONG}, 1)
     finalists = {name: peers[name] for name in sorted(trial, key=trial.__getitem__)[:_FINALISTS]}
     times = median_times({**ours, **finalists}, rounds)
     best = min(finalists, key=times.__getitem__)

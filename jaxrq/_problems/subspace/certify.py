@@ -79,7 +79,9 @@ def _none_beyond(
     active: Bool[Array, ""],
 ) -> Curvature:
     """Whether `sign (A - shift B)` is positive definite, once the wanted pairs are lifted."""
-    height = jnp.maximum(problem.width, problem.norm / problem.norm_of_B / 16)
+    # The height must clear the rounding of the terms that cancel in a lifted pair.
+    terms = jnp.maximum(problem.norm / problem.norm_of_B, jnp.max(jnp.abs(wanted.values)))
+    height = jnp.maximum(problem.width, terms / 16)
     lift = height - sign * (wanted.values - shift)
     weighted, probe = wanted.weighted, start
     if A.unit.dtype != shift.dtype:

@@ -11,14 +11,14 @@ from ..._ground.options import Options, check_key, private_key, static_count, st
 from ..._ground.sharding import with_automatic_sharding
 from ..._ground.status import Failure, Status, any_failure
 from .dense import solve_densely
-from .eigenproblem import set_up
+from .eigenproblem import DENSE_UP_TO
 from .inputs import Arguments, check_arguments, check_count
 from .outcome import Controls
+from .reduce import set_up
 from .solution import EigenSolution, conclude
 from .strategy import default_max_steps, solve_iteratively
 from .target import Target, check_target
 
-_DENSE_UP_TO = 256
 _FROM_SCIPY = {
     "M": "Pass the mass matrix as `B`.",
     "tol": "Pass the tolerance as `rtol`.",
@@ -101,7 +101,7 @@ def eigsh(
     check_key(key)
     if dense is None:
         interior = isinstance(arguments.A, Matrix) and target.kind == "near"
-        dense = interior or arguments.space.size <= max(_DENSE_UP_TO, 8 * k)
+        dense = interior or arguments.space.size <= max(DENSE_UP_TO, 8 * k)
     return _eigsh(arguments, k, target, static_flag(dense, "dense"), options, key)
 
 

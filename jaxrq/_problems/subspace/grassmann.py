@@ -59,7 +59,7 @@ def iterate(
         else:
             rhs = scale(active, state.ritz.weighted)
             Z, _, products = solve_plain(problem, resolvent, state.ritz, rhs)
-            basis = conditioned(problem, _keeping_exact(problem, state.ritz, Z))
+            basis = conditioned(problem, _keeping_exact(state.ritz, Z))
         ritz = rayleigh_ritz(problem, basis)
         shortfall, log = (
             ritz.shortfall(problem),
@@ -115,9 +115,9 @@ def solve_plain(
     )
 
 
-def _keeping_exact(problem: Eigenproblem, ritz: Ritz, Z: Block) -> Block:
+def _keeping_exact(ritz: Ritz, Z: Block) -> Block:
     """Z with the exact eigenvectors kept, since a solve could merge those of one eigenvalue."""
-    exact = ritz.errors <= problem.excusable_rounding(ritz.values) * ritz.sizes / 4
+    exact = ritz.errors <= ritz.rounding / 4
     return blocks.select_columns(exact, ritz.vectors, Z)
 
 
@@ -131,7 +131,7 @@ def _safeguarded_step(
         fast = conditioned(problem, add_scaled(ritz.vectors, -1, correction))
     else:
         Z, products = resolvent(ritz.values, ritz.weighted), jnp.int32(0)
-        fast = conditioned(problem, _keeping_exact(problem, ritz, Z))
+        fast = conditioned(problem, _keeping_exact(ritz, Z))
     cosines = matmul(blocks.gram(ritz.weighted, fast.block), whitening(fast.gram))
     trusted = jnp.linalg.eigvalsh(matmul(cosines.conj().T, cosines))[0] >= 1 - _SHORT**2
     if resolvent is not None:

@@ -20,10 +20,10 @@ from ..._ground.status import Failure, Status, any_failure
 from ..._ground.vectors import add_scaled, all_finite, scale
 from ..._kernels.implicit import hermitian_solve
 from ..._kernels.orthonormal import Conditioned
-from .eigenproblem import Setup, set_up
 from .grassmann import iterate, solve_plain
 from .inputs import Arguments, check_arguments, check_count
 from .outcome import Controls
+from .reduce import Setup, set_up
 from .resolvent import any_resolvent
 from .ritz import conditioned, rayleigh_ritz
 from .solution import EigenSolution, conclude

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -22,6 +23,7 @@ class Ritz(NamedTuple):
         images_under_B: `B X`, or `None` for B = I.
         residuals: `A x - theta B x`, whose lengths are `errors`.
         sizes, weights: The lengths of x and of `B x`.
+        rounding: The error that rounding excuses.
     """
 
     values: PerColumn
@@ -31,6 +33,7 @@ class Ritz(NamedTuple):
     errors: PerColumn
     sizes: PerColumn
     weights: PerColumn
+    rounding: PerColumn
 
     @property
     def weighted(self) -> Block:
@@ -47,7 +50,7 @@ class Ritz(NamedTuple):
         """The errors that the tolerance allows."""
         size = jnp.abs(self.values + problem.shift / problem.unit)
         requested = problem.tolerance.bound(jnp.minimum(problem.width, size) * self.weights)
-        return jnp.maximum(requested, problem.excusable_rounding(self.values) * self.sizes)
+        return jnp.maximum(requested, self.rounding)
 
     def shortfall(self, problem: Eigenproblem) -> Real:
         """The largest ratio of an error to what is allowed."""
@@ -67,17 +70,22 @@ class Ritz(NamedTuple):
 
     def slack(self, problem: Eigenproblem) -> PerColumn:
         """How far each value may be from its eigenvalue."""
-        rounding = problem.excusable_rounding(self.values) / 4 * self.sizes
-        return self.sizes * (self.errors + rounding) + problem.shift_rounding
+        return self.sizes * (self.errors + self.rounding / 4) + problem.shift_rounding
 
 
 def evaluate(problem: Eigenproblem, values: PerColumn, X: Block, image: Block) -> Ritz:
     """The pairs `(values, X)`, given `A X`."""
-    weighted = None if problem.B is None else problem.B(X)
+    sizes, terms = blocks.lengths(X), jnp.abs(values)
+    weighted, weights = None, sizes
+    if problem.B is not None:
+        weighted = problem.B(X)
+        weights = blocks.lengths(weighted)
+        # Under random signs nothing cancels. Where B is graded, its norm would excuse far more.
+        scattered = blocks.lengths(problem.B(jax.tree.map(jnp.multiply, problem.signs, X)))
+        terms *= jnp.maximum(scattered, jnp.sqrt(problem.norm_of_B)) * reciprocal(sizes)
     residuals = add_scaled(image, -values, X if weighted is None else weighted)
-    sizes = blocks.lengths(X)
-    weights = sizes if weighted is None else blocks.lengths(weighted)
-    return Ritz(values, X, weighted, residuals, blocks.lengths(residuals), sizes, weights)
+    rounding = problem.excusable_rounding(terms) * sizes
+    return Ritz(values, X, weighted, residuals, blocks.lengths(residuals), sizes, weights, rounding)
 
 
 def conditioned(problem: Eigenproblem, X: Block) -> Conditioned:

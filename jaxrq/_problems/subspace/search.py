@@ -90,7 +90,7 @@ def _first(task: Task, start: Block, memory: Any, log: Log) -> _Round:
     """The start, in the places from which a round takes its block."""
     zeros, no = jnp.zeros(blocks.width(start), task.problem.norm.dtype), jnp.array(False)
     blank = vectors.zeros_like(start)
-    ritz = Ritz(zeros, start, None if task.problem.B is None else blank, blank, zeros, zeros, zeros)
+    ritz = Ritz(zeros, start, None if task.problem.B is None else blank, blank, *[zeros] * 4)
     test = Curvature(no, no, no, blocks.columns(start, slice(-1, None)), jnp.int32(0))
     verdict = Verdict(test, jnp.int32(0), jnp.zeros(task.k, bool))
     return _Round(_State(ritz, no, memory, zeros[0], no, log), verdict, jnp.int32(0))

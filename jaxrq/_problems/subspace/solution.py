@@ -12,8 +12,9 @@ from ..._ground.result import Solution, raise_on_failure
 from ..._ground.status import Failure, Status, any_failure, status_of
 from ..._ground.vectors import scale
 from .derivative import Linearisation, Operators, attach_derivative
-from .eigenproblem import Eigenproblem, Setup
+from .eigenproblem import Eigenproblem
 from .outcome import Controls, Outcome, record
+from .reduce import Setup
 from .ritz import Ritz, evaluate
 
 
@@ -91,9 +92,9 @@ def _verify(problem: Eigenproblem, ritz: Ritz, outcome: Outcome) -> list[Failure
         Failure(
             inaccurate & jnp.all(at_rounding & ritz.present),
             Status.stagnated,
-            "`A` is too badly scaled for this precision: the rounding errors of its largest rows "
-            "swamp the rest. Hold entries with `fixed` in place of a penalty, or set `atol` to the "
-            "residual that you accept.",
+            "The problem is too badly scaled for this precision: the rounding errors of its "
+            "largest rows swamp the rest. Hold entries with `fixed` in place of a penalty, or set "
+            "`atol` to the residual that you accept.",
         ),
         Failure(
             inaccurate & outcome.out_of_steps,

@@ -45,7 +45,13 @@ def solve_iteratively(
     # Without a good inverse, an end of the spectrum is far cheaper to reach than its interior.
     probe, centre = problem.random(probe_key, 1), target.parameter
     sign = jnp.copysign(jnp.ones_like(centre), vectors.inner(probe, problem.shifted(centre, probe)))
-    shift = centre - sign * problem.excusable_rounding(centre[None])[0] / 4 / problem.norm_of_B
+    shift = (
+        centre
+        - sign
+        * problem.excusable_rounding(jnp.abs(centre)[None] * problem.norm_of_B)[0]
+        / 4
+        / problem.norm_of_B
+    )
     outside = probe_curvature(
         lambda x: vectors.scale(sign, problem.shifted(shift, x)),
         probe,

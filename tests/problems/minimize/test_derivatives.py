@@ -58,8 +58,11 @@ def test_second_order_in_what_f_and_the_projection_close_over(dtype, constrained
         solution = jaxrq.minimize(f, start, optimizer, rtol=1e-13, throw=False)
         return solution.x, solution.value
 
+    arguments = normal(rng, (4, 2), dtype), normal(rng, 4, dtype), 0.1
+    # Reverse mode transposes forward mode, so for the slow complex cases it stands for both.
+    modes = ("rev",) if dtype is complex else ("fwd", "rev")
     with jax.numpy_dtype_promotion("standard"):
-        check_grads(solve, (normal(rng, (4, 2), dtype), normal(rng, 4, dtype), 0.1), 2, eps=1e-5)
+        check_grads(solve, arguments, 2, modes, eps=1e-5)
 
 
 @pytest.mark.parametrize(

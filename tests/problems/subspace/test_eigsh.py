@@ -114,6 +114,14 @@ def test_an_ill_conditioned_mass_matrix():
     np.testing.assert_allclose(jaxrq.eigsh(A, 3, which="SA", B=B).eigenvalues, expected, rtol=1e-12)
 
 
+@pytest.mark.parametrize("dense", [True, False])
+def test_the_norm_of_a_graded_mass_matrix_excuses_no_error_in_its_light_modes(dense):
+    A = (2 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1)).astype(np.float32)
+    B = np.diag(np.geomspace(1, 1e-6, N)).astype(np.float32)
+    expected = scipy.linalg.eigh(A.astype(float), B.astype(float), eigvals_only=True)[-2:]
+    np.testing.assert_allclose(jaxrq.eigsh(A, 2, B=B, dense=dense).eigenvalues, expected, rtol=1e-4)
+
+
 @pytest.mark.parametrize("selection", [{"which": "SA"}, {"which": "LM"}, {"sigma": 0.1}])
 def test_an_exact_start_that_misses_eigenvalues_is_not_taken(selection):
     rng = np.random.default_rng(0)
@@ -189,7 +197,9 @@ def test_lanes_are_independent_and_keep_their_own_history():
     for lane in (0, 1):
         one = jax.tree.map(lambda x, lane=lane: x[lane], sol)
         assert_eigenpairs(one, lanes[lane], which="SA")
-        np.testing.assert_array_equal(np.isnan(one.history.value), np.arange(41) > one.num_steps)
+        np.testing.assert_array_equal(
+            np.isnan(one.history.value), np.arange(41) > int(one.num_steps)
+        )
         assert one.history.residual[one.num_steps] == one.residual
         assert one.history.value[one.num_steps] == pytest.approx(one.eigenvalues.sum())
 

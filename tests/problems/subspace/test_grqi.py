@@ -40,7 +40,7 @@ def test_a_step_solves_the_sylvester_equation():
 def test_example_5_5(form):
     published = np.array([[0.7947, -0.1495], [0.6069, 0.2081], [-0.0078, 0.9666]])
     # The step is so sensitive that the printed one needs a start with digits that are not printed.
-    unrounded = EXAMPLE_Y + [[0, 0], [0, 0], [5e-6, 5e-5]]
+    unrounded = np.array([[1, 0], [0, 1], [0.123205, 0.15935]])
     assert angle(jaxrq.grqi_step(form(EXAMPLE_A), unrounded), published) < 2e-4
     assert jaxrq.grqi(form(EXAMPLE_A), EXAMPLE_Y, safeguard=False).eigenvalues[1] == pytest.approx(
         2
@@ -146,6 +146,18 @@ def test_the_whole_space(n):
     rng = np.random.default_rng(0)
     A, B = hermitian(rng, n), mass_matrix(rng, n)
     assert_eigenpairs(jaxrq.grqi(A, normal(rng, (n, n)), B=B), A, B=B, which="SA")
+
+
+@pytest.mark.parametrize("lightest", [1e-12, 0.0, -1e-12])
+def test_a_long_graded_mass_matrix_is_judged_by_its_own_rows(lightest):
+    masses = np.r_[np.geomspace(1, 1e-12, 999), lightest]
+    A, B = jaxrq.Banded(np.ones((1, 1000))), jaxrq.Banded(masses[None])
+    sol = jaxrq.grqi(A, np.eye(1000)[0] + 1e-3, B=B, throw=False)
+    if lightest > 0:
+        assert sol.success
+        assert sol.eigenvalues[0] == pytest.approx(1)
+    else:
+        assert sol.status == jaxrq.Status.not_positive_definite
 
 
 def test_a_start_midway_between_two_subspaces_is_no_false_success():
