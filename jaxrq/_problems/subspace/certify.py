@@ -22,7 +22,7 @@ from .eigenproblem import Eigenproblem, Scaled
 from .method import Task
 from .ritz import Ritz, project_residuals, project_vectors
 
-# Each step of the interior check takes two solves.
+# Each step of the interior check takes two solves, which are long unless they are direct.
 _MAX_INTERIOR_STEPS = 500
 _SINGLE_ROUNDING = ROUNDING_MULTIPLE * epsilon(jnp.float32)
 
@@ -146,7 +146,7 @@ def _none_within(
         inner=lambda x, y: vectors.inner(x, problem.weigh(y)),
         precondition=None,
         active=active,
-        max_steps=_MAX_INTERIOR_STEPS,
+        max_steps=_MAX_INTERIOR_STEPS if task.resolvent is None else problem.krylov_steps,
     )
     # One more solve turns the direction into a vector whose rank is within the distance.
     direction, products = invert(test.direction)

@@ -78,7 +78,7 @@ class Chebyshev(Method):
         # What lies past an end that was underestimated grows, and shows in the Ritz values.
         values = jnp.where(ritz.present, ritz.values, ritz.values[0])
         low, high = jnp.minimum(memory.low, values.min()), jnp.maximum(memory.high, values.max())
-        shortfalls = (ritz.errors * reciprocal(ritz.allowed(problem)))[:k]
+        shortfalls = (ritz.errors * reciprocal(ritz.aim(problem)))[:k]
 
         trial = jnp.where(shortfalls.max() <= memory.expected, memory.gap, memory.gap / _SHRINK)
         interval, gap, trusted = _damped(task, values, ritz.errors, trial, low, high)

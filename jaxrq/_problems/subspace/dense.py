@@ -38,7 +38,9 @@ def solve_densely(problem: Eigenproblem, target: Target, k: int, controls: Contr
         return rayleigh_ritz(problem, conditioned(problem, X)), count + 1
 
     ritz, count = jax.lax.while_loop(
-        lambda state: (state[0].shortfall(problem) > 0.5) & (state[1] < _MAX_REFINEMENTS),
+        lambda state: (
+            controls.active & ~state[0].excused(problem, 0.5) & (state[1] < _MAX_REFINEMENTS)
+        ),
         refine,
         (evaluate(problem, values[:k], X, problem.A(X)), jnp.int32(0)),
     )

@@ -28,7 +28,7 @@ from ..._kernels.implicit import (
     undefined_derivative,
 )
 from .complement import Complement, Iterative
-from .eigenproblem import Eigenproblem, Scaled
+from .eigenproblem import Eigenproblem, Scaled, on_free
 from .ritz import Ritz
 
 Groups = Bool[Array, "k k"]
@@ -63,9 +63,7 @@ class Linearisation(NamedTuple):
 
 def attach_derivative(operators: Operators, at: Linearisation) -> tuple[Subspace, Subspace]:
     """The answer as a function of the operators: cluster by cluster, and as a whole."""
-    values, slack = at.ritz.values, at.ritz.slack(at.problem)
-    label = jnp.cumsum(jnp.pad(jnp.diff(values) > slack[1:] + slack[:-1], (1, 0)))
-    clusters = label[:, None] == label[None]
+    values, clusters = at.ritz.values, at.ritz.clusters(at.problem)
     answer = Subspace(at.ritz.vectors, jnp.diag(values).astype(at.problem.dtype))
     tied = at.tied
     if tied is None:
@@ -137,7 +135,8 @@ def _(primals: tuple, tangents: tuple) -> tuple[Subspace, Subspace]:
 
 def _solve(at: Linearisation, groups: Groups, undefined: Bool[Array, " k"], rhs: Block) -> Block:
     """The inverse of the linearised equation: on the Ritz vectors, and on their complement."""
-    ritz = at.ritz
+    # A cotangent is arbitrary, on the fixed entries too.
+    ritz, rhs = at.ritz, on_free(at.problem.A.free, rhs)
     rhs = blocks.select_columns(undefined, jax.tree.map(jnp.zeros_like, rhs), rhs)
     inverse_gaps = jnp.where(groups, 1, reciprocal(ritz.values[:, None] - ritz.values[None]))
     along = blocks.gram(ritz.vectors, rhs)

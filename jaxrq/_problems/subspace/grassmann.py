@@ -147,7 +147,7 @@ def _safeguarded_step(
 
 def _newton_correction(problem: Eigenproblem, ritz: Ritz, active: Bool[Array, ""]) -> Solved:
     """Newton's step is as cubic as the plain one, and its systems are far easier for MINRES."""
-    wanted = ritz.allowed(problem) / 8
+    wanted = ritz.aim(problem) / 4
 
     def goal(given: PerColumn, found: PerColumn) -> PerColumn:
         # Solving beyond the error of the linearisation gains nothing, nor does ending a long step.

@@ -22,6 +22,7 @@ from .method import Method, Proposal, Task
 from .ritz import Ritz, conditioned, project_vectors, small_eigenpairs
 
 _CORRECTION_RTOL = 1e-2
+_POLE_MARGIN = 4
 
 
 class _LocallyOptimal(Method):
@@ -82,6 +83,8 @@ class ShiftInvert(_LocallyOptimal):
     ) -> tuple[Block, Int[Array, ""]]:
         problem = task.problem
         shifts = jnp.full_like(ritz.values, task.target.parameter)
+        if task.resolvent is not None or problem.preconditioner is None:
+            shifts = _poles(task, ritz)
 
         def goal(given: PerColumn, found: PerColumn) -> PerColumn:
             return jnp.maximum(_CORRECTION_RTOL * given, problem.rounding(shifts) * found)
@@ -114,6 +117,24 @@ class ShiftInvert(_LocallyOptimal):
         rotation = jnp.linalg.svd(factor, full_matrices=False)[2].conj().T[:, ::-1]
         present = jnp.arange(len(absent)) < jnp.sum(absent == 0)
         return jnp.where(present[None], matmul(basis, rotation), 0)
+
+
+def _poles(task: Task, ritz: Ritz) -> PerColumn:
+    """Shifts that follow the unconverged pairs on each side of sigma, a few residuals behind.
+
+    Across a wide gap, sigma itself would hardly tell the eigenvalues at its edge apart.
+    """
+    offsets = ritz.values - task.target.parameter
+    reach = jnp.maximum(jnp.abs(offsets) - _POLE_MARGIN * ritz.slack(task.problem), 0)
+    pending = (jnp.arange(len(reach)) < task.k) & (ritz.errors > ritz.aim(task.problem) / 2)
+    ahead = pending[None] & (offsets[:, None] * offsets[None] > 0)
+    reach = jnp.minimum(reach, jnp.min(jnp.where(ahead, reach[None], jnp.inf), axis=1))
+    # Mixtures from both edges keep large residuals. Every other column goes by the ranks instead.
+    ranks = task.target.ranks(ritz)
+    nearest = jnp.min(jnp.where(pending, ranks, ranks[task.k - 1]))
+    spread = jnp.max(jnp.where(ritz.present, ranks, 0)) - nearest
+    bold = jnp.where(jnp.arange(len(reach)) % 2 == 1, nearest - _POLE_MARGIN * spread, 0)
+    return task.target.parameter + jnp.copysign(jnp.maximum(reach, bold), offsets)
 
 
 def _unweigh(problem: Eigenproblem, R: Block) -> Block:

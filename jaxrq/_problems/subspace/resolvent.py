@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from ..._ground.blocks import Block, PerColumn
+from ..._ground.dtypes import epsilon
 from ..._ground.operators.dense import HermitianMatrix
 from ..._ground.space import Space
 from ..._ground.vectors import scale
@@ -45,7 +46,9 @@ class Resolvent(eqx.Module):
         if self.reduction is not None:
             X = self.reduction.rotate(self.reduction.cholesky.from_residuals(X), adjoint=True)
         if damping is None:
-            X = solve_shifted(self.A, self.B, shifts, X)
+            # An eigenvalue can lie so near a round number that the solution would overflow.
+            nudge = 1.6 * epsilon(X.dtype) * jnp.maximum(jnp.abs(shifts), 1)
+            X = solve_shifted(self.A, self.B, shifts - nudge, X)
         else:
             poles = jax.lax.complex(shifts, damping)
             above = solve_shifted(self.A, self.B, poles, X.astype(poles.dtype))

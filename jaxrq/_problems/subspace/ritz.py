@@ -48,13 +48,19 @@ class Ritz(NamedTuple):
 
     def allowed(self, problem: Eigenproblem) -> PerColumn:
         """The errors that the tolerance allows."""
+        return jnp.maximum(self._requested(problem), self.rounding)
+
+    def aim(self, problem: Eigenproblem) -> PerColumn:
+        """The errors to iterate for. The rounding level is generous, and one can often beat it."""
+        return jnp.maximum(self._requested(problem), self.rounding / 8)
+
+    def _requested(self, problem: Eigenproblem) -> PerColumn:
         size = jnp.abs(self.values + problem.shift / problem.unit)
-        requested = problem.tolerance.bound(jnp.minimum(problem.width, size) * self.weights)
-        return jnp.maximum(requested, self.rounding)
+        return problem.tolerance.bound(jnp.minimum(problem.width, size) * self.weights)
 
     def shortfall(self, problem: Eigenproblem) -> Real:
-        """The largest ratio of an error to what is allowed."""
-        return jnp.max(self.errors * reciprocal(self.allowed(problem)))
+        """The largest ratio of an error to the aim."""
+        return jnp.max(self.errors * reciprocal(self.aim(problem)))
 
     def excused(self, problem: Eigenproblem, share: float = 1.0) -> Bool[Array, ""]:
         """Whether all errors are within a share of what is allowed, or of a shift's rounding."""
@@ -71,6 +77,13 @@ class Ritz(NamedTuple):
     def slack(self, problem: Eigenproblem) -> PerColumn:
         """How far each value may be from its eigenvalue."""
         return self.sizes * (self.errors + self.rounding / 4) + problem.shift_rounding
+
+    def clusters(self, problem: Eigenproblem) -> Bool[Array, "k k"]:
+        """Which of these ascending values are equal, to their accuracy."""
+        slack = self.slack(problem)
+        apart = jnp.diff(self.values) > jnp.maximum(slack[1:], slack[:-1])
+        label = jnp.cumsum(jnp.pad(apart, (1, 0)))
+        return label[:, None] == label[None]
 
 
 def evaluate(problem: Eigenproblem, values: PerColumn, X: Block, image: Block) -> Ritz:

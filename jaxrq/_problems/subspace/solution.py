@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from ..._ground import blocks
 from ..._ground.blocks import Block
@@ -29,6 +29,8 @@ class EigenSolution(Solution):
         eigenvectors: Along the last axis, with `V'BV = I` and each largest entry real and positive.
         basis: A basis X of their span, for a loss that does not depend on which basis it is.
         projected: `X'AX`.
+        repeated: Which eigenvalues equal another of these, to their accuracy. The vector of such
+            a one has no derivative by itself, but only the span of all the copies.
         num_matvecs: The number of products with `A`, one for each column of a block.
     """
 
@@ -36,6 +38,7 @@ class EigenSolution(Solution):
     eigenvectors: Block
     basis: Block
     projected: Inexact[Array, "*lanes k k"]
+    repeated: Bool[Array, "*lanes k"]
     num_matvecs: Int[Array, "*lanes"]
 
     def __iter__(self) -> Iterator[Array | Block]:
@@ -67,6 +70,7 @@ def conclude(
         eigenvectors=scale(problem.vector_unit, eigenvectors),
         basis=scale(problem.vector_unit, whole.basis),
         projected=scale(problem.unit, whole.projected) + shift,
+        repeated=(jnp.sum(ritz.clusters(problem), axis=1) > 1) & ~rejected,
         status=status_of(failures),
         residual=problem.residual_unit * jnp.max(ritz.errors),
         num_steps=jnp.where(rejected, 0, log.num_steps),

@@ -118,6 +118,22 @@ def test_check_grads_at_a_repeat_with_fixed_entries():
     check_grads(outputs, (A,), order=2, eps=1e-5)
 
 
+@pytest.mark.parametrize("solver", ["eigsh", "grqi"])
+def test_a_cotangent_on_fixed_entries_counts_for_nothing(solver):
+    rng = np.random.default_rng(4)
+    A, B, weights = hermitian(rng, 12), mass_matrix(rng, 12), 100 * normal(rng, 12)
+    w, V = scipy.linalg.eigh(A[1:, 1:], B[1:, 1:])
+    v = V[:, 0] * np.sign(V[np.abs(V[:, 0]).argmax(), 0])
+
+    def loss(A):
+        if solver == "grqi":
+            return weights @ jaxrq.grqi(A, np.r_[0, v], B=B, fixed=[0]).eigenvectors[:, 0]
+        return weights @ lowest(A, 1, B=B, fixed=[0], dense=False).eigenvectors[:, 0]
+
+    expected = np.pad(np.outer(V[:, 1:] @ (weights[1:] @ V[:, 1:] / (w[0] - w[1:])), v), (1, 0))
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(A), (expected + expected.T) / 2, atol=1e-6)
+
+
 def test_a_complex_eigenvector_keeps_its_phase():
     A = hermitian(np.random.default_rng(2), 5, np.complex128)
     check_grads(jax.jit(lambda A: lowest(A, 2).eigenvectors), (A,), order=1, eps=1e-6)

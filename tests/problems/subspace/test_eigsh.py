@@ -151,6 +151,21 @@ def test_the_interior_of_a_long_band_matrix():
         np.testing.assert_allclose(jaxrq.eigsh(A, 3, sigma=sigma).eigenvalues, expected, atol=1e-13)
 
 
+def test_edge_states_and_the_edges_of_a_wide_gap():
+    n = 1000
+    for weak, sigma in [(0.01, 0.0), (0.5, 1e-3), (0.5, 0.3), (0.5, 12.0)]:
+        d, e = np.zeros(n), np.resize([weak, 1.0], n - 1)
+        exact = scipy.linalg.eigvalsh_tridiagonal(d, e)
+        w, _ = jaxrq.eigsh(jaxrq.Tridiagonal(d, e), 4, sigma=sigma)
+        nearest = np.sort(np.abs(exact - sigma))[:4]
+        np.testing.assert_allclose(np.sort(np.abs(w - sigma)), nearest, atol=1e-12)
+
+
+def test_repeats_are_marked():
+    sol = jaxrq.eigsh(np.diag([1.0, 2, 2, 2 + 1e-12, 0]), 4)
+    np.testing.assert_array_equal(sol.repeated, [False, True, True, False])
+
+
 @pytest.mark.parametrize("form", ["csr", "bcoo", "lineax_sum", "closure"])
 def test_other_forms(form):
     A = grid_laplacian(4).toarray()
