@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._ground import blocks
 from ..._ground.operators.dense import HermitianMatrix, matmul
-from ..._ground.vectors import add_scaled
+from ..._ground.vectors import add_scaled, reciprocal
 from .complement import Spectral
 from .eigenproblem import Eigenproblem, on_free
 from .outcome import Controls, Outcome
@@ -28,6 +29,9 @@ def solve_densely(problem: Eigenproblem, target: Target, k: int, controls: Contr
     vectors = on_free(free, jnp.where(present[None], cholesky.to_vectors(vectors)[:, order], 0))
     rest = Spectral(values[k:], vectors[:, k:])
     X = problem.space.unflatten(vectors[:, :k])
+    # For a graded matrix these are far nearer to the small eigenvalues than `values` are.
+    image = problem.A(X)
+    quotients = blocks.inners(X, image) * reciprocal(blocks.inners(X, problem.weigh(X)))
 
     # The reduction of an ill-conditioned B loses digits, which Newton's method restores.
     def refine(state: tuple[Ritz, Array]) -> tuple[Ritz, Array]:
@@ -42,7 +46,7 @@ def solve_densely(problem: Eigenproblem, target: Target, k: int, controls: Contr
             controls.active & ~state[0].excused(problem, 0.5) & (state[1] < _MAX_REFINEMENTS)
         ),
         refine,
-        (evaluate(problem, values[:k], X, problem.A(X)), jnp.int32(0)),
+        (evaluate(problem, quotients, X, image), jnp.int32(0)),
     )
 
     local = target.within(values, present)
