@@ -13,7 +13,11 @@ from ._ground.status import Status
 from ._problems.angles import principal_angles, subspace_distance
 from ._problems.constrained.crqopt import CRQSolution, crqopt
 from ._problems.constrained.dense import Dense
+from ._problems.constrained.dual import EigenvalueDual
 from ._problems.constrained.lanczos import Lanczos
+from ._problems.constrained.lopcg import LOPCG
+from ._problems.constrained.power import ProjectedPower
+from ._problems.constrained.trust_region import TrustRegionSolution, trust_region
 from ._problems.eigenvector.function import eigenvector_function
 from ._problems.eigenvector.real_eigenpair import EigenpairSolution, real_eigenpair
 from ._problems.minimize.minimize import MinimizeSolution, minimize
@@ -43,21 +47,25 @@ except importlib.metadata.PackageNotFoundError:  # Imported from a checkout that
     __version__ = "unknown"
 
 __all__ = [
+    "LOPCG",
     "Banded",
     "CRQSolution",
     "Dense",
     "EigenSolution",
     "EigenpairSolution",
+    "EigenvalueDual",
     "History",
     "Lanczos",
     "MinimizeSolution",
     "NonmonotoneLinesearchState",
     "Operator",
+    "ProjectedPower",
     "ScaleByBBState",
     "Solution",
     "Sparse",
     "Status",
     "Tridiagonal",
+    "TrustRegionSolution",
     "abb",
     "ahbb",
     "as_operator",
@@ -86,4 +94,5 @@ __all__ = [
     "scale_by_nonmonotone_linesearch",
     "subspace_distance",
     "trace_quotient",
+    "trust_region",
 ]

@@ -1,6 +1,6 @@
 """What every solver returns, and how a failure becomes an error."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,21 +12,36 @@ from .status import Failure, Status, StatusArray, any_failure, first_failure
 
 
 class History(eqx.Module):
-    """The residual and the value at each step. Row 0 is the start; rows never reached are NaN."""
+    """The residual and the value at each step. Row 0 is the start; rows never reached are NaN.
+
+    `normalised_residual` is `None`, except from the solver `Lanczos`.
+    """
 
     residual: Float[Array, "*lanes rows"]
     value: Float[Array, "*lanes rows"]
+    normalised_residual: Float[Array, "*lanes rows"] | None = None
 
     @staticmethod
     def empty(max_steps: int, dtype: np.dtype) -> "History":
         rows = jnp.full(max_steps + 1, jnp.nan, dtype)
         return History(rows, rows)
 
-    def record(self, step: ArrayLike, residual: ArrayLike, value: ArrayLike) -> "History":
+    def record(
+        self,
+        step: ArrayLike,
+        residual: ArrayLike,
+        value: ArrayLike,
+        normalised_residual: ArrayLike | None = None,
+    ) -> "History":
         """Write one row. A step past the last row writes nothing."""
+
+        def write(rows: Any, entry: ArrayLike | None) -> Any:
+            return rows if entry is None else rows.at[step].set(entry, mode="drop")
+
         return History(
-            self.residual.at[step].set(residual, mode="drop"),
-            self.value.at[step].set(value, mode="drop"),
+            write(self.residual, residual),
+            write(self.value, value),
+            write(self.normalised_residual, normalised_residual),
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .dtypes import epsilon, single_dtype
@@ -56,11 +57,23 @@ def typical_entry(x: Vector) -> Real:
     return jnp.where(count > 0, jnp.exp(logarithm / count), jnp.inf)
 
 
-def largest_entry(of: Inexact[Array, " n"], x: Inexact[Array, " n"]) -> Inexact[Array, ""]:
+def largest_entry(of: Vector, x: Vector) -> Inexact[Array, ""]:
     """The entry of x at the place where `of` is largest; of places tied to rounding, the first."""
-    sizes = jnp.abs(of)
-    tied = sizes >= (1 - epsilon(of.dtype) ** 0.5) * jnp.max(sizes)
-    return jnp.sum(jnp.where(jnp.arange(len(of)) == jnp.argmax(tied), x, 0))
+    sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(of)]
+    peaks = jnp.stack([jnp.max(size, initial=0) for size in sizes])
+    level = (1 - epsilon(peaks.dtype) ** 0.5) * jnp.max(peaks)
+
+    def of_leaf(size: Array, leaf: Array) -> Array:
+        places = jnp.arange(leaf.size).reshape(leaf.shape)
+        first = jnp.min(jnp.where(size >= level, places, leaf.size), initial=leaf.size)
+        return jnp.sum(jnp.where(places == first, leaf, 0))
+
+    entries = jnp.stack(list(map(of_leaf, sizes, jax.tree.leaves(x))))
+    return entries[jnp.argmax(peaks >= level)]
+
+
+def least_entry(x: Vector) -> Real:
+    return jnp.min(jnp.stack([jnp.min(leaf, initial=jnp.inf) for leaf in jax.tree.leaves(x)]))
 
 
 def all_finite(x: Vector) -> Bool[Array, ""]:
@@ -94,9 +107,27 @@ def scale(factor: ArrayLike, x: Vector) -> Vector:
     return jax.tree.map(of_leaf, x)
 
 
+def add(x: Vector, y: Vector) -> Vector:
+    return jax.tree.map(jnp.add, x, y)
+
+
+def subtract(x: Vector, y: Vector) -> Vector:
+    return jax.tree.map(jnp.subtract, x, y)
+
+
+def multiply(weights: Vector | None, x: Vector) -> Vector:
+    """x times real weights, entry by entry. `None` stands for ones."""
+    return x if weights is None else jax.tree.map(lambda w, a: w.astype(a.dtype) * a, weights, x)
+
+
+def divide(x: Vector, weights: Vector | None) -> Vector:
+    """The inverse of `multiply`."""
+    return multiply(jax.tree.map(jnp.reciprocal, weights), x)
+
+
 def add_scaled(x: Vector, factor: ArrayLike, y: Vector) -> Vector:
     """`x + factor * y`."""
-    return jax.tree.map(jnp.add, x, scale(factor, y))
+    return add(x, scale(factor, y))
 
 
 def normalise(x: Vector) -> Vector:
@@ -105,6 +136,14 @@ def normalise(x: Vector) -> Vector:
 
 def in_single(x: Vector) -> Vector:
     return jax.tree.map(lambda leaf: leaf.astype(single_dtype(leaf.dtype)), x)
+
+
+def dtype_of(x: Vector) -> np.dtype:
+    return jax.tree.leaves(x)[0].dtype
+
+
+def size_of(x: Vector) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(x))
 
 
 def zeros_like(x: Vector) -> Vector:

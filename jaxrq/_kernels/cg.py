@@ -103,17 +103,19 @@ def probe_curvature(
     precondition: Callable[[Vector], Vector] | None,
     active: Bool[Array, ""],
     max_steps: int,
+    project: Callable[[Vector], Vector] = lambda x: x,
 ) -> Curvature:
     """Test whether an operator is positive definite, from a `start` that is uniform on [-1, 1].
 
     While all curvatures are positive, CG's polynomial is at least one in size at zero and below.
     So the residual keeps whatever the start has along an eigenvector there, and a negligible
     residual shows that there is none. That verdict is wrong with probability at most 1e-6.
+    With `project`, the test is on its range, and `start` is the projection of such a vector.
     """
 
     def step(state: _Probe) -> _Probe:
         residual, direction, energy, curvature = _advance(
-            apply, inner, lambda x: x, precondition, state
+            apply, inner, project, precondition, state
         )
         agrees = (energy * state.energy > 0) | ((state.steps == 0) & (jnp.abs(energy) > 0))
         return _Probe(

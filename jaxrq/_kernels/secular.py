@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._ground.dtypes import epsilon
 from .._ground.lanes import any_lane
-from .._ground.vectors import Real, reciprocal, select
+from .._ground.options import rounding_level
+from .._ground.vectors import Real, norm, reciprocal, select
 
 # Bisection alone would need fewer than this to cross the whole precision three times over.
 _MAX_ITERATIONS = 256
@@ -112,3 +113,37 @@ def step_to_sphere(xx: Real, xw: Real, ww: Real) -> Real:
     discriminant = along**2 + missing
     root = jnp.where(along < 0, -1, 1) * jnp.sqrt(jnp.maximum(discriminant, 0))
     return inverse_length * jnp.where(discriminant > 0, missing * reciprocal(along + root), -along)
+
+
+def response_on_sphere(
+    eigenvalues: Float[Array, " n"], sizes: Float[Array, " n"], active: Bool[Array, ""]
+) -> Float[Array, " n"]:
+    """The minimiser is `response * g` for `H = diag(eigenvalues)`, ascending, and `|g| = sizes`.
+
+    The first size must not be zero.
+    """
+    # Measured from the lowest eigenvalue, the root keeps its relative accuracy however close.
+    gaps = eigenvalues - eigenvalues[0]
+    root = solve_secular(
+        lambda t: diagonal_moments(gaps - t, sizes),
+        lower=-norm(sizes),
+        upper=jnp.min(gaps - sizes),
+        resolution=epsilon(sizes.dtype) * sizes[0],
+        active=active,
+    )
+    tau = step_to_sphere(*diagonal_moments(gaps - root, sizes)[:3])
+    return -(1 + tau / (gaps - root)) / (gaps - root)
+
+
+def response_in_ball(
+    eigenvalues: Float[Array, " n"], sizes: Float[Array, " n"], operator_norm: Real
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    """Likewise the shortest unconstrained minimiser, and whether it exists and is in the ball."""
+    noise = rounding_level(operator_norm) / 4
+    response = -1 / jnp.maximum(eigenvalues, noise / 64)
+    # What only rounding puts along a null vector is left out.
+    regular = eigenvalues > noise
+    terms = operator_norm * norm(jnp.where(regular, response * sizes, 0)) + norm(sizes)
+    stray = norm(jnp.where(regular, 0, sizes)) <= rounding_level(terms) / 4
+    response = jnp.where(regular | ~stray, response, 0)
+    return response, (eigenvalues[0] >= -noise) & (norm(response * sizes) < 1)

@@ -51,6 +51,9 @@ class Banded(Operator):
     def _specialise(self, size: int, dtype: np.dtype) -> "Banded":
         return Banded(self.bands.astype(dtype))
 
+    def _absolute(self) -> "Banded":
+        return Banded(jnp.abs(self._bands()))
+
     def _bands(self) -> Shaped[Array, "bands n"]:
         bands = self.bands[: self.shape[0]]
         offset, column = jnp.indices(bands.shape, sparse=True)
@@ -105,6 +108,9 @@ class Tridiagonal(Operator):
 
     def _specialise(self, size: int, dtype: np.dtype) -> "Tridiagonal":
         return jax.tree.map(lambda x: x.astype(dtype), self)
+
+    def _absolute(self) -> Banded:
+        return Banded(jnp.abs(self._bands()))
 
     def _bands(self) -> Shaped[Array, "2 n"]:
         diagonal = self.diagonal.real.astype(self.dtype)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Inexact, Shaped
 
 from ..dtypes import as_numbers, working_dtype
+from ..vectors import Vector
 
 
 class Operator(eqx.Module):
@@ -49,11 +50,24 @@ class Operator(eqx.Module):
         """The product that derivatives go through, which may symmetrise their tangents."""
         return self._product(x)
 
+    def _apply(self, x: Vector, *, for_derivative: bool = False) -> Vector:
+        """The product with one vector, which is a pytree only for an operator on pytrees."""
+        return self._hermitian_product(x) if for_derivative else self._product(x)
+
     def _matrix(self, size: int, dtype: np.dtype) -> Inexact[Array, "n n"]:
         return self._product(jnp.eye(size, dtype=dtype))
 
     def _bands(self) -> Shaped[Array, "bands n"] | None:
         """The lower bands with zeros past their ends, if this is known to be a band matrix."""
+        return None
+
+    def _diagonal(self) -> Shaped[Array, " n"] | None:
+        """The diagonal, if the entries are at hand."""
+        bands = self._bands()
+        return None if bands is None else bands[0]
+
+    def _absolute(self) -> "Operator | None":
+        """The operator whose entries are the absolute values of these, if they are at hand."""
         return None
 
     def _result_dtype(self, size: int, *operands: Any) -> np.dtype:

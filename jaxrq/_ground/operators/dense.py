@@ -38,6 +38,12 @@ class HermitianMatrix(_Array):
     def _matrix(self, size: int, dtype: np.dtype) -> Inexact[Array, "n n"]:
         return self.matrix.astype(dtype)
 
+    def _diagonal(self) -> Shaped[Array, " n"]:
+        return jnp.diagonal(self.matrix)
+
+    def _absolute(self) -> "HermitianMatrix":
+        return HermitianMatrix(jnp.abs(self.matrix))
+
 
 class Matrix(_Array):
     """A square array, which stands for its Hermitian part."""

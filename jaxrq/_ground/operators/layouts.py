@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int, Shaped
+from jaxtyping import Array, Bool, Inexact, Int, Shaped
 
 from ..dtypes import working_dtype
 
@@ -40,6 +40,10 @@ class Layout(eqx.Module):
     @abc.abstractmethod
     def arrange(self, values: Shaped[Array, " entries"]) -> Shaped[Array, "..."]:
         """The values, given in the order of the indices, in the order of this layout."""
+
+    @abc.abstractmethod
+    def on_diagonal(self) -> Bool[Array, "..."]:
+        """Which of the arranged values lie on the diagonal."""
 
     @abc.abstractmethod
     def product(
@@ -83,6 +87,9 @@ class Diagonals(Layout):
     def arrange(self, values: Shaped[Array, " entries"]) -> Shaped[Array, "diagonals rows"]:
         return _fill(values, self.slots, (len(self.offsets), self.shape[0]))
 
+    def on_diagonal(self) -> Bool[Array, "diagonals 1"]:
+        return jnp.array(self.offsets)[:, None] == 0
+
     def product(
         self, data: Inexact[Array, "diagonals n"], x: Inexact[Array, " n *block"]
     ) -> Inexact[Array, " n *block"]:
@@ -106,6 +113,11 @@ class Segments(Layout):
 
     def arrange(self, values: Shaped[Array, " entries"]) -> Shaped[Array, "segments width"]:
         return _fill(values, self.slots, self.columns.indices.shape)
+
+    def on_diagonal(self) -> Bool[Array, "segments width"]:
+        columns = self.columns.load()
+        rows = jnp.arange(len(columns)) if self.rows is None else self.rows.load()
+        return columns == rows.astype(columns.dtype)[:, None]
 
     def product(
         self, data: Inexact[Array, "segments width"], x: Inexact[Array, " columns *block"]
@@ -131,6 +143,9 @@ class Coordinates(Layout):
         inside = (self.rows >= 0) & (self.rows < self.shape[0])
         inside &= (self.columns >= 0) & (self.columns < self.shape[1])
         return jnp.where(inside, values.astype(working_dtype(values)), jnp.nan)
+
+    def on_diagonal(self) -> Bool[Array, " entries"]:
+        return self.rows.astype(int) == self.columns.astype(int)
 
     def product(
         self, data: Inexact[Array, " entries"], x: Inexact[Array, " columns *block"]

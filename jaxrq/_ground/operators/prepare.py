@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from ..dtypes import epsilon, real_dtype
 from ..options import rounding_level
@@ -47,8 +47,8 @@ class Probes(NamedTuple):
     since drawing a vector costs as much as ten sparse products.
     """
 
-    uniform: Inexact[Array, " n"]
-    scrambled: Inexact[Array, " n"]
+    uniform: Vector
+    scrambled: Vector
 
 
 def draw_probes(key: PRNGKeyArray, size: int, dtype: np.dtype) -> Probes:

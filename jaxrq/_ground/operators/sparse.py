@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Shaped
+from jaxtyping import Array, Float, Inexact, Shaped
 
 from ..dtypes import as_numbers, is_traced, working_dtype
 from .base import Operator
@@ -71,7 +71,27 @@ class Sparse(Operator):
         return self.layout.product(self.data.astype(x.dtype), x)
 
     def _specialise(self, size: int, dtype: np.dtype) -> "Sparse":
-        return eqx.tree_at(lambda sparse: sparse.data, self, self.data.astype(dtype))
+        return self._with_data(self.data.astype(dtype))
+
+    def _with_data(self, data: Shaped[Array, "..."]) -> "Sparse":
+        return eqx.tree_at(lambda sparse: sparse.data, self, data)
+
+    def _adjoint_product(self, y: Inexact[Array, " rows *block"]) -> Inexact[Array, " m *block"]:
+        like = jax.ShapeDtypeStruct((self.shape[1], *y.shape[1:]), y.dtype)
+        return jax.linear_transpose(self._product, like)(y.conj())[0].conj()
+
+    def _scaled(self, rows: Float[Array, " rows"], columns: Float[Array, " columns"]) -> "Sparse":
+        """`diag(rows) @ self @ diag(columns)`."""
+        like = jax.ShapeDtypeStruct(self.data.shape, rows.dtype)
+        spread = jax.linear_transpose(lambda data: self.layout.product(data, columns), like)
+        return self._with_data(self.data * spread(rows)[0].astype(self.data.dtype))
+
+    def _diagonal(self) -> Shaped[Array, " n"]:
+        on_diagonal = self._with_data(jnp.where(self.layout.on_diagonal(), self.data, 0))
+        return on_diagonal._product(jnp.ones(self.shape[1], self.dtype))
+
+    def _absolute(self) -> "Sparse":
+        return self._with_data(jnp.abs(self.data))
 
     def _hermitian_product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
         # Mirrored entries get one gradient, so that a step along it keeps the matrix symmetric.

@@ -11,6 +11,7 @@ from jaxtyping import Array, Inexact
 from ..blocks import Block
 from ..dtypes import as_numbers, working_dtype
 from ..space import Space
+from ..vectors import Vector
 from .base import Operator
 from .function import Function
 
@@ -33,6 +34,9 @@ class TreeFunction(Operator):
         tree = self.space.unflatten(x)
         image = self.function._call(tree) if x.ndim == 1 else self._tree_product(tree)
         return self.space.flatten(image)
+
+    def _apply(self, x: Vector, *, for_derivative: bool = False) -> Vector:
+        return self.function._call(x) if Space.of(x) == self.space else self._product(x)
 
     def _tree_product(self, X: Block) -> Block:
         return jax.vmap(self.function._call, -1, -1)(X)

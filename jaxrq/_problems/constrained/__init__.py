@@ -1,1 +1,1 @@
-"""Quadratics on a sphere, and the linearly constrained Rayleigh quotient that reduces to one."""
+"""A quadratic on a sphere, and the two problems that reduce to it: `crqopt` and `trust_region`."""

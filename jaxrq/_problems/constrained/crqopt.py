@@ -7,23 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..._ground.operators.prepare import draw_probes, prepare
-from ..._ground.options import Options, check_key, krylov_step_limit, private_key
-from ..._ground.progress import report_progress
-from ..._ground.result import History, Solution, raise_on_failure
+from ..._ground.options import Options, check_key
+from ..._ground.result import Solution, raise_on_failure
 from ..._ground.sharding import with_automatic_sharding
-from ..._ground.status import any_failure, status_of
-from .dense import Dense
-from .derivative import attach_derivative
-from .feasible import feasible_set
+from ..._ground.status import Failure, Status
+from ..._ground.vectors import all_finite, divide, multiply
+from ..._kernels.implicit import substitute
 from .inputs import Arguments, as_constraints, check_arguments
-from .lanczos import Lanczos
-from .reduce import SETUP_MATVECS, Reduction, reduce_to_sphere
-from .sphere import Controls, Outcome, Solver
-from .tangent import Linearisation
-from .verify import verify
-
-_DENSE_UP_TO = 256
+from .pose import Posed, pose
+from .problem import Constraints, Problem
+from .solve import Job, choose_solver, conclude, iterate
+from .solver import Solver
 
 
 class CRQSolution(Solution):
@@ -32,7 +26,7 @@ class CRQSolution(Solution):
     Attributes:
         vector: The minimiser v. It is NaN where the input allows no answer.
         value: `v'Av`.
-        multiplier: `lam` in `A v = lam v + C mu`, which holds on the entries that are not fixed.
+        multiplier: `lam` in `A v = lam B v + C mu`, which holds on the entries not fixed.
         constraint_multipliers: `mu`, with one entry for each column of `C`.
         hard_case: True where, to the tolerance, the minimiser is not unique.
         num_matvecs: The number of products with `A`, those of the checks included.
@@ -51,9 +45,11 @@ def crqopt(
     C: Any = None,
     b: Any = None,
     *,
+    B: Any = None,
     fixed: Any = None,
     fixed_values: Any = 0,
     solver: Any = None,
+    preconditioner: Any = None,
     v0: Any = None,
     key: Any = None,
     rtol: Any = None,
@@ -63,21 +59,27 @@ def crqopt(
     history: Any = False,
     progress: Any = False,
 ) -> CRQSolution:
-    """Find the global minimum of `v'Av` subject to `v'v = 1` and `C'v = b`.
+    """Find the global minimum of `v'Av` subject to `v'Bv = 1` and `C'v = b`.
 
-    `vector`, `value` and both multipliers are differentiable in `A`, `C`, `b` and `fixed_values`,
-    in either mode and to any order.
+    `vector`, `value` and both multipliers are differentiable in `A`, `B`, `C`, `b` and
+    `fixed_values`, in either mode and to any order.
 
     Args:
         A: A symmetric or Hermitian operator, in any form that `as_operator` takes.
         C: The constraints as columns: shape `(n, m)` or `(n,)`, dense or sparse. They may be
             redundant, and of any scale.
         b: Shape `(m,)`, or a scalar. Zero by default.
+        B: A symmetric operator that is positive definite on the entries that are not fixed. The
+            default is the identity.
         fixed: A boolean mask, or indices, of entries of v to hold at `fixed_values`.
         fixed_values: A scalar, a vector of length n, or one value for each index.
-        solver: `Lanczos()` or `Dense()`. The default is `Dense()` up to 256 unknowns.
-        v0: A start, such as an earlier `vector`. If it meets the tolerance, `Lanczos` only checks
-            that it is global. It also gives size and dtype where `A` is a function.
+        solver: `Dense()`, `Lanczos()`, `LOPCG()`, `ProjectedPower()` or `EigenvalueDual()`. The
+            default is `LOPCG()` with a preconditioner, and otherwise `Dense()` up to 256 unknowns.
+            Above that it is `LOPCG()` with `B` or `v0`, and else `Lanczos()`.
+        preconditioner: A symmetric positive definite operator that approximates the inverse of
+            `A - multiplier * B` on the entries that are not fixed. Derivatives use it too.
+        v0: A start, such as the `vector` of a nearby problem. It also gives size and dtype where
+            `A` is a function.
         key: The key for the random starts. The default is a fixed one.
         rtol: Success needs `residual <= atol + rtol * scale`, or a residual of `32 eps |A|`.
             `scale` is at most the smaller of `|multiplier|` and the width of the spectrum. The
@@ -101,91 +103,47 @@ def crqopt(
     References:
         Zhou, Bai and Li, Linear constrained Rayleigh quotient optimization: theory and algorithms.
     """
-    arguments = check_arguments(A, C, b, fixed, fixed_values, v0)
+    arguments = check_arguments(A, B, preconditioner, C, b, fixed, fixed_values, v0)
     options = Options(
         rtol=rtol, atol=atol, max_steps=max_steps, throw=throw, history=history, progress=progress
     )
     check_key(key)
-    if solver is None:
-        solver = Dense() if arguments.size <= _DENSE_UP_TO else Lanczos()
-    if not isinstance(solver, Solver):
-        raise TypeError(
-            f"`solver` must be an instance such as `jaxrq.Lanczos()` or `jaxrq.Dense()`, "
-            f"but is {solver!r}."
-        )
-    return _crqopt(arguments, solver, options, key)
+    return _crqopt(arguments, choose_solver(solver, arguments, warm=v0 is not None), options, key)
 
 
 @eqx.filter_jit
 def _crqopt(arguments: Arguments, solver: Solver, options: Options, key: Any) -> CRQSolution:
-    return with_automatic_sharding(_solve, arguments.size, arguments, solver, options, key)
+    return with_automatic_sharding(_solve, arguments.space.size, arguments, solver, options, key)
 
 
 def _solve(arguments: Arguments, solver: Solver, options: Options, key: Any) -> CRQSolution:
-    size, dtype, key = arguments.size, arguments.working_dtype(), private_key(key)
-    prepared = prepare(arguments.A, size, dtype)
-    constraints, bad_indices = as_constraints(arguments, dtype)
-    tolerance = options.tolerance(dtype)
-    v0 = None if arguments.v0 is None else arguments.v0.astype(dtype)
+    dtype = arguments.working_dtype()
+    constraints, failures = as_constraints(arguments, dtype)
+    posed = pose(arguments, dtype, constraints.free, key, centre=True)
+    B = None if posed.B is None else posed.B.operator
+    problem = Problem(posed.A.operator, B, constraints.rescaled(posed.weights))
+    start = None
+    if arguments.v0 is not None:
+        start = divide(arguments.v0.astype(dtype), posed.weights)
+        failures += [Failure(~all_finite(start), Status.non_finite, "`v0` holds NaN or inf.")]
 
-    # The iteration is never differentiated.
-    still_prepared, still_constraints, v0 = jax.lax.stop_gradient((prepared, constraints, v0))
-    probes = draw_probes(key, size, dtype)
-    feasible, bad_constraints = feasible_set(still_constraints)
-    reduction, bad_operator = reduce_to_sphere(still_prepared, feasible, v0, tolerance, probes)
-    bad_input = [tolerance.failure(), *bad_indices, *bad_constraints, *bad_operator]
-    rejected = any_failure(bad_input)
-
-    outcome = _iterate(solver, reduction, ~rejected & (feasible.radius > 0), options)
-    answer, residual, hard_case, bad_answer = verify(still_constraints, reduction, outcome)
-    answer, residual = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), (answer, residual))
-    failures = bad_input + bad_answer
-    failed = any_failure(failures)
-
-    max_steps = max(options.max_steps or 0, krylov_step_limit(size))
-    linearisation = Linearisation(
-        feasible,
-        reduction.sphere,
-        outcome._replace(history=None),
-        hard_case,
-        probes.uniform,
-        solver,
-        max_steps,
-    )
-    history = outcome.history
-    if history is not None:
-        value = answer.value + prepared.shift
-        history = reduction.history(history).record(outcome.num_steps, residual, value)
-    answer = attach_derivative(prepared.operator, constraints, answer, failed, linearisation)
-
+    job = Job("crqopt", "A", posed, solver, options)
+    found = iterate(job, problem, start, options.tolerance(dtype), failures)
+    answer, shared, failures = conclude(job, problem, found)
     solution = CRQSolution(
-        vector=answer.vector,
-        value=answer.value + prepared.shift,
-        multiplier=answer.multiplier + prepared.shift,
-        constraint_multipliers=answer.constraint_multipliers,
-        hard_case=hard_case & ~rejected,
-        status=status_of(failures),
-        residual=residual,
-        num_steps=outcome.num_steps,
-        num_matvecs=outcome.num_matvecs + SETUP_MATVECS + (2 if options.history else 1),
-        history=history,
+        vector=_with_exact_values(multiply(posed.weights, answer.vector), constraints, posed),
+        value=answer.value,
+        multiplier=answer.multiplier,
+        constraint_multipliers=answer.constraint_multipliers,  # type: ignore[arg-type]
+        **shared,
     )
     return raise_on_failure(solution, failures, "crqopt") if options.throw else solution
 
 
-def _iterate(
-    solver: Solver, reduction: Reduction, active: Bool[Array, ""], options: Options
-) -> Outcome:
-    sphere, max_steps = reduction.sphere, options.max_steps
-    if max_steps is None:
-        max_steps = krylov_step_limit(len(sphere.linear))
-
-    def report(due: Array, step: Array, residual: Array) -> None:
-        report_progress("crqopt", due, step, reduction.residual(residual))
-
-    history = None
-    if options.history:
-        start = sphere.evaluate(sphere.start())
-        history = History.empty(max_steps, start.value.dtype).record(0, start.residual, start.value)
-    controls = Controls(active, max_steps, history, report if options.progress else None)
-    return solver._minimise(sphere, controls)
+def _with_exact_values(
+    v: Inexact[Array, " n"], constraints: Constraints, posed: Posed
+) -> Inexact[Array, " n"]:
+    """v without the rounding that rescaling leaves on its fixed entries."""
+    if posed.weights is None:
+        return v
+    return substitute(~jnp.isnan(v), jax.lax.stop_gradient(constraints.fill(v)), v)

@@ -4,16 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Inexact
 
 from ..._ground.dtypes import epsilon
 from ..._ground.lanes import any_lane, when_batched
 from ..._ground.operators.dense import HermitianMatrix, matmul
 from ..._ground.options import rounding_level
-from ..._ground.vectors import Real, add_scaled, inner, norm, normalise, scale, select
-from ..._kernels.secular import diagonal_moments, solve_secular, step_to_sphere
+from ..._ground.vectors import Real, add_scaled, inner, norm, reciprocal, scale, select
+from ..._kernels.secular import response_in_ball, response_on_sphere, solve_secular, step_to_sphere
 from ..._kernels.tridiagonal import Tridiagonal, resolvent, solve_with_derivative, watch
-from .sphere import Apply, Controls, Outcome, Point, Solver, Sphere
+from .solver import Apply, Controls, Outcome, Solver
+from .sphere import Point, Sphere
 
 MAX_MATERIALISED_SIZE = 2048
 # Below this size, and outside a batch, the shortcut takes longer to compile than it saves.
@@ -24,6 +26,7 @@ class _Found(NamedTuple):
     """A minimiser, with the fields of `Outcome` that prove it. A `lower_bound` of -inf does not."""
 
     vector: Inexact[Array, " n"]
+    inside: Bool[Array, ""]
     lowest: Real
     coupling: Real
     lower_bound: Real
@@ -40,42 +43,44 @@ class Dense(Solver):
 
     def _minimise(self, sphere: Sphere, controls: Controls) -> Outcome:
         size = len(sphere.linear)
-        if size > MAX_MATERIALISED_SIZE and not isinstance(sphere.operator, HermitianMatrix):
+        operators = [sphere.operator] + ([] if sphere.mass is None else [sphere.mass.operator])
+        if size > MAX_MATERIALISED_SIZE and not all(
+            isinstance(operator, HermitianMatrix) for operator in operators
+        ):
             raise ValueError(
-                f"`solver=Dense()` makes a sparse or matrix-free `A` dense only up to "
+                f"`solver=Dense()` makes a sparse or matrix-free operator dense only up to "
                 f"{MAX_MATERIALISED_SIZE:,} unknowns, but there are {size:,}. Use `Lanczos()`, or "
-                "pass `A` as an array."
+                "pass arrays."
             )
-        matrix = jnp.where(controls.active, _projected_matrix(sphere), 0)
+        standard, matrix, factor = _standard_form(sphere)
+        matrix = jnp.where(controls.active, matrix, 0)
         attempt = _shortcut if size >= _SHORTCUT_FROM else when_batched(_shortcut, _nothing)
-        found = attempt(sphere, matrix, controls.active)
+        found = attempt(standard, matrix, controls.active)
         unsolved = controls.active & ~jnp.isfinite(found.lower_bound)
         found = jax.lax.cond(
             any_lane(unsolved),
-            lambda: select(unsolved, _by_eigenvectors(sphere, matrix, unsolved), found),
+            lambda: select(unsolved, _by_eigenvectors(standard, matrix, unsolved), found),
             lambda: found,
         )
-        point = sphere.evaluate(normalise(sphere.subspace.project(found.vector)))
+        y = found.vector
+        y = y if factor is None else solve_triangular(factor, y, trans="C", lower=True)
+        point = sphere.evaluate(sphere.retract(y, found.inside))
 
         steps = jnp.where(controls.active, jnp.int32(min(1, controls.max_steps)), 0)
         if controls.report is not None:
             controls.report(controls.active, steps, point.residual)
-        matvecs = jnp.where(controls.active, jnp.int32(size + 1), 0)
-        _, lowest, coupling, bound, largest = found
-        return Outcome(
-            point,
-            lowest,
-            coupling,
-            bound,
-            largest,
-            jnp.array(False),
-            steps,
-            matvecs,
-            controls.history,
+        return Outcome.initial(sphere, controls.history, certify=False)._replace(
+            point=point,
+            lowest=found.lowest,
+            coupling=found.coupling,
+            lower_bound=found.lower_bound,
+            norm=found.norm,
+            num_steps=steps,
+            num_matvecs=jnp.where(controls.active, jnp.int32(size + 1), 0),
         )
 
-    def _approximate_inverse(self, apply: Apply, like: Inexact[Array, " n"]) -> Apply:
-        matrix = jax.vmap(apply, 1, 1)(jnp.eye(len(like), dtype=like.dtype))
+    def _approximate_inverse(self, sphere: Sphere, apply: Apply) -> Apply:
+        matrix = jax.vmap(apply, 1, 1)(jnp.eye(len(sphere.linear), dtype=sphere.linear.dtype))
         factor = jnp.linalg.cholesky(matrix)
         return lambda x: jax.scipy.linalg.cho_solve((factor, True), x)
 
@@ -87,7 +92,9 @@ def _shortcut(*problem: Any) -> _Found:
 
 def _nothing(sphere: Sphere, *_: Any) -> _Found:
     infinity = jnp.full_like(sphere.norm, jnp.inf)
-    return _Found(sphere.random, infinity, 0 * sphere.norm, -infinity, sphere.norm)
+    return _Found(
+        sphere.random, jnp.array(False), infinity, 0 * sphere.norm, -infinity, sphere.norm
+    )
 
 
 def _by_tridiagonal(sphere: Sphere, H: Inexact[Array, "n n"], active: Bool[Array, ""]) -> _Found:
@@ -99,23 +106,28 @@ def _by_tridiagonal(sphere: Sphere, H: Inexact[Array, "n n"], active: Bool[Array
     operator_norm = jnp.maximum(sphere.norm, jnp.max(jnp.hypot(*T)))
     size, eps = jnp.int32(len(H)), epsilon(H.dtype)
 
+    ceiling = jnp.inf if sphere.ceiling is None else sphere.ceiling
     multiplier = solve_secular(
         lambda t: resolvent(T, size, t).moments.scaled(g),
         lower=-3 * operator_norm - jnp.abs(g),
-        upper=T.diagonal[0] - jnp.abs(g),
+        upper=jnp.minimum(T.diagonal[0] - jnp.abs(g), ceiling),
         resolution=eps * operator_norm,
         active=active & (g != 0),
     )
     x, w = scale(-g, solve_with_derivative(T, size, multiplier))
-    tau = step_to_sphere(inner(x, x), inner(x, w), inner(w, w))
+    inside = multiplier >= ceiling
+    tau = jnp.where(inside, 0, step_to_sphere(inner(x, x), inner(x, w), inner(w, w)))
     y = add_scaled(x, tau, w)
-    bound = multiplier + sphere.slack(multiplier, operator_norm) + eps**0.5 * operator_norm
-    error = tau**2 * norm(w) + jnp.abs(inner(y, y) - 1) * operator_norm
+    slack = sphere.slack(multiplier, operator_norm, jnp.ones_like(tau))
+    bound = multiplier + slack + eps**0.5 * operator_norm
+    error = tau**2 * norm(w) + jnp.where(inside, 0, jnp.abs(inner(y, y) - 1)) * operator_norm
     proved = watch(T, size, bound).definite & (error <= rounding_level(operator_norm) / 4)
 
     vector = jax.lax.linalg.ormqr(reflectors[1:, :-1], taus, y.astype(H.dtype)[:, None])[:, 0]
     bound = jnp.where(proved, bound, -jnp.inf)
-    return _nothing(sphere)._replace(vector=vector, lower_bound=bound, norm=operator_norm)
+    return _nothing(sphere)._replace(
+        vector=vector, inside=inside, lower_bound=bound, norm=operator_norm
+    )
 
 
 def _by_eigenvectors(sphere: Sphere, H: Inexact[Array, "n n"], active: Bool[Array, ""]) -> _Found:
@@ -123,35 +135,38 @@ def _by_eigenvectors(sphere: Sphere, H: Inexact[Array, "n n"], active: Bool[Arra
     eigenvalues, eigenvectors = jnp.linalg.eigh(jnp.where(active, H, 0), symmetrize_input=False)
     operator_norm = jnp.maximum(sphere.norm, jnp.max(jnp.abs(eigenvalues)))
     lowest = eigenvalues[0]
-    pair = Point(eigenvectors[:, 0], lowest, jnp.zeros_like(lowest), lowest)
+    pair = Point(eigenvectors[:, 0], lowest, jnp.zeros_like(lowest), lowest, jnp.ones_like(lowest))
     z, coupling = sphere.orient(pair, operator_norm)
 
-    # Measured from the lowest eigenvalue, the root keeps its relative accuracy however close.
-    gaps = eigenvalues - lowest
     components = matmul(sphere.linear.conj(), eigenvectors).conj()
-    sizes = jnp.abs(components).at[0].set(-coupling)
-    root = solve_secular(
-        lambda t: diagonal_moments(gaps - t, sizes),
-        lower=-norm(sizes),
-        upper=jnp.min(gaps - sizes),
-        resolution=-epsilon(H.dtype) * coupling,
-        active=active,
-    )
-    tau = step_to_sphere(*diagonal_moments(gaps - root, sizes)[:3])
-    response = -(1 + tau / (gaps - root)) / (gaps - root)
+    response = response_on_sphere(eigenvalues, jnp.abs(components).at[0].set(-coupling), active)
     y = matmul(eigenvectors, response.astype(H.dtype).at[0].set(0) * components)
-    y = add_scaled(y, response[0] * coupling, z)
-    return _Found(y, lowest, coupling, lowest, operator_norm)
+    y, inside = add_scaled(y, response[0] * coupling, z), jnp.array(False)
+    if sphere.ceiling is not None:
+        response, inside = response_in_ball(eigenvalues, jnp.abs(components), operator_norm)
+        y = jnp.where(inside, matmul(eigenvectors, scale(response, components)), y)
+        coupling = jnp.where(inside, 0, coupling)
+    return _Found(y, inside, lowest, coupling, lowest, operator_norm)
 
 
-def _projected_matrix(sphere: Sphere) -> Inexact[Array, "n n"]:
-    """`PHP + s (I - P)`, with s safely above the lowest eigenvalue on the subspace."""
-    (free, normals), size, dtype = sphere.subspace, len(sphere.linear), sphere.linear.dtype
-    H, s = scale(1 / sphere.unit, sphere.operator._matrix(size, dtype)), 1.5 * sphere.norm
-    if free is not None:
-        H = jnp.where(free[:, None] & free[None], H, scale(s, jnp.eye(size, dtype=dtype)))
-    # With `P = I - UU'` the result is `H - UW' - WU'`, for a W as thin as U. Both are held as rows.
-    images = matmul(normals.conj(), H).conj()
-    block = add_scaled(matmul(images, normals.conj().T), s, jnp.eye(len(normals), dtype=dtype))
-    W = images - matmul(block, normals) / 2
-    return H - matmul(jnp.concatenate([normals, W]).T, jnp.concatenate([W, normals]).conj())
+def _standard_form(
+    sphere: Sphere,
+) -> tuple[Sphere, Inexact[Array, "n n"], Inexact[Array, "n n"] | None]:
+    """The problem without B, its matrix, and the L with `B = LL'` whose adjoint leads there.
+
+    Outside the subspace the matrix has an eigenvalue that is safely above the lowest one inside.
+    """
+    size, dtype, mass = len(sphere.linear), sphere.linear.dtype, sphere.mass
+    H = scale(1 / sphere.unit, sphere.operator._matrix(size, dtype))
+    plain = sphere._replace(mass=None, preconditioner=None)
+    if mass is None:
+        return plain, sphere.subspace.compress(H, 1.5 * sphere.norm), None
+    L = mass.factor
+    if L is None:
+        B = mass.operator._matrix(size, dtype)
+        L = jnp.linalg.cholesky(sphere.subspace.compress(B, jnp.ones_like(mass.norm)))
+    above = 1.5 * sphere.norm * reciprocal(sphere.inner(sphere.random, sphere.random))
+    H = solve_triangular(L, sphere.subspace.compress(H, above), lower=True)
+    H = solve_triangular(L, H.conj().T, lower=True)
+    linear = solve_triangular(L, sphere.linear, lower=True)
+    return plain._replace(linear=linear), (H + H.conj().T) / 2, L

@@ -1,4 +1,4 @@
-"""The derivative of `crqopt`'s answer, by the implicit function theorem.
+"""The derivative of the answer to a `Problem`, by the implicit function theorem.
 
 The answer is a zero of `_equations`. Its tangent solves those equations linearised, and the
 tangent of the value is that of the Lagrangian with the answer held still. Only the equations are
@@ -7,16 +7,23 @@ an eigendecomposition, and higher orders follow from the rule calling itself.
 """
 
 import functools
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool
 
-from ..._ground.operators.base import Operator
-from ..._ground.operators.dense import matmul
-from ..._ground.vectors import add_scaled, inner, largest_entry, reciprocal, scale
+from ..._ground.vectors import (
+    Real,
+    Vector,
+    add,
+    add_scaled,
+    inner,
+    largest_entry,
+    multiply,
+    reciprocal,
+    scale,
+)
 from ..._kernels.implicit import (
     harmless,
     hermitian_solve,
@@ -24,28 +31,19 @@ from ..._kernels.implicit import (
     substitute,
     undefined_derivative,
 )
-from .inputs import Constraints
+from .problem import Answer, Problem
 from .tangent import Linearisation, Unknowns, solve_linearised
-from .verify import Answer
-
-
-class _Data(NamedTuple):
-    A: Operator
-    constraints: Constraints
 
 
 def attach_derivative(
-    A: Operator,
-    constraints: Constraints,
-    answer: Answer,
-    failed: Bool[Array, ""],
-    linearisation: Linearisation,
+    problem: Problem, answer: Answer, failed: Bool[Array, ""], linearisation: Linearisation
 ) -> Answer:
-    """`answer`, which was computed without gradients, as a function of A and the constraints."""
+    """`answer`, which was computed without gradients, as a function of the problem's data."""
     # A single feasible point does not move with A, and leaves the sphere if the constraints do.
     is_point = linearisation.feasible.radius == 0
-    data = _Data(A, undefined_derivative(is_point, constraints))
-    vector, value, *multipliers = _implicit(data, answer, failed, linearisation)
+    B, constraints = undefined_derivative(is_point, (problem.B, problem.constraints))
+    problem = problem._replace(B=B, constraints=constraints)
+    vector, value, *multipliers = _implicit(problem, answer, failed, linearisation)
     return Answer(
         *undefined_derivative(failed, (vector, value)),
         *undefined_derivative(failed | is_point, multipliers),
@@ -54,85 +52,103 @@ def attach_derivative(
 
 @eqx.filter_custom_jvp
 def _implicit(
-    data: _Data, answer: Answer, failed: Bool[Array, ""], linearisation: Linearisation
+    problem: Problem, answer: Answer, failed: Bool[Array, ""], linearisation: Linearisation
 ) -> Answer:
     return answer
 
 
 @_implicit.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
-    data, _, failed, linearisation = primals
+    problem, _, failed, linearisation = primals
     answer = _implicit(*primals)
     irregular = failed | (linearisation.feasible.radius == 0)
+    inside = linearisation.inside & ~irregular
 
     # Where there is no derivative, any finite and generic numbers will do.
-    data, generic = harmless(failed, data), linearisation.generic
+    problem, generic = harmless(failed, problem), linearisation.generic
     point = Unknowns(
-        substitute(failed, generic, answer.vector),
-        substitute(irregular, jnp.ones_like(answer.multiplier), answer.multiplier),
-        substitute(
-            irregular, jnp.ones_like(answer.constraint_multipliers), answer.constraint_multipliers
+        jax.tree.map(functools.partial(substitute, failed), generic, answer.vector),
+        *jax.tree.map(
+            lambda x: substitute(irregular, jnp.ones_like(x), x),
+            (answer.multiplier, answer.constraint_multipliers),
         ),
     )
 
-    def conditions(data: _Data) -> tuple[Unknowns, Array, Array]:
-        vector = data.constraints.fill(point.vector)
-        equations, image = _equations(data, point._replace(vector=vector))
-        lagrangian = inner(vector, image) + 2 * (
-            inner(point.constraint_multipliers, equations.constraint_multipliers)
-            + point.multiplier * equations.multiplier
-        )
-        return equations, lagrangian, vector
+    def conditions(problem: Problem) -> tuple[Unknowns, Real, Vector]:
+        vector = problem.fill(point.vector)
+        return *_equations(problem, inside, point._replace(vector=vector)), vector
 
-    _, (d_equations, d_value, d_fixed) = partial_jvp(conditions, data, tangents[0])
+    _, (d_equations, d_value, d_fixed) = partial_jvp(conditions, problem, tangents[0])
     step = hermitian_solve(
-        functools.partial(_linearised, data, point),
+        functools.partial(_linearised, problem, inside, point),
         scale(-1, d_equations),
         functools.partial(solve_linearised, linearisation, ~irregular),
     )
     step = _keep_phase(linearisation, point, step)
-    d_vector = step.vector + d_fixed
 
     # Lanes without a derivative tie each output to the inputs that spoil it.
-    d_constraints = jnp.sum(d_equations.constraint_multipliers).real + inner(generic, d_fixed)
+    d_constraints = d_equations.multiplier + inner(generic, d_fixed)
+    if problem.constraints is not None:
+        d_constraints += jnp.sum(d_equations.constraint_multipliers).real
     spoils_vector = jnp.where(failed, d_value, jnp.where(irregular, d_constraints, 0))
     spoils_multipliers = jnp.where(irregular, d_value, 0)
     return answer, Answer(
-        add_scaled(d_vector, spoils_vector, generic),
+        add_scaled(add(step.vector, d_fixed), spoils_vector, generic),
         d_value,
-        step.multiplier + spoils_multipliers,
-        step.constraint_multipliers + spoils_multipliers.astype(d_vector.dtype),
+        *jax.tree.map(lambda x: x + spoils_multipliers.astype(x.dtype), step[1:]),
     )
 
 
-def _equations(data: _Data, point: Unknowns) -> tuple[Unknowns, Inexact[Array, " n"]]:
-    """Half the gradient of the Lagrangian in each unknown, and `A v`."""
-    (C, b, _, _), (v, multiplier, mu) = data.constraints, point
-    image = data.A._hermitian_product(v)
-    force = _on_free(data, add_scaled(image, -multiplier, v) - matmul(C, mu))
-    return Unknowns(force, (1 - inner(v, v)) / 2, b - matmul(v.conj(), C).conj()), image
+def _equations(problem: Problem, inside: Bool[Array, ""], point: Unknowns) -> tuple[Unknowns, Real]:
+    """Half the gradient of the Lagrangian in each unknown, and the Lagrangian.
+
+    Inside the ball the multiplier is zero, whatever the radius.
+    """
+    (v, multiplier, mu), constraints = point, problem.constraints
+    multiplier = jnp.where(inside, 0, multiplier)
+    force, weighed = problem.A._apply(v, for_derivative=True), _weigh(problem, v)
+    room = (1 if problem.radius is None else problem.radius**2) - inner(v, weighed)
+    lagrangian = inner(v, force) + multiplier * room
+    force, unmet = add_scaled(force, -multiplier, weighed), None
+    if problem.g is not None:
+        force, lagrangian = add(force, problem.g), lagrangian + 2 * inner(problem.g, v)
+    if constraints is not None and mu is not None:
+        force, unmet = force - constraints.force(mu), constraints.b - constraints.measure(v)
+        lagrangian += 2 * inner(mu, unmet)
+    room = jnp.where(inside, point.multiplier, room / 2)
+    return Unknowns(_on_free(problem, force), room, unmet), lagrangian
 
 
-def _linearised(data: _Data, point: Unknowns, step: Unknowns) -> Unknowns:
+def _linearised(
+    problem: Problem, inside: Bool[Array, ""], point: Unknowns, step: Unknowns
+) -> Unknowns:
     """The derivative of `_equations` in the unknowns, which is self-adjoint."""
-    C, dv = data.constraints.C, _on_free(data, step.vector)
-    force = add_scaled(data.A._hermitian_product(dv), -point.multiplier, dv)
-    force = add_scaled(force, -step.multiplier, point.vector)
-    force = _on_free(data, force - matmul(C, step.constraint_multipliers))
-    return Unknowns(force, -inner(point.vector, dv), -matmul(dv.conj(), C).conj())
+    dv, constraints = _on_free(problem, step.vector), problem.constraints
+    multiplier, d_multiplier = (jnp.where(inside, 0, x.multiplier) for x in (point, step))
+    weighed = _weigh(problem, point.vector)
+    force = add_scaled(problem.A._apply(dv, for_derivative=True), -multiplier, _weigh(problem, dv))
+    force, unmet = add_scaled(force, -d_multiplier, weighed), None
+    if constraints is not None and step.constraint_multipliers is not None:
+        force -= constraints.force(step.constraint_multipliers)
+        unmet = -constraints.measure(dv)
+    room = jnp.where(inside, step.multiplier, -inner(weighed, dv))
+    return Unknowns(_on_free(problem, force), room, unmet)
 
 
 def _keep_phase(linearisation: Linearisation, point: Unknowns, step: Unknowns) -> Unknowns:
     """Where the phase of a complex v is free, turn it so that the largest entry stays real."""
     v, _, mu = point
-    if not jnp.iscomplexobj(v):
+    if not jnp.iscomplexobj(jax.tree.leaves(v)[0]):
         return step
-    place = jax.lax.stop_gradient(v)
+    place = multiply(linearisation.weights, jax.lax.stop_gradient(v))
     turn = -largest_entry(place, step.vector).imag * reciprocal(largest_entry(place, v).real)
-    rotation = Unknowns(1j * v, jnp.zeros_like(turn), 1j * mu)
+    rotation = Unknowns(scale(1j, v), jnp.zeros_like(turn), scale(1j, mu))
     return add_scaled(step, jnp.where(linearisation.phase_is_free, turn, 0), rotation)
 
 
-def _on_free(data: _Data, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-    free = data.constraints.free
-    return x if free is None else jnp.where(free, x, 0)
+def _weigh(problem: Problem, x: Vector) -> Vector:
+    return x if problem.B is None else problem.B._apply(x, for_derivative=True)
+
+
+def _on_free(problem: Problem, x: Vector) -> Vector:
+    return x if problem.free is None else jnp.where(problem.free, x, 0)

@@ -1,91 +1,77 @@
 """Checking the arguments of `crqopt`, and bringing them to one size and dtype."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact, Shaped
+from jaxtyping import Array, Shaped
 
-from ..._ground.dtypes import as_numbers, has_own_precision, is_traced
+from ..._ground.dtypes import as_numbers, is_traced
 from ..._ground.fixed import as_mask_or_indices, check_fixed, free_entries
 from ..._ground.operators.base import Operator
-from ..._ground.operators.convert import as_sparse, as_square_operator, is_sparse
+from ..._ground.operators.convert import as_sparse, is_sparse
 from ..._ground.operators.sparse import Sparse
+from ..._ground.operators.system import System, acting_on, as_operators, dtypes_of
+from ..._ground.space import Space
 from ..._ground.status import Failure, Status
+from .problem import Constraints
 
-MAX_DENSE_CONSTRAINT_ENTRIES = 2**24
+# A sparse C is made dense only with at most this many columns, or this many entries in all.
+_FEW_COLUMNS = 8
+_FEW_ENTRIES = 2**18
 
 
-class Arguments(eqx.Module):
+class Arguments(System):
     """The caller's arrays, with shapes that are known to fit each other."""
 
-    A: Operator
     C: Shaped[Array, "..."] | Sparse | None
     b: Shaped[Array, "..."] | None
     fixed: Shaped[Array, "..."] | None
     fixed_values: Shaped[Array, "..."]
     v0: Shaped[Array, "..."] | None
-    size: int = eqx.field(static=True)
-    without_precision: frozenset[str] = eqx.field(static=True)
-
-    def working_dtype(self) -> np.dtype:
-        operands = [
-            jax.ShapeDtypeStruct((), value.dtype, weak_type=name in self.without_precision)
-            for name in ("C", "b", "fixed_values", "v0")
-            if (value := getattr(self, name)) is not None
-        ]
-        return self.A._result_dtype(self.size, *operands)
 
 
-class Constraints(NamedTuple):
-    """`C'v = b`, and `v = values` outside `free`. Without fixed entries those two are `None`."""
-
-    C: Inexact[Array, "n m"]
-    b: Inexact[Array, " m"]
-    values: Inexact[Array, " n"] | None
-    free: Bool[Array, " n"] | None
-
-    def fill(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-        """x with the fixed values in their places."""
-        return (
-            x if self.free is None or self.values is None else jnp.where(self.free, x, self.values)
-        )
-
-
-def check_arguments(A: Any, C: Any, b: Any, fixed: Any, fixed_values: Any, v0: Any) -> Arguments:
-    given = {"C": C, "b": b, "fixed_values": fixed_values, "v0": v0}
-    weak = frozenset(name for name, value in given.items() if not has_own_precision(value))
+def check_arguments(
+    A: Any, B: Any, preconditioner: Any, C: Any, b: Any, fixed: Any, fixed_values: Any, v0: Any
+) -> Arguments:
     if fixed is None and not (np.isscalar(fixed_values) and fixed_values == 0):
         raise ValueError("`fixed_values` was given without `fixed`, which says where they go.")
     if C is None and b is not None:
         raise ValueError("`b` was given without `C`. The constraints are `C'v = b`.")
 
-    A = as_square_operator(A, "A")
-    C = None if C is None else _as_columns(C)
+    operators = as_operators(A=A, B=B, preconditioner=preconditioner)
+    columns = None if C is None else _as_columns(C)
+    C_values = jax.ShapeDtypeStruct((), columns.dtype) if isinstance(columns, Sparse) else columns
+    given = dtypes_of(C=C_values if is_sparse(C) else C, b=b, fixed_values=fixed_values, v0=v0)
     b = None if b is None else as_numbers(b, "b")
     v0 = None if v0 is None else as_numbers(v0, "v0")
     fixed = None if fixed is None else as_mask_or_indices(fixed)
     fixed_values = as_numbers(fixed_values, "fixed_values")
-    size = _size(A, C, fixed, v0)
+    size = _size(operators, columns, fixed, v0)
+    A, B, preconditioner = acting_on(Space.flat(size), operators)
 
-    if C is not None:
-        _check_equations(C, b, size)
+    if columns is not None:
+        _check_equations(columns, b, size)
     if v0 is not None and v0.shape != (size,):
         raise ValueError(f"`v0` must have shape {(size,)}, but has shape {v0.shape}.")
     if fixed is not None:
         fixed = jnp.asarray(_check_fixed(fixed, fixed_values, size))
-    return Arguments(A, C, b, fixed, fixed_values, v0, size, weak)
+    return Arguments(
+        A, B, preconditioner, Space.flat(size), given, columns, b, fixed, fixed_values, v0
+    )
 
 
 def as_constraints(arguments: Arguments, dtype: np.dtype) -> tuple[Constraints, list[Failure]]:
     """The constraints in one form, and what can be wrong with traced indices."""
-    size, C = arguments.size, arguments.C
-    if isinstance(C, Sparse):
+    size, C = arguments.space.size, arguments.C
+    if not isinstance(C, Sparse):
+        C = jnp.zeros((size, 0), dtype) if C is None else C.astype(dtype)
+        C = C[:, None] if C.ndim == 1 else C
+    elif C.shape[1] <= _FEW_COLUMNS or size * C.shape[1] <= _FEW_ENTRIES:
         C = C._product(jnp.eye(C.shape[1], dtype=dtype))
-    C = jnp.zeros((size, 0), dtype) if C is None else C.astype(dtype)
-    C = C[:, None] if C.ndim == 1 else C
+    else:
+        C = C._specialise(size, dtype)
     b = jnp.broadcast_to(jnp.array(0 if arguments.b is None else arguments.b, dtype), C.shape[1:])
 
     fixed, values = arguments.fixed, arguments.fixed_values.astype(dtype)
@@ -113,22 +99,14 @@ def _as_columns(C: Any) -> Array | Sparse:
         return jnp.zeros(C.shape, C.dtype)
     if len(C.shape) == 1:
         return as_numbers(C.todense(), "C")
-    if (
-        len(C.shape) == 2
-        and C.shape[1] > 8
-        and C.shape[0] * C.shape[1] > MAX_DENSE_CONSTRAINT_ENTRIES
-    ):
-        raise ValueError(
-            f"A sparse `C` is made dense, which is limited to 8 columns or "
-            f"{MAX_DENSE_CONSTRAINT_ENTRIES:,} entries, but its shape is {C.shape}. Constraints on "
-            "single entries go in `fixed`, at no cost. Pass a dense `C` to lift the limit."
-        )
     return as_sparse(C, "C")
 
 
-def _size(A: Operator, C: Array | Sparse | None, fixed: Any, v0: Array | None) -> int:
+def _size(
+    operators: dict[str, Operator | None], C: Array | Sparse | None, fixed: Any, v0: Array | None
+) -> int:
     mask = fixed if fixed is not None and fixed.dtype == bool else None
-    for source in (A, C, mask, v0):
+    for source in (*operators.values(), C, mask, v0):
         if source is not None and source.shape:
             return int(source.shape[0])
     raise ValueError(

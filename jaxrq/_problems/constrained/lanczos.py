@@ -6,7 +6,8 @@
 3. From g again, with that eigenvector added to the space. This settles the hard case and the
    nearly hard one.
 
-Where g is zero the problem is an eigenproblem, and the first run is left out.
+Where g is zero the problem is an eigenproblem, and the first run is left out. With B the runs are
+on `B^-1 H`, in the inner product of B.
 """
 
 import functools
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact, Int
+from jaxtyping import Array, Bool, Int
 
 from ..._ground.dtypes import epsilon
 from ..._ground.lanes import any_lane, lane_maximum
@@ -24,20 +25,22 @@ from ..._ground.options import static_count, static_flag
 from ..._ground.result import History
 from ..._ground.vectors import (
     Real,
+    Vector,
     add_scaled,
-    inner,
     norm,
-    normalise,
     reciprocal,
     scale,
     select,
+    size_of,
     vdot,
+    zeros_like,
 )
 from ..._kernels import lanczos
 from ..._kernels.secular import step_to_sphere
 from ..._kernels.tridiagonal import solve_with_derivative
-from .krylov import Projected, Search, Task, clear_of_ghosts, search
-from .sphere import Controls, Outcome, Point, Solver, Sphere
+from .krylov import Projected, Rules, Search, Task, search
+from .solver import Controls, Outcome, Solver, lower_bound_of
+from .sphere import Point, Sphere
 
 _SOLVE, _PROBE, _SOLVE_WITH_EIGENVECTOR, _DONE = range(4)
 
@@ -47,12 +50,12 @@ _DEFAULT_BASIS_ENTRIES = 2**20
 
 class _State(NamedTuple):
     phase: Int[Array, ""]
-    eigenvector: Inexact[Array, " n"]
+    eigenvector: Vector
     outcome: Outcome
 
 
 class Lanczos(Solver):
-    """The Lanczos method of Zhou, Bai and Li. It needs only products with `A`.
+    """The Lanczos method of Zhou, Bai and Li. It needs only products with `A`, and solves with `B`.
 
     Its memory does not grow with the number of steps: basis vectors that it has not kept are
     computed a second time when the answer is put together.
@@ -65,165 +68,212 @@ class Lanczos(Solver):
         basis_size: How many basis vectors to keep. Each one kept saves a product with `A`, so
             raise it where products are dear. The default is none for a sparse `A`, and otherwise
             256 or as many as fit in 2^20 entries.
+        route: How the small projected problem is solved: "secular" by its secular equation, which
+            the paper calls LGopt, or "qep" as a quadratic eigenproblem. The iterates are the same.
+        min_steps: The least number of steps, unless the Krylov space is exhausted sooner.
+        check_every: Solve the projected problem at every multiple of this many steps. By default
+            a cheap estimate of the residual says when.
+        stop_below: Stop by the paper's rule, when the normalised residual of the route is below
+            this. `success` is still judged by `rtol` and `atol`.
     """
 
-    certify: bool = eqx.field(static=True)
+    rules: Rules = eqx.field(static=True)
     basis_size: int | None = eqx.field(static=True)
 
-    def __init__(self, *, certify: bool = True, basis_size: int | None = None):
-        self.certify = static_flag(certify, "certify")
+    def __init__(
+        self,
+        *,
+        certify: bool = True,
+        basis_size: int | None = None,
+        route: str = "secular",
+        min_steps: int = 0,
+        check_every: int | None = None,
+        stop_below: float | None = None,
+    ):
+        if route not in ("secular", "qep"):
+            raise ValueError(f'`route` must be "secular" or "qep", but is {route!r}.')
+        if check_every is not None and static_count(check_every, "check_every") == 0:
+            raise ValueError("`check_every` must be at least 1.")
+        if stop_below is not None and not 0 < stop_below < float("inf"):
+            raise ValueError(f"`stop_below` must be a positive number, but is {stop_below}.")
+        self.rules = Rules(
+            static_flag(certify, "certify"),
+            route,
+            static_count(min_steps, "min_steps"),
+            None if check_every is None else int(check_every),
+            None if stop_below is None else float(stop_below),
+        )
         self.basis_size = None if basis_size is None else static_count(basis_size, "basis_size")
 
     def _minimise(self, sphere: Sphere, controls: Controls) -> Outcome:
+        state, descent = self._initial_state(sphere, controls), sphere.unweigh(sphere.linear)
         return jax.lax.while_loop(
             lambda state: any_lane(state.phase != _DONE),
-            functools.partial(self._run, sphere, controls),
-            self._initial_state(sphere, controls),
+            functools.partial(self._run, _with_probe_for_mass(sphere), descent, controls),
+            state,
         ).outcome
 
     def _initial_state(self, sphere: Sphere, controls: Controls) -> _State:
-        zero, infinity = jnp.zeros_like(sphere.norm), jnp.full_like(sphere.norm, jnp.inf)
+        history = controls.history
+        if history is not None:
+            history = History(history.residual, history.value, jnp.nan * history.value)
+        outcome = Outcome.initial(sphere, history, certify=self.rules.certify)
         phase = jnp.where(norm(sphere.linear) > 0, _SOLVE, _PROBE)
-        best = Point(sphere.start(), infinity, infinity, infinity)
-        evaluated = sphere.guess is not None or controls.max_steps == 0
-        if evaluated:
-            best = sphere.evaluate(best.vector)
-            solved = best.residual <= sphere.allowed_residual(best.multiplier, sphere.norm)
-            phase = jnp.where(solved, _PROBE if self.certify else _DONE, phase)
-        outcome = Outcome(
-            point=best,
-            lowest=infinity,
-            coupling=zero,
-            lower_bound=-infinity if self.certify else infinity,
-            norm=sphere.norm,
-            out_of_steps=jnp.array(False),
-            num_steps=jnp.int32(0),
-            num_matvecs=jnp.int32(evaluated),
-            history=controls.history,
-        )
+        if sphere.guess is not None or sphere.ceiling is not None or controls.max_steps == 0:
+            point = sphere.evaluate(outcome.point.vector)
+            outcome = outcome._replace(point=point, num_matvecs=jnp.int32(1))
+            checked = jnp.where(_needs_check(sphere, outcome, point), _PROBE, _DONE)
+            phase = jnp.where(sphere.is_stationary(point, sphere.norm), checked, phase)
         phase = jnp.where(controls.active, phase, _DONE).astype(jnp.int32)
-        return _State(phase, jnp.zeros_like(sphere.linear), outcome)
+        return _State(phase, zeros_like(sphere.linear), outcome)
 
-    def _run(self, sphere: Sphere, controls: Controls, state: _State) -> _State:
-        """One run of the recurrence, in whichever phase each lane is."""
+    def _run(self, sphere: Sphere, descent: Vector, controls: Controls, state: _State) -> _State:
+        """One run of the recurrence, in whichever phase each lane is. `descent` is `B^-1 g`."""
         active = state.phase != _DONE
-        start, task = self._plan(sphere, controls, state)
-        process = lanczos.Process(sphere.apply, inner, functools.partial(_project, sphere, state))
+        start, task = self._plan(sphere, descent, controls, state)
+        process = lanczos.Process(
+            lambda x: sphere.unweigh(sphere.apply(x)),
+            sphere.inner,
+            functools.partial(_project, sphere, state),
+        )
         run = lanczos.begin(start, controls.max_steps, self._basis_size(sphere, controls))
         run, found = search(sphere, process, run, task, state.outcome.norm, active, controls.report)
         vector, replayed = _assemble(sphere, process, start, run, task, found, state.eigenvector)
 
-        # A probe looks for an eigenvector, so it is judged without g.
-        linear = jnp.where(task.is_probe, 0, sphere.linear)
-        point = sphere._replace(linear=linear).evaluate(vector)
+        # A probe looks for an eigenvector, so it is judged on the sphere and without g.
+        point = sphere._replace(
+            linear=select(task.is_probe, zeros_like(vector), sphere.linear),
+            ceiling=None if sphere.ceiling is None else task.projected.ceiling,
+        ).evaluate(vector)
         outcome = state.outcome._replace(
             norm=found.norm, num_matvecs=state.outcome.num_matvecs + found.steps + replayed + 1
         )
         outcome = _count_steps(sphere, outcome, run, task, found)
         state_after = select(
             task.is_probe,
-            self._after_probe(sphere, state._replace(outcome=outcome), found, point),
-            self._after_solve(sphere, state._replace(outcome=outcome), found, point),
+            _after_probe(sphere, state._replace(outcome=outcome), found, point),
+            _after_solve(sphere, state._replace(outcome=outcome), task, found, point),
         )
         phase = jnp.where(jnp.isfinite(found.norm), state_after.phase, _DONE)
         return select(active, state_after._replace(phase=phase), state)
 
     def _plan(
-        self, sphere: Sphere, controls: Controls, state: _State
-    ) -> tuple[Inexact[Array, " n"], Task]:
+        self, sphere: Sphere, descent: Vector, controls: Controls, state: _State
+    ) -> tuple[Vector, Task]:
         outcome, z = state.outcome, state.eigenvector
         is_probe = state.phase == _PROBE
-        rest = add_scaled(sphere.linear, -vdot(z, sphere.linear), z)
-        rest, weight = _project(sphere, state, rest)
+        rest, weight = _project(sphere, state, add_scaled(descent, -vdot(z, sphere.linear), z))
         # With a linear term of the size of rounding, the minimiser is the lowest eigenvector.
-        tiny = epsilon(z.dtype) * outcome.norm
-        projected = Projected(outcome.lowest, outcome.coupling, jnp.where(is_probe, tiny, weight))
+        tiny, infinity = epsilon(weight.dtype) * outcome.norm, jnp.full_like(weight, jnp.inf)
+        ceiling = infinity if sphere.ceiling is None else jnp.where(is_probe, infinity, 0)
+        weights = jnp.where(is_probe, tiny, weight)
 
-        best = outcome.point
-        stationary = best.residual <= sphere.allowed_residual(best.multiplier, outcome.norm)
-        threshold = best.multiplier + sphere.slack(best.multiplier, outcome.norm)
+        stationary = sphere.is_stationary(outcome.point, outcome.norm)
         task = Task(
-            projected,
+            Projected(outcome.lowest, outcome.coupling, weights, ceiling),
             is_probe,
-            threshold=jnp.where(stationary, threshold, jnp.inf),
-            certify=self.certify,
+            threshold=jnp.where(stationary, sphere.threshold(outcome.point, outcome.norm), jnp.inf),
+            rules=self.rules,
             max_steps=controls.max_steps - jnp.where(is_probe, 0, outcome.num_steps),
         )
-        return jnp.where(is_probe, sphere.random, scale(reciprocal(weight), rest)), task
-
-    def _after_solve(self, sphere: Sphere, state: _State, found: Search, point: Point) -> _State:
-        outcome = state.outcome
-        exists = (found.size > 0) | (state.phase == _SOLVE_WITH_EIGENVECTOR)
-        stationary = exists & (
-            point.residual <= sphere.allowed_residual(point.multiplier, found.norm)
-        )
-        better = stationary | (exists & (point.value < outcome.point.value))
-        outcome = outcome._replace(
-            point=select(better, point, outcome.point),
-            out_of_steps=outcome.out_of_steps | ~found.converged,
-        )
-        # An answer that is worse than its estimate is a sign of the nearly hard case.
-        check = (state.phase == _SOLVE) & jnp.where(stationary, self.certify, found.converged)
-        phase = jnp.where(check, _PROBE, _DONE).astype(jnp.int32)
-        return state._replace(phase=phase, outcome=outcome)
-
-    def _after_probe(self, sphere: Sphere, state: _State, found: Search, point: Point) -> _State:
-        has_eigenvector = found.size > 0
-        eigenvector, coupling = sphere.orient(point, found.norm)
-        outcome = state.outcome._replace(
-            lowest=jnp.where(has_eigenvector, point.multiplier, jnp.inf),
-            coupling=coupling,
-            lower_bound=jnp.where(found.certified, found.watch.shift, state.outcome.lower_bound),
-            out_of_steps=~found.converged & (has_eigenvector | (norm(sphere.linear) == 0)),
-        )
-        phase = jnp.where(has_eigenvector, _SOLVE_WITH_EIGENVECTOR, _DONE).astype(jnp.int32)
-        return _State(phase, eigenvector, outcome)
+        return select(is_probe, sphere.random, scale(reciprocal(weight), rest)), task
 
     def _basis_size(self, sphere: Sphere, controls: Controls) -> int:
         size = self.basis_size
         if size is None:
             # Writing a vector to fresh memory costs about as much as a sparse product.
-            fitting = min(_DEFAULT_BASIS_SIZE, _DEFAULT_BASIS_ENTRIES // len(sphere.linear))
+            fitting = min(_DEFAULT_BASIS_SIZE, _DEFAULT_BASIS_ENTRIES // size_of(sphere.linear))
             size = 0 if isinstance(sphere.operator, Sparse) else fitting
         return min(size, controls.max_steps)
 
 
-def _project(
-    sphere: Sphere, state: _State, w: Inexact[Array, " n"]
-) -> tuple[Inexact[Array, " n"], Real]:
+def _with_probe_for_mass(sphere: Sphere) -> Sphere:
+    """With B, the probe starts from `B^-1 random`, whose part along an eigenvector z is `z'random`.
+
+    Such a z has a 2-norm of at least `norm(B)^(-1/2)`, and `norm(B)` is at most its trace.
+    """
+    if sphere.mass is None:
+        return sphere
+    random = sphere.unweigh(sphere.random)
+    reach, trace = sphere.reach(random), size_of(random) * sphere.mass_norm()
+    return sphere._replace(
+        random=scale(reciprocal(reach), random),
+        random_length=sphere.random_length * reach * jnp.sqrt(trace),
+    )
+
+
+def _needs_check(sphere: Sphere, outcome: Outcome, point: Point) -> Bool[Array, ""]:
+    return sphere.threshold(point, outcome.norm) >= outcome.lower_bound
+
+
+def _after_solve(sphere: Sphere, state: _State, task: Task, found: Search, point: Point) -> _State:
+    outcome = state.outcome
+    exists = (found.size > 0) | (state.phase == _SOLVE_WITH_EIGENVECTOR)
+    stationary = exists & sphere.is_stationary(point, found.norm)
+    better = stationary | (exists & (point.value < outcome.point.value))
+    outcome = outcome._replace(
+        point=select(better, point, outcome.point),
+        out_of_steps=outcome.out_of_steps | ~found.converged,
+    )
+    # An answer that is worse than its estimate is a sign of the nearly hard case.
+    suspect = found.converged & (task.rules.stop_below is None)
+    check = jnp.where(stationary, _needs_check(sphere, outcome, point), suspect)
+    phase = jnp.where((state.phase == _SOLVE) & check, _PROBE, _DONE).astype(jnp.int32)
+    return state._replace(phase=phase, outcome=outcome)
+
+
+def _after_probe(sphere: Sphere, state: _State, found: Search, point: Point) -> _State:
+    has_eigenvector = useful = found.size > 0
+    if sphere.ceiling is not None:
+        # Inside the ball, a null vector of H would only lengthen the answer.
+        slack = sphere.slack(point.multiplier, found.norm, point.length)
+        useful &= (state.outcome.point.multiplier < 0) | (point.multiplier < -slack)
+    eigenvector, coupling = sphere.orient(point, found.norm)
+    outcome = state.outcome._replace(
+        lowest=jnp.where(has_eigenvector, point.multiplier, jnp.inf),
+        coupling=jnp.where(useful, coupling, 0),
+        lower_bound=lower_bound_of(state.outcome, found.certified, found.watch.shift),
+        out_of_steps=~found.converged & (has_eigenvector | (norm(sphere.linear) == 0)),
+    )
+    phase = jnp.where(useful, _SOLVE_WITH_EIGENVECTOR, _DONE).astype(jnp.int32)
+    return _State(phase, eigenvector, outcome)
+
+
+def _project(sphere: Sphere, state: _State, w: Vector) -> tuple[Vector, Real]:
     """The part of w in the subspace and orthogonal to the eigenvector, and its length."""
     w, removed = sphere.subspace.split(w)
-    length = norm(w)
+    length = sphere.reach(w)
 
     # A second pass is rare: it is for the third run, and for a projection that cancelled.
     def again(carry: tuple) -> tuple:
-        z = state.eigenvector
-        w = sphere.subspace.project(add_scaled(carry[0], -vdot(z, carry[0]), z))
-        return w, norm(w), jnp.array(False)
+        w, z = carry[0], state.eigenvector
+        w = sphere.subspace.project(add_scaled(w, -vdot(z, sphere.weigh(w)), z))
+        return w, sphere.reach(w), jnp.array(False)
 
     needed = (state.phase == _SOLVE_WITH_EIGENVECTOR) | (removed > 4 * length)
     w, remaining, _ = jax.lax.while_loop(lambda carry: carry[2], again, (w, length, needed))
     # What cancels a second time was rounding and nothing else: the space is exhausted.
-    exhausted = (remaining < length / 4) & (remaining < epsilon(w.dtype) * sphere.norm)
-    return w, jnp.where(exhausted | (remaining < epsilon(w.dtype) ** 2), 0, remaining)
+    eps = epsilon(length.dtype)
+    exhausted = (remaining < length / 4) & (remaining < eps * sphere.norm)
+    return w, jnp.where(exhausted | (remaining < eps**2), 0, remaining)
 
 
 def _assemble(
     sphere: Sphere,
     process: lanczos.Process,
-    start: Inexact[Array, " n"],
+    start: Vector,
     run: lanczos.Run,
     task: Task,
     found: Search,
-    eigenvector: Inexact[Array, " n"],
-) -> tuple[Inexact[Array, " n"], Int[Array, ""]]:
+    eigenvector: Vector,
+) -> tuple[Vector, Int[Array, ""]]:
     """The minimiser of the projected problem as a long vector, and the products that it took.
 
     A basis that has lost orthogonality does not keep lengths, so the step to the sphere is taken
     with the long vectors.
     """
-    eigenvalue, coupling, weight = task.projected
-    shift = clear_of_ghosts(found.multiplier, found.norm)
+    eigenvalue, coupling, weight, ceiling = task.projected
+    shift = task.projected.solving_shift(found.multiplier, found.norm)
     weights = solve_with_derivative(run.matrix, found.size, shift)
     (x, w), replayed = lanczos.combine(
         process, start, run, tuple(-weight * y for y in weights), found.size
@@ -231,8 +281,10 @@ def _assemble(
     inverse_gap = jnp.where(coupling == 0, 0, reciprocal(eigenvalue - shift))
     x = add_scaled(x, -coupling * inverse_gap, eigenvector)
     w = add_scaled(w, -coupling * inverse_gap**2, eigenvector)
-    tau = step_to_sphere(inner(x, x), inner(x, w), inner(w, w))
-    return normalise(sphere.subspace.project(add_scaled(x, tau, w))), replayed
+    square = sphere.inner(x, x)
+    inside = (found.multiplier >= ceiling) & (square < 1)
+    tau = step_to_sphere(square, sphere.inner(x, w), sphere.inner(w, w))
+    return sphere.retract(add_scaled(x, jnp.where(inside, 0, tau), w), inside), replayed
 
 
 def _count_steps(
@@ -240,20 +292,22 @@ def _count_steps(
 ) -> Outcome:
     """Add the steps of a run that moved the iterate. A probe does so only in an eigenproblem."""
     checking = task.is_probe & ((norm(sphere.linear) > 0) | jnp.isfinite(task.threshold))
-    steps = jnp.where(checking, 0, found.size)
+    steps, projected = jnp.where(checking, 0, found.size), task.projected
 
     # The history is read from the finished run, so that asking for it changes no answer.
     def record(row: Array, state: tuple[History, Real]) -> tuple[History, Real]:
         history, upper = state
         reached: Bool[Array, ""] = row < steps
-        multiplier, residual, value = task.projected.minimise(
-            run.matrix, row + 1, upper, found.norm, reached
+        multiplier = projected.multiplier(run.matrix, row + 1, upper, found.norm, reached)
+        at = projected.estimate(
+            run.matrix, row + 1, multiplier, found.norm, sphere.shift, task.rules.route
         )
         place = jnp.where(reached, outcome.num_steps + row + 1, len(history.value))
-        return history.record(place, residual, value), multiplier
+        history = history.record(place, at.residual, at.value, at.normalised_residual)
+        return history, multiplier
 
     history = outcome.history
     if history is not None:
-        upper = task.projected.eigenvalue + task.projected.coupling
+        upper = projected.eigenvalue + projected.coupling
         history, _ = jax.lax.fori_loop(jnp.int32(0), lane_maximum(steps), record, (history, upper))
     return outcome._replace(num_steps=outcome.num_steps + steps, history=history)

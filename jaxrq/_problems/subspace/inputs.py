@@ -9,59 +9,36 @@ import numpy as np
 from jaxtyping import Array, Shaped
 
 from ..._ground.blocks import Block
-from ..._ground.dtypes import as_numbers, has_own_precision, is_traced
+from ..._ground.dtypes import as_numbers, is_traced
 from ..._ground.fixed import as_mask_or_indices, check_fixed
 from ..._ground.operators.base import Operator
-from ..._ground.operators.convert import as_square_operator
-from ..._ground.operators.function import Function
+from ..._ground.operators.system import System, acting_on, as_operators, dtypes_of, numbers_as_array
 from ..._ground.operators.tree import TreeFunction
 from ..._ground.space import Space
 
 
-class Arguments(eqx.Module):
-    """The caller's operators and start, known to fit `space`. `given` holds example dtypes."""
+class Arguments(System):
+    """The caller's operators and start, known to fit `space`."""
 
-    A: Operator
-    B: Operator | None
-    preconditioner: Operator | None
     fixed: Shaped[Array, "..."] | None
     X0: Block | None
-    space: Space = eqx.field(static=True)
-    given: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
-
-    def working_dtype(self) -> np.dtype:
-        # A function takes its precision from all the rest, and may then widen it.
-        operands: list[Any] = [*self.given, self.A, self.B]
-        for operator in (self.A, self.B):
-            if operator is not None:
-                dtype = operator._result_dtype(self.space.size, *operands)
-                operands.append(jax.ShapeDtypeStruct((), dtype))
-        return dtype
 
 
 def check_arguments(
     A: Any, B: Any, preconditioner: Any, fixed: Any, X0: Any, like: Any, start_name: str = "X0"
 ) -> Arguments:
-    operators = {
-        name: None if value is None and name != "A" else as_square_operator(value, name)
-        for name, value in {"A": A, "B": B, "preconditioner": preconditioner}.items()
-    }
+    operators = as_operators(A=A, B=B, preconditioner=preconditioner)
     fixed = None if fixed is None else as_mask_or_indices(fixed)
-    given = tuple(
-        jax.ShapeDtypeStruct((), _leaf_dtype(leaf, name), weak_type=not has_own_precision(leaf))
-        for name, tree in ((start_name, X0), ("like", like))
-        for leaf in jax.tree.leaves(tree)
-    )
-    like, X0 = (_numbers_as_array(tree) for tree in (like, X0))
+    given = dtypes_of(**{start_name: X0, "like": like})
+    like, X0 = (numbers_as_array(tree) for tree in (like, X0))
     space = _space(operators, fixed, X0, like)
-    for name, operator in operators.items():
-        operators[name] = None if operator is None else _acting_on(space, operator, name)
+    A, B, preconditioner = acting_on(space, operators)
     if fixed is not None:
         if not space.is_flat:
             raise ValueError("`fixed` picks entries of a plain vector, but this one is a pytree.")
         fixed = jnp.asarray(check_fixed(fixed, space.size))
     X0 = None if X0 is None else _as_block(X0, space, start_name)
-    return Arguments(**operators, fixed=fixed, X0=X0, space=space, given=given)  # type: ignore[arg-type]
+    return Arguments(A, B, preconditioner, space, given, fixed, X0)
 
 
 def check_count(count: int, name: str, space: Space, fixed: Any) -> None:
@@ -74,16 +51,6 @@ def check_count(count: int, name: str, space: Space, fixed: Any) -> None:
         raise ValueError(
             f"{name} must be between 1 and the number of free entries, {available}, but is {count}."
         )
-
-
-def _leaf_dtype(leaf: Any, name: str) -> np.dtype:
-    return leaf.dtype if hasattr(leaf, "dtype") else as_numbers(leaf, name).dtype
-
-
-def _numbers_as_array(tree: Any) -> Any:
-    """A list of Python numbers is an array, and not a pytree of scalars."""
-    plain = isinstance(tree, list) and not any(hasattr(x, "shape") for x in jax.tree.leaves(tree))
-    return np.asarray(tree) if plain else tree
 
 
 def _space(operators: dict[str, Operator | None], fixed: Any, X0: Any, like: Any) -> Space:
@@ -106,16 +73,6 @@ def _space(operators: dict[str, Operator | None], fixed: Any, X0: Any, like: Any
         "`A` is a function, and nothing else gives the size of the problem. Pass an example "
         "vector or pytree as `like`, such as `like=jnp.zeros(n)`."
     )
-
-
-def _acting_on(space: Space, operator: Operator, name: str) -> Operator:
-    if operator.shape not in (None, (space.size, space.size)):
-        raise ValueError(
-            f"`{name}` has shape {operator.shape}, but the vectors have {space.size} entries."
-        )
-    if isinstance(operator, Function) and operator.shape is None and not space.is_flat:
-        return TreeFunction(operator, space)
-    return operator
 
 
 def _as_block(X0: Any, space: Space, name: str) -> Block:

@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from ..._ground import blocks, vectors
 from ..._ground.dtypes import epsilon
 from ..._ground.operators.dense import HermitianMatrix
-from ..._ground.status import Failure, Status
+from ..._ground.status import Failure
 from ..._kernels.cg import probe_curvature
+from ..._kernels.definite import MARGIN, is_definite, mass_failures
 from .eigenproblem import DENSE_UP_TO, Eigenproblem, Scaled, on_free
 
 
@@ -18,32 +19,11 @@ def definiteness_of_B(
     B = problem.B
     assert B is not None
     if isinstance(B.operator, HermitianMatrix) or problem.space.size <= DENSE_UP_TO:
-        definite = _by_cholesky(problem, B)
+        definite = is_definite(problem.matrix(B), B.free)
         refuted = ~definite
     else:
         definite, refuted = _by_probing(problem, B, jax.random.fold_in(key, 1), active)
-    return [
-        Failure(
-            refuted,
-            Status.not_positive_definite,
-            "`B` is not positive definite to working precision. Hold the entries on which it "
-            "vanishes with `fixed`.",
-        ),
-        Failure(
-            ~definite,
-            Status.unverified,
-            "`B` is too ill-conditioned to be shown positive definite. For a few thousand "
-            "unknowns, pass it as a dense array.",
-        ),
-    ]
-
-
-def _by_cholesky(problem: Eigenproblem, B: Scaled) -> Bool[Array, ""]:
-    matrix = problem.matrix(B)
-    # What is definite only by its rounding errors is singular.
-    change = -4 * epsilon(problem.dtype) * jnp.diagonal(matrix)
-    change = change if B.free is None else jnp.where(B.free, change, 1)
-    return vectors.all_finite(jnp.linalg.cholesky(matrix + jnp.diag(change)))
+    return mass_failures(definite, refuted)
 
 
 def _by_probing(
@@ -62,7 +42,7 @@ def _by_probing(
     rows = jax.tree.map(row_sizes, images)
     test = probe_curvature(
         lambda x: vectors.add_scaled(
-            B(x), -4 * epsilon(problem.dtype), jax.tree.map(jnp.multiply, rows, x)
+            B(x), -MARGIN * epsilon(problem.dtype), jax.tree.map(jnp.multiply, rows, x)
         ),
         start,
         inner=vectors.inner,
