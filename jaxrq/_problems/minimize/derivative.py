@@ -19,6 +19,7 @@ from ..._ground.options import ROUNDING_MULTIPLE
 from ..._ground.vectors import (
     Real,
     Vector,
+    add,
     add_scaled,
     inner,
     magnitude,
@@ -43,6 +44,7 @@ from .objective import Objective, random_signs, random_vector
 Linear = Callable[[Vector], Vector]
 
 _MAX_CG_STEPS = 20_000
+_MAX_PASSES = 5
 
 
 def attach_derivative(
@@ -210,22 +212,40 @@ def _definite_solve(
 ) -> Vector:
     """The solution, or NaN if `apply` is not definite by more than `doubt` times its `norm`.
 
-    `terms` is the size of what `rhs` was summed from.
+    `terms` is the size of what `rhs` was summed from. Unknowns of very different scales hide the
+    equations of the soft ones below the norm of the others' rounding. So each equation is held to
+    the size of its own terms, and those that miss it are solved again.
     """
-    eps, size = epsilon(scalar_dtype(rhs)), safe_norm(rhs)
-    noise = ROUNDING_MULTIPLE * eps * terms
-    solution, solved = cg(
-        apply,
-        select(active & ~(size <= noise), rhs, zeros_like(rhs)),
-        inner=inner,
-        project=lambda x: x,
-        precondition=None,
-        rtol=noise * reciprocal(size) + doubt,
-        backward_tol=jnp.full_like(size, jnp.inf),
-        singular_below=(eps + doubt) * norm,
-        max_steps=_MAX_CG_STEPS,
-    )
-    return scale(jnp.where(solved, 1, jnp.nan), solution)
+    eps = epsilon(scalar_dtype(rhs))
+    noise, signs = ROUNDING_MULTIPLE * eps * terms, random_signs(rhs)
+
+    def unmet(wanted: Array, image: Array, mixed: Array) -> Array:
+        allowed = jnp.sqrt(eps + doubt) * (jnp.abs(wanted) + jnp.abs(image) + jnp.abs(mixed))
+        return jnp.where(jnp.abs(wanted - image) > allowed, wanted - image, 0)
+
+    def refine(state: tuple) -> tuple:
+        x, rest, passes, _ = state
+        correction, solved = cg(
+            apply,
+            rest,
+            inner=inner,
+            project=lambda x: x,
+            precondition=None,
+            rtol=jnp.where(passes == 0, noise * reciprocal(safe_norm(rest)), eps**0.75) + doubt,
+            backward_tol=jnp.full_like(norm, jnp.inf),
+            singular_below=(eps + doubt) * norm,
+            max_steps=_MAX_CG_STEPS,
+        )
+        x = add(x, correction)
+        rest = jax.tree.map(unmet, rhs, apply(x), apply(jax.tree.map(jnp.multiply, signs, x)))
+        again = solved & (safe_norm(rest) > 0)
+        again &= safe_norm(correction) > jnp.sqrt(eps + doubt) * safe_norm(x)
+        sound = solved & ~(again & (passes + 1 == _MAX_PASSES))
+        return scale(jnp.where(sound, 1, jnp.nan), x), rest, passes + 1, again & sound
+
+    needed = active & ~(safe_norm(rhs) <= noise)
+    start = zeros_like(rhs), rhs, jnp.int32(0), needed
+    return jax.lax.while_loop(lambda state: state[-1], refine, start)[0]
 
 
 def _linear(function: Linear, at: Vector) -> Linear:

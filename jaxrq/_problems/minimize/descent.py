@@ -12,7 +12,7 @@ from ..._ground.dtypes import epsilon
 from ..._ground.lanes import any_lane
 from ..._ground.options import Tolerance
 from ..._ground.result import History
-from ..._ground.vectors import Real, Vector, all_finite, inner, select, zeros_like
+from ..._ground.vectors import Real, Vector, all_finite, inner, norm, select, subtract, zeros_like
 from ..optimizers.method import GradientMethod
 from ..optimizers.parameters import matching
 from .objective import Objective, Stationarity
@@ -36,7 +36,7 @@ class Descent(NamedTuple):
     Attributes:
         best: The finite iterate with the lowest value.
         force: See `Stationarity`.
-        scale: What the relative tolerance refers to.
+        scale: What the relative tolerance refers to, unless `local_scale` is less.
         lowest_force: The force at `last_progress`, the last step at which it had halved.
         next_measurement: The step from which slow progress is a reason to measure the rounding.
         idle: The number of steps in a row that have left x as it was.
@@ -48,6 +48,7 @@ class Descent(NamedTuple):
     best: Iterate
     optimizer_state: Any
     scale: Stationarity
+    local_scale: Real
     lowest_force: Real
     last_progress: Int[Array, ""]
     next_measurement: Int[Array, ""]
@@ -82,13 +83,15 @@ def descend(
 ) -> tuple[Descent, Iterate]:
     """The end of the loop, and the answer.
 
-    If `cautious`, the scale of the tolerance is the residual after the first step where that is
-    smaller than at the start: a start on a steep wall says little about the valley below.
+    A start on a steep wall says little about the valley below. If `cautious`, the scale of the
+    tolerance is at most the residual after the first step, and at most `_local_scale`.
     """
 
     def meets_tolerance(state: Descent, residual: Real, force: Real) -> Array:
         # For a steep f the residual only measures how far the boundary is. The force still tells.
-        residual_bound, force_bound = map(tolerance.bound, state.scale)
+        residual_bound, force_bound = (
+            tolerance.bound(jnp.minimum(size, state.local_scale)) for size in state.scale
+        )
         return state.finite & (residual <= residual_bound) & (force <= force_bound)
 
     def judged(state: Descent) -> Descent:
@@ -104,8 +107,9 @@ def descend(
         return running(state) & ~state.measurement_due
 
     def step(state: Descent) -> Descent:
-        state = _step(objective, optimizer, state, stepping(state))
+        old, state = state, _step(objective, optimizer, state, stepping(state))
         if cautious:
+            state = state._replace(local_scale=_local_scale(start.current.x, old, state))
             lower = jax.tree.map(jnp.minimum, state.scale, _scale(state.current, state.force))
             state = state._replace(scale=select(state.steps == 1, lower, state.scale))
         state = judged(state)
@@ -151,6 +155,14 @@ def _scale(iterate: Iterate, force: Real) -> Stationarity:
     return Stationarity(iterate.residual, jnp.maximum(force, iterate.residual))
 
 
+def _local_scale(x0: Vector, old: Descent, new: Descent) -> Real:
+    """The gradient that the curvature of the last step would build up over the size of x."""
+    x = new.current.x
+    change, move = norm(subtract(new.gradient, old.gradient)), norm(subtract(x, old.current.x))
+    size = change / move * jnp.maximum(norm(x), norm(subtract(x, x0))) + norm(new.gradient)
+    return jnp.where((size > 0) & (size < jnp.inf), size, old.local_scale)
+
+
 def _evaluate(objective: Objective, x: Vector) -> tuple[Iterate, Vector, Real]:
     """The iterate at x, its gradient and its force."""
     value, gradient = objective.evaluate(x)
@@ -173,6 +185,7 @@ def _begin(
         best=current,
         optimizer_state=optimizer.init(x),
         scale=_scale(current, force),
+        local_scale=jnp.full_like(force, jnp.inf),
         lowest_force=force,
         last_progress=zero,
         next_measurement=zero,

@@ -142,3 +142,30 @@ def test_a_failed_lane_masked_out_of_the_loss(projection):
 
 def test_the_start_has_no_influence():
     assert jax.grad(lambda x0: jaxrq.minimize(jnp.cosh, x0).x)(1.0) == 0
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_a_soft_direction_is_resolved_or_refused(jacobian):
+    def minimiser(t, weight):
+        def f(x):
+            return (x[0] - t) ** 2 + weight * (x[1] - t) ** 2
+
+        return jaxrq.minimize(f, jnp.ones(2, np.float32)).x
+
+    slopes = jax.jit(jacobian(minimiser))
+    for weight in np.float32([1e-5, 3e-6, 1e-6]):
+        assert_allclose(slopes(np.float32(1), weight), 1, rtol=1e-3)
+    assert np.isnan(slopes(np.float32(1), np.float32(1e-9))[1])
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_least_squares_with_one_huge_column(jacobian):
+    def minimiser(t, X, w):
+        return jaxrq.minimize(lambda v: jnp.sum((X @ v - t * (X @ w)) ** 2), w).x
+
+    slopes, columns = jax.jit(jacobian(minimiser)), np.random.default_rng(0).normal(size=(50, 3))
+    for size in 10.0 ** np.arange(8):
+        X, w = np.float32(columns * [size, 1, 1]), np.float32([1 / size, 2, 3])
+        found = np.asarray(slopes(np.float32(1), X, w))
+        refused = np.isnan(found) & (size > 1e3)
+        assert_allclose(found[~refused], w[~refused], rtol=1e-2)

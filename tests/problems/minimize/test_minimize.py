@@ -222,3 +222,12 @@ def test_progress(capsys):
 def test_a_mistake_is_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxrq.minimize(*arguments)
+
+
+def test_a_start_high_on_a_wall_does_not_loosen_the_default_tolerance():
+    wall = jaxrq.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), np.array([30.0, 15, 0]))
+    assert_allclose(wall.x, 1, atol=1e-6)
+    valley = jaxrq.minimize(
+        lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, np.array([-100.0, 100])
+    )
+    assert_allclose(valley.x, 1, atol=1e-2)
