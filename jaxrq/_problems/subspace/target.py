@@ -40,7 +40,7 @@ class Target(eqx.Module):
         centre = (parameter - problem.shift) / problem.unit
         if problem.B is None:
             # Outside the spectrum, any centre on the same side asks for the same.
-            centre = jnp.clip(centre, -16 * problem.norm, 16 * problem.norm)
+            centre = jnp.clip(centre, *_enclosure(problem))
         return Target(self.kind, centre)
 
     def rank(self, values: PerColumn) -> PerColumn:
@@ -77,6 +77,18 @@ class Target(eqx.Module):
         """How far each rank may be from that of its eigenvalue."""
         centre = 0 if self.kind == "end" else jnp.abs(self.parameter)
         return ritz.slack(problem) + 2 * epsilon(problem.dtype) * centre
+
+
+def _enclosure(problem: Eigenproblem) -> tuple[Real, Real]:
+    """An interval around the spectrum. For bands it is tight, since shifts are solved with."""
+    operator, wide = problem.A.operator, 16 * problem.norm
+    bands, absolute = operator._bands(), operator._absolute()
+    if bands is None or absolute is None:
+        return -wide, wide
+    diagonal = bands[0].real
+    radii = absolute._product(jnp.ones_like(diagonal)) - jnp.abs(diagonal)
+    low, high = jnp.min(diagonal - radii), jnp.max(diagonal + radii)
+    return jnp.maximum(low / problem.A.unit, -wide), jnp.minimum(high / problem.A.unit, wide)
 
 
 def check_target(which: Any, sigma: Any) -> Target:

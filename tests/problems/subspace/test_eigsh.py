@@ -278,3 +278,10 @@ def test_running_out_of_steps_leaves_ritz_pairs():
     V = np.asarray(sol.eigenvectors)
     assert sol.status == jaxrq.Status.max_steps_reached
     np.testing.assert_allclose(V.T @ A @ V, np.diag(sol.eigenvalues), atol=1e-14)
+
+
+def test_a_shift_far_outside_the_spectrum_of_a_band_matrix():
+    T = jaxrq.Tridiagonal(np.full(400, 2.0), -np.ones(399))
+    exact = 2 - 2 * np.cos(np.pi * np.arange(1, 401) / 401)
+    for sigma, expected in [(-50.0, exact[:3]), (-1e4, exact[:3]), (100.0, exact[-3:])]:
+        np.testing.assert_allclose(jaxrq.eigsh(T, 3, sigma=sigma).eigenvalues, expected, rtol=1e-9)
