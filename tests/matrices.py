@@ -6,13 +6,20 @@ import lineax
 import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
+from jax.test_util import check_grads
 
 import jaxrq
 
 from .oracle import double, null_space_method
 
 DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
-SOLVERS = {"dense": jaxrq.Dense(), "lanczos": jaxrq.Lanczos()}
+SOLVERS = {
+    "dense": jaxrq.Dense(),
+    "lanczos": jaxrq.Lanczos(),
+    "lopcg": jaxrq.LOPCG(),
+    "power": jaxrq.ProjectedPower(),
+    "dual": jaxrq.EigenvalueDual(),
+}
 SPECTRA = ("uniform", "stiff", "clustered", "repeated", "outlier", "flat", "negative")
 COUPLINGS = ("easy", "weak", "hard", "nearly hard", "barely easy", "no coupling", "homogeneous")
 
@@ -26,6 +33,13 @@ def as_shipped(function):
     """`function`, compiled with the optimisations that the other tests do without."""
     options = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
     return jax.jit(function, compiler_options=options)
+
+
+def check(function, arguments, order=2, modes=("fwd", "rev")):
+    """Derivatives against finite differences."""
+    # The checker itself mixes real and complex numbers.
+    with jax.numpy_dtype_promotion("standard"):
+        check_grads(function, arguments, order, modes, eps=1e-5)
 
 
 def normal(rng, shape, dtype=np.float64):
@@ -126,22 +140,11 @@ def assert_global_minimum(solution, A, C, b):
     assert all(error <= 1 for error in found.values()), found
 
 
-def chebyshev_problem(rng, d, g0, m=100, zeta=0.9):
-    """The construction of section 5.1 of Zhou, Bai and Li, with `H = diag(d)`."""
-    n = len(d) + m
-    a = normal(rng, m)
-    a /= zeta * np.linalg.norm(a)
-    C = normal(rng, (n, m))
-    Q, R = np.linalg.qr(C, mode="complete")
-    S = np.hstack([Q[:, m:], Q[:, :m]])
-    eta = g0 @ (g0 / d) / zeta**2
-    block = np.block([[np.diag(d), np.outer(g0, a)], [np.outer(a, g0), eta * np.eye(m)]])
-    return S @ block @ S.T, C, zeta**2 * R[:m].T @ a
-
-
-def chebyshev_nodes(low, high, count):
-    """The extreme points of a Chebyshev polynomial on an interval, descending."""
-    return (high + low) / 2 + (high - low) / 2 * np.cos(np.linspace(0, np.pi, count))
+def mass_matrix(rng, n, dtype=np.float64, condition=30.0, grading=0.0):
+    """A positive definite matrix, with rows and columns scaled by up to `10^grading` either way."""
+    Q = np.linalg.qr(normal(rng, (n, n), dtype))[0]
+    factor = 10 ** rng.uniform(-grading, grading, (n, 1)) * Q * np.geomspace(1, condition, n) ** 0.5
+    return factor @ factor.conj().T
 
 
 def forms(A):

@@ -149,7 +149,8 @@ def _advance(
     state: _State | _Probe,
 ) -> tuple[Vector, Vector, Real, Real]:
     """The next residual, with the direction, energy and curvature of the step that led to it."""
-    search = state.residual if precondition is None else project(precondition(state.residual))
+    # Where a step cancels, one projection leaves the residual far enough outside to mislead.
+    search = project(state.residual if precondition is None else precondition(state.residual))
     energy = inner(state.residual, search)
     direction = vectors.add_scaled(search, energy / state.energy, state.direction)
     image = apply(direction)

@@ -75,7 +75,7 @@ def crqopt(
         fixed_values: A scalar, a vector of length n, or one value for each index.
         solver: `Dense()`, `Lanczos()`, `LOPCG()`, `ProjectedPower()` or `EigenvalueDual()`. The
             default is `LOPCG()` with a preconditioner, and otherwise `Dense()` up to 256 unknowns.
-            Above that it is `LOPCG()` with `B` or `v0`, and else `Lanczos()`.
+            Above that it is `Lanczos()`, before which `LOPCG()` has a try if there is `B` or `v0`.
         preconditioner: A symmetric positive definite operator that approximates the inverse of
             `A - multiplier * B` on the entries that are not fixed. Derivatives use it too.
         v0: A start, such as the `vector` of a nearby problem. It also gives size and dtype where

@@ -24,9 +24,10 @@ from ..._ground.vectors import (
     add_scaled,
     inner,
     norm,
-    reciprocal,
+    normalise,
     scale,
     select,
+    vdot,
     zeros_like,
 )
 from ..._kernels.cg import probe_curvature
@@ -155,7 +156,8 @@ def _walk(
 
     def advance(walk: _Walk) -> _Walk:
         left = controls.max_steps - walk.spent
-        stride = step(walk.frame, walk.standing, Escape(walk.escaping, escape), walk.norm, left)
+        frame = walk.frame.at_step(walk.steps)
+        stride = step(frame, walk.standing, Escape(walk.escaping, escape), walk.norm, left)
         standing, steps, history = quadratic.assess(stride.frame), walk.steps + 1, walk.history
         point = standing.point
         if history is not None:
@@ -180,15 +182,27 @@ def _without_vector(standing: Standing) -> Standing:
 def _check(
     sphere: Sphere, outcome: Outcome, active: Bool[Array, ""], max_steps: int
 ) -> tuple[Outcome, Escape]:
-    """Test for eigenvalues just above the multiplier, and if there are any, for those below it."""
+    """Test for eigenvalues just above the multiplier, and if there are any, for those below it.
+
+    In an eigenproblem the first test lifts the iterate's own eigenvalue out of the way. If no other
+    is near, Temple's inequality shows that this one is the lowest.
+    """
     point: Point = outcome.point
     slack = sphere.slack(point.multiplier, outcome.norm, point.length)
+    is_eigenpair = (norm(sphere.linear) == 0) & (point.length > 0)
+    own = normalise(sphere.weigh(point.vector))
 
     def test(state: tuple) -> tuple:
         outcome, _, lowered, running = state
         shift = point.multiplier + jnp.where(lowered, -2 * slack, slack)
+        lifted = is_eigenpair & ~lowered
+
+        def shifted(x: Vector) -> Vector:
+            image = add_scaled(sphere.apply(x), -shift, sphere.weigh(x))
+            return add_scaled(image, scale(jnp.where(lifted, sphere.norm, 0), vdot(own, x)), own)
+
         result = probe_curvature(
-            lambda x: add_scaled(sphere.apply(x), -shift, sphere.weigh(x)),
+            shifted,
             scale(sphere.random_length, sphere.random),
             inner=inner,
             project=sphere.subspace.project,
@@ -196,20 +210,18 @@ def _check(
             active=running,
             max_steps=max_steps,
         )
+        bound = jnp.where(lifted, point.multiplier - slack, shift)
         outcome = outcome._replace(
-            lowest=jnp.where(lowered & result.definite, point.multiplier, jnp.inf),
-            lower_bound=lower_bound_of(outcome, result.definite, shift),
+            lowest=jnp.where((lowered | lifted) & result.definite, point.multiplier, jnp.inf),
+            lower_bound=lower_bound_of(outcome, result.definite, bound),
             bad_preconditioner=result.bad_preconditioner,
             num_matvecs=outcome.num_matvecs + result.steps,
         )
-        direction = scale(reciprocal(norm(result.direction)), result.direction)
-        escape = Escape(lowered & result.refuted, direction)
+        escape = Escape(lowered & result.refuted, normalise(result.direction))
         return select(running, (outcome, escape, jnp.array(True), ~lowered & result.refuted), state)
 
-    # In an eigenproblem the multiplier is itself an eigenvalue.
-    lowered = (norm(sphere.linear) == 0) & (point.length > 0)
     needed = active & (point.multiplier + slack >= outcome.lower_bound)
     no_escape = Escape(jnp.array(False), zeros_like(point.vector))
     return jax.lax.while_loop(
-        lambda state: any_lane(state[3]), test, (outcome, no_escape, lowered, needed)
+        lambda state: any_lane(state[3]), test, (outcome, no_escape, jnp.array(False), needed)
     )[:2]

@@ -85,7 +85,7 @@ def _lowest_eigenvector(
     )
     start = bordered.frame(scale(0.5**0.5, (one, heading)), jnp.ones_like(t))
     first = bordered.assess(start)
-    rounding = rounding_level(norm * first.point.length + jnp.abs(t)) / 8
+    rounding = rounding_level(norm * first.point.length + jnp.abs(t)) / 3
     target = jnp.maximum(_FORCING * first.point.residual, rounding)
 
     def unfinished(state: tuple[Frame, Standing, Array]) -> Bool[Array, ""]:
@@ -93,7 +93,9 @@ def _lowest_eigenvector(
 
     def advance(state: tuple[Frame, Standing, Array]) -> tuple[Frame, Standing, Array]:
         s, y = state[1].unit_gradient
-        moved, _ = bordered.step(state[0], state[1], (s, sphere.precondition(y)), norm)
+        moved, _ = bordered.step(
+            state[0].at_step(state[2]), state[1], (s, sphere.precondition(y)), norm
+        )
         return moved, bordered.assess(moved), state[2] + 1
 
     _, last, steps = jax.lax.while_loop(unfinished, advance, (start, first, jnp.int32(0)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._ground.dtypes import epsilon
 from ..._ground.operators.dense import matmul
@@ -29,6 +29,7 @@ from ..._kernels.secular import response_in_ball, response_on_sphere
 from .sphere import Point, Sphere
 
 _MAX_PASSES = 3
+_FIRST_RESTART = 16
 
 
 class Column(NamedTuple):
@@ -49,6 +50,14 @@ class Frame(NamedTuple):
     heading: Column
     move: Column
     reach: Real
+
+    def at_step(self, steps: Int[Array, ""]) -> "Frame":
+        """The frame, without its move at every power of two.
+
+        Moves made before the multiplier settled would spoil the conjugacy of all later ones.
+        """
+        restart = (steps >= _FIRST_RESTART) & (jax.lax.population_count(steps) == 1)
+        return self._replace(move=scale(~restart, self.move))
 
 
 class Standing(NamedTuple):
@@ -112,7 +121,7 @@ class Quadratic(NamedTuple):
     def step(
         self, frame: Frame, standing: Standing, direction: Vector, operator_norm: Real
     ) -> tuple[Frame, Real]:
-        """The frame after a step, and the Rayleigh quotient of the new direction in size."""
+        """The frame after a step, and a lower bound on the norm of H that the step gave."""
         u, d, gauge = frame.heading, frame.move, standing.gauge
         w = self.column(self._orthogonalise(frame, direction))
         gauges = jnp.stack([gauge, *(_gauge(x) for x in (d, w))])
@@ -136,7 +145,7 @@ class Quadratic(NamedTuple):
         move = add_scaled(scale(weights[1], d), weights[2], w)
         heading = add_scaled(scale(cosine * gauge, u), sine, move)
         move = add_scaled(scale(-sine * gauge, u), cosine, move)
-        curvature = jnp.abs(H[2, 2]) if self.weigh is None else jnp.zeros_like(gauge)
+        curvature = jnp.max(jnp.abs(H)) if self.weigh is None else jnp.zeros_like(gauge)
         return Frame(heading, move, jnp.where(inside, reach, 1)), curvature
 
     def _orthogonalise(self, frame: Frame, w: Vector) -> Vector:

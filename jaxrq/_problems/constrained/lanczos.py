@@ -106,26 +106,17 @@ class Lanczos(Solver):
         self.basis_size = None if basis_size is None else static_count(basis_size, "basis_size")
 
     def _minimise(self, sphere: Sphere, controls: Controls) -> Outcome:
-        state, descent = self._initial_state(sphere, controls), sphere.unweigh(sphere.linear)
+        outcome = Outcome.initial(sphere, controls.history, certify=self.rules.certify)
+        return self._resume(sphere, controls, outcome)
+
+    def _resume(self, sphere: Sphere, controls: Controls, outcome: Outcome) -> Outcome:
+        """Solve afresh in the steps that `outcome` left, but keep its point if that is better."""
+        state, descent = _initial_state(sphere, controls, outcome), sphere.unweigh(sphere.linear)
         return jax.lax.while_loop(
             lambda state: any_lane(state.phase != _DONE),
             functools.partial(self._run, _with_probe_for_mass(sphere), descent, controls),
             state,
         ).outcome
-
-    def _initial_state(self, sphere: Sphere, controls: Controls) -> _State:
-        history = controls.history
-        if history is not None:
-            history = History(history.residual, history.value, jnp.nan * history.value)
-        outcome = Outcome.initial(sphere, history, certify=self.rules.certify)
-        phase = jnp.where(norm(sphere.linear) > 0, _SOLVE, _PROBE)
-        if sphere.guess is not None or sphere.ceiling is not None or controls.max_steps == 0:
-            point = sphere.evaluate(outcome.point.vector)
-            outcome = outcome._replace(point=point, num_matvecs=jnp.int32(1))
-            checked = jnp.where(_needs_check(sphere, outcome, point), _PROBE, _DONE)
-            phase = jnp.where(sphere.is_stationary(point, sphere.norm), checked, phase)
-        phase = jnp.where(controls.active, phase, _DONE).astype(jnp.int32)
-        return _State(phase, zeros_like(sphere.linear), outcome)
 
     def _run(self, sphere: Sphere, descent: Vector, controls: Controls, state: _State) -> _State:
         """One run of the recurrence, in whichever phase each lane is. `descent` is `B^-1 g`."""
@@ -185,6 +176,21 @@ class Lanczos(Solver):
             fitting = min(_DEFAULT_BASIS_SIZE, _DEFAULT_BASIS_ENTRIES // size_of(sphere.linear))
             size = 0 if isinstance(sphere.operator, Sparse) else fitting
         return min(size, controls.max_steps)
+
+
+def _initial_state(sphere: Sphere, controls: Controls, outcome: Outcome) -> _State:
+    history = outcome.history
+    if history is not None:
+        history = History(history.residual, history.value, jnp.nan * history.value)
+    outcome = outcome._replace(history=history, out_of_steps=jnp.array(False))
+    phase = jnp.where(norm(sphere.linear) > 0, _SOLVE, _PROBE)
+    if sphere.guess is not None or sphere.ceiling is not None or controls.max_steps == 0:
+        point = sphere.evaluate(outcome.point.vector)
+        outcome = outcome._replace(point=point, num_matvecs=outcome.num_matvecs + 1)
+        checked = jnp.where(_needs_check(sphere, outcome, point), _PROBE, _DONE)
+        phase = jnp.where(sphere.is_stationary(point, outcome.norm), checked, phase)
+    phase = jnp.where(controls.active, phase, _DONE).astype(jnp.int32)
+    return _State(phase, zeros_like(sphere.linear), outcome)
 
 
 def _with_probe_for_mass(sphere: Sphere) -> Sphere:

@@ -21,6 +21,7 @@ from ..._ground.vectors import (
 )
 from .dense import Dense
 from .derivative import attach_derivative
+from .fallback import LOPCGThenLanczos
 from .feasible import feasible_set
 from .lanczos import Lanczos
 from .lopcg import LOPCG
@@ -46,8 +47,7 @@ def choose_solver(solver: Any, system: System, *, warm: bool) -> Solver:
         return LOPCG()
     if system.space.size <= _DENSE_UP_TO:
         return Dense()
-    # Lanczos would solve with B at every step, and cannot build on a start.
-    return LOPCG() if warm or system.B is not None else Lanczos()
+    return LOPCGThenLanczos() if warm or system.B is not None else Lanczos()
 
 
 class Job(NamedTuple):

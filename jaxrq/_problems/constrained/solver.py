@@ -56,6 +56,11 @@ class Outcome(NamedTuple):
             history=history,
         )
 
+    def is_global(self, sphere: Sphere) -> Bool[Array, ""]:
+        """Whether the point, if it is stationary, was shown to be the global minimum."""
+        multiplier, length = self.point.multiplier, self.point.length
+        return multiplier <= self.lower_bound + 3 * sphere.slack(multiplier, self.norm, length)
+
 
 class Controls(NamedTuple):
     """How a solver is to run.

@@ -73,7 +73,6 @@ def verify(
     )
 
     slack = sphere.slack(multiplier, outcome.norm, point.length)
-    is_global = is_point | (multiplier <= outcome.lower_bound + 3 * slack)
     failures = [
         Failure(
             ~jnp.isfinite(value + residual + outcome.norm),
@@ -89,7 +88,7 @@ def verify(
             "ill-conditioned to be solved with iteratively. Pass it as a dense array.",
         ),
         Failure(
-            ~is_global,
+            ~is_point & ~outcome.is_global(sphere),
             Status.unverified,
             "A stationary point was found, but the check that it is the global minimum did not "
             "finish. Raise `max_steps`, or waive the check, as in `solver=Lanczos(certify=False)`.",

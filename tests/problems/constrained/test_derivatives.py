@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import jaxrq
-from tests.matrices import SMALL_A, SMALL_C, SMALL_V, generic_problem, grid_laplacian, normal
+from tests.matrices import SMALL_A, SMALL_C, SMALL_V, check, generic_problem, grid_laplacian, normal
 from tests.oracle import null_space_method
 
 HARD = np.array([[0, 0.1, 0], [0.1, 2, 0], [0, 0, 1]])
@@ -18,15 +17,9 @@ def outputs(solution):
     return solution.vector, solution.value, solution.multiplier, solution.constraint_multipliers
 
 
-def check(function, arguments, order=2, modes=("fwd", "rev")):
-    # The checker itself mixes real and complex numbers.
-    with jax.numpy_dtype_promotion("standard"):
-        check_grads(function, arguments, order, modes, eps=1e-5)
-
-
-def test_closed_forms(solver):
+def test_closed_forms(any_solver):
     def solve(A, b):
-        return jaxrq.crqopt(A, SMALL_C, b, solver=solver)
+        return jaxrq.crqopt(A, SMALL_C, b, solver=any_solver, rtol=0)
 
     dA, db = jax.grad(lambda A, b: solve(A, b).value, (0, 1))(SMALL_A, 0.6)
     assert_allclose(dA, np.outer(SMALL_V, SMALL_V), atol=1e-14)

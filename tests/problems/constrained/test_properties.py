@@ -42,6 +42,21 @@ def test_every_spectrum_and_coupling_in_every_dtype(dtype, solver):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+@pytest.mark.parametrize("solver", ["lopcg", "power", "dual"], indirect=True)
+def test_the_solvers_that_only_go_downhill_are_right_or_run_out_of_steps(dtype, solver):
+    solve = as_shipped(lambda *case: jaxrq.crqopt(*case, solver=solver, throw=False))
+    kinds = itertools.product(SPECTRA, COUPLINGS)
+    for (spectrum, coupling), case in zip(kinds, problems(40, 3, dtype), strict=True):
+        solution = solve(*case)
+        slow = spectrum in ("stiff", "clustered") or isinstance(solver, jaxrq.ProjectedPower)
+        if solution.status == jaxrq.Status.max_steps_reached and slow and coupling != "easy":
+            found = errors(solution, *case)
+            assert max(found["length"], found["constraints"], found["value"]) <= 1
+        else:
+            assert_global_minimum(solution, *case)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 def test_every_spectrum_and_coupling_in_one_batch(dtype, solver):
     cases = list(problems(20, 2, dtype))
     solve = jax.vmap(lambda *case: jaxrq.crqopt(*case, solver=solver))
@@ -54,6 +69,18 @@ def test_every_spectrum_and_coupling_in_one_batch(dtype, solver):
 def test_every_size_without_a_matrix(n, m, solver):
     for A, C, b in problems(n, m, np.float64):
         assert_global_minimum(jaxrq.crqopt(as_function(A), C, b, solver=solver), A, C, b)
+
+
+def test_the_route_through_the_quadratic_eigenproblem():
+    solve = as_shipped(lambda *case: jaxrq.crqopt(*case, solver=jaxrq.Lanczos(route="qep")))
+    for case in problems(20, 2, np.float64):
+        assert_global_minimum(solve(*case), *case)
+
+
+def test_a_start_never_makes_the_default_fail():
+    v0 = np.random.default_rng(0).standard_normal(260)
+    for case in itertools.islice(problems(260, 2, np.float64), 7, 21):
+        assert_global_minimum(jaxrq.crqopt(*case, v0=v0), *case)
 
 
 @pytest.mark.parametrize("form", FORMS)
