@@ -1,0 +1,10 @@
+"""The error that the command line reports in one line."""
+
+
+class CommandError(Exception):
+    """Something that the user can put right. The message names the cause."""
+
+
+def reason(error: BaseException) -> str:
+    """What a library or the system says went wrong, in one line and without an error number."""
+    return " ".join((getattr(error, "strerror", None) or str(error) or repr(error)).split())

@@ -1,0 +1,1 @@
+"""Turns a picture of strokes into class labels. The entry point is `decode`."""

@@ -1,0 +1,152 @@
+"""One small scene, and the many ways in which people save it and draw on it."""
+
+import imagecodecs
+import numpy as np
+import scipy.ndimage
+import tifffile
+from PIL import ExifTags, Image
+
+RED, GREEN, BLUE = (237, 28, 36), (34, 177, 76), (0, 0, 255)
+WHITE, BLACK = (255, 255, 255), (0, 0, 0)
+
+_ROWS, _COLS = np.indices((48, 64))
+OBJECT = (abs(_ROWS - 19.5) < 12) & (abs(_COLS - 19.5) < 12)
+SECOND_OBJECT = (_ROWS >= 32) & (_COLS >= 40)
+
+
+def scene(three=False):
+    image = np.where(OBJECT[..., None], (200, 180, 150), (70, 80, 100))
+    if three:
+        image[SECOND_OBJECT] = (150, 120, 200)
+    return (image + np.random.default_rng(0).normal(0, 2, image.shape)).round().astype(np.uint8)
+
+
+def labels(three=False):
+    drawn = np.zeros(OBJECT.shape, np.uint8)
+    drawn[(abs(_ROWS - _COLS) <= 2) & (abs(_ROWS - 19) <= 6)] = 1
+    drawn[4:26, 49:54] = drawn[39:43, 5:30] = 2
+    if three:
+        drawn[38:43, 45:60] = 3
+    return drawn
+
+
+PHOTO, LABELS = scene(), labels()
+GREY = np.asarray(Image.fromarray(PHOTO).convert("L"))
+
+
+def paint(backdrop, colours=(RED, BLUE), blur=0.0, drawn=LABELS):
+    image = np.broadcast_to(backdrop, (*drawn.shape, 3))
+    for k, colour in enumerate(colours, 1):
+        cover = scipy.ndimage.gaussian_filter(1.0 * (drawn == k), blur)[..., None]
+        image = image * (1 - cover) + cover * colour
+    return image.round().astype(np.uint8)
+
+
+def layer(colours=(RED, BLUE), blur=0.0):
+    alpha = paint(BLACK, [WHITE] * len(colours), blur)[..., :1]
+    straight = paint(BLACK, colours, blur) * (255 / np.maximum(alpha, 1))
+    return np.dstack([straight.clip(0, 255).round().astype(np.uint8), alpha])
+
+
+def indexed(indices, colours):
+    image = Image.fromarray(indices)
+    image.putpalette(np.array(colours, np.uint8).tobytes())
+    return image
+
+
+def exif(orientation):
+    tags = Image.Exif()
+    tags[ExifTags.Base.Orientation] = orientation
+    return tags
+
+
+def save(path, image, **options):
+    """Arrays go through tifffile or libpng where Pillow could not hold them."""
+    if isinstance(image, Image.Image):
+        image.save(path, **options)
+    elif path.suffix == ".tif":
+        options.setdefault("photometric", "rgb" if image.ndim == 3 else "minisblack")
+        tifffile.imwrite(path, image, **options)
+    elif image.dtype == np.uint16:
+        path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(image)))
+    else:
+        Image.fromarray(image).save(path, **options)
+    return path
+
+
+def _kind(name, image, **options):
+    return name, lambda folder: save(folder / name, image, **options)
+
+
+def _opaque(image):
+    return np.dstack([image, np.full(OBJECT.shape, np.iinfo(image.dtype).max, image.dtype)])
+
+
+_PILLOW, _DEEP = Image.fromarray(PHOTO), PHOTO.astype(np.uint16)
+
+PHOTOS = dict(
+    [
+        *(_kind(f"rgb.{suffix}", _PILLOW) for suffix in ("png", "jpg", "tif", "bmp", "webp")),
+        _kind("progressive.jpg", PHOTO, progressive=True),
+        _kind("grey.png", GREY),
+        _kind("grey.jpg", GREY),
+        _kind("grey-alpha.png", _opaque(GREY)),
+        _kind("rgba.png", _opaque(PHOTO)),
+        _kind("rgba.tif", _PILLOW.convert("RGBA")),
+        _kind("palette.png", _PILLOW.quantize(64)),
+        _kind("palette.tif", _PILLOW.quantize(64)),
+        _kind("cmyk.jpg", _PILLOW.convert("CMYK")),
+        _kind("cmyk.tif", _PILLOW.convert("CMYK")),
+        _kind("jpeg-inside.tif", PHOTO, compression="jpeg"),
+        _kind("white-is-zero.tif", 255 - GREY, photometric="miniswhite"),
+        _kind("planar.tif", np.moveaxis(PHOTO, -1, 0), planarconfig="separate"),
+        _kind("grey-16.png", GREY * np.uint16(257)),
+        _kind("grey-12.tif", GREY * np.uint16(16), byteorder=">"),
+        _kind("grey-alpha-16.png", _opaque(GREY + np.uint16(30_000))),
+        _kind("rgb-16.png", _DEEP * 257),
+        _kind("rgb-faint-16.png", _DEEP + 30_720),
+        _kind("rgb-faint-16.tif", _DEEP + 30_720, compression="lzw"),
+        _kind("signed.tif", GREY.astype(np.int16) - 1000),
+        _kind("float.tif", GREY * np.float32(1e-4) - 3),
+        _kind("rgb-float.tif", PHOTO / 255, compression="zlib", predictor=True),
+        _kind("turned.jpg", np.rot90(PHOTO), exif=exif(6)),
+    ]
+)
+
+STROKES = dict(
+    [
+        *(_kind(f"numbers.{suffix}", LABELS) for suffix in ("png", "tif", "bmp")),
+        _kind("numbers.webp", LABELS, lossless=True),
+        _kind("numbers-16.png", LABELS.astype(np.uint16)),
+        _kind("numbers-float.tif", LABELS.astype(np.float32)),
+        _kind("numbers-rgb.png", np.dstack([LABELS] * 3)),
+        _kind("levels.png", np.uint8([0, 255, 128])[LABELS]),
+        _kind("levels.jpg", np.uint8([0, 255, 128])[LABELS]),
+        _kind("levels-soft.png", paint(BLACK, [WHITE, (128,) * 3], 0.7)),
+        _kind("levels-on-grey.png", np.uint8([128, 255, 0])[LABELS]),
+        _kind("levels-16.png", np.uint16([0, 600, 500])[LABELS]),
+        _kind("indices.png", indexed(LABELS, [BLACK, BLUE, WHITE])),
+        _kind("indices.tif", indexed(LABELS, [BLACK, BLUE, WHITE])),
+        _kind("indices-clear.png", indexed(LABELS, [BLACK, BLUE, WHITE]), transparency=0),
+        _kind("palette.png", indexed(2 - LABELS, [BLUE, RED, WHITE])),
+        _kind("on-white.png", paint(WHITE)),
+        _kind("on-white-16.png", paint(WHITE) * np.uint16(257)),
+        _kind("on-white-soft.png", paint(WHITE, blur=1)),
+        _kind("on-white-soft.jpg", paint(WHITE, blur=1)),
+        _kind("on-white.jpg", paint(WHITE), quality=50),
+        _kind("on-white.webp", paint(WHITE)),
+        _kind("on-black.jpg", paint(BLACK, [GREEN, RED])),
+        _kind("on-green-soft.png", paint(GREEN, [WHITE, BLACK], 1)),
+        _kind("layer.png", layer()),
+        _kind("layer-soft.png", layer(blur=1)),
+        _kind("layer-soft.webp", layer(blur=1)),
+        _kind("layer-black-white.png", layer([WHITE, BLACK], 1)),
+        _kind("on-photo.png", paint(PHOTO)),
+        _kind("on-photo.jpg", paint(PHOTO)),
+        _kind("on-photo-soft.png", paint(PHOTO, blur=1)),
+        _kind("on-photo-soft.jpg", paint(PHOTO, [GREEN, RED], 1)),
+        _kind("on-photo-black-white.png", paint(PHOTO, [WHITE, BLACK], 0.7)),
+        _kind("on-grey-copy.jpg", paint(GREY[..., None], blur=0.7)),
+        _kind("turned.png", np.rot90(LABELS, 2), exif=exif(3)),
+    ]
+)
