@@ -1,34 +1,113 @@
-"""The command line."""
+"""The command line: its arguments, and how it ends."""
 
 import argparse
+import contextlib
 import importlib.util
+import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NoReturn
 
 import jax
 
+from .files.errors import CommandError
+
+_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.fail(message, status=2)
+
+    def fail(self, message: str, status: int = 1) -> NoReturn:
+        self.exit(status, f"{self.prog}: error: {message}\n")
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="jaxrq", description="Rayleigh-quotient solvers for JAX.")
+    parser = _Parser(prog="jaxrq", description="Rayleigh-quotient solvers for JAX.")
     commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="cut a photograph, and differentiate the cut")
-    demo.add_argument(
+    _define_segment(commands.add_parser("segment", help="cut a photograph along a few strokes"))
+    _define_demo(commands.add_parser("demo", help="cut a photograph, and differentiate the cut"))
+    options = parser.parse_args(arguments)
+    command = commands.choices[options.command]
+    try:
+        options.run(command, options)
+    except (CommandError, OSError) as error:
+        command.fail(str(error))
+    except MemoryError:
+        command.fail("out of memory")
+    except KeyboardInterrupt:
+        command.exit(_INTERRUPTED, f"{command.prog}: interrupted\n")
+
+
+def _define_segment(command: _Parser) -> None:
+    command.set_defaults(run=_segment)
+    command.description = "Splits a photograph into one region for each colour of strokes."
+    add = command.add_argument
+    add("photo", type=Path, metavar="PHOTO", help="a JPEG, PNG, TIFF, BMP or WebP file")
+    add(
+        "strokes",
+        type=Path,
+        metavar="STROKES",
+        help="a label image, or colours on a blank layer or on a copy of the photograph",
+    )
+    add("-o", "--output", type=Path, required=True, metavar="MASK", help="the mask to write")
+    add("--overlay", type=Path, metavar="PATH", help="also write the photograph, tinted by class")
+    add("--radius", type=_radius, help="how far, in pixels, the graph's edges reach")
+    add("--delta", type=_delta, help="the scale of contrast: smaller follows fainter edges")
+    add(
+        "--balance",
+        choices=("estimated", "labels"),
+        default="estimated",
+        help="estimate the classes' sizes, or take them from the strokes (default: %(default)s)",
+    )
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--progress", action="store_true", help="show the progress bar also without a terminal")
+    add("-q", "--quiet", action="store_true", help="print nothing but errors")
+
+
+def _define_demo(command: _Parser) -> None:
+    command.set_defaults(run=_demo)
+    command.add_argument(
         "-o",
         "--output",
         type=Path,
         default=Path("jaxrq-demo.png"),
         help="the PNG picture to write (default: %(default)s)",
     )
-    output = parser.parse_args(arguments).output
 
-    if not all(map(importlib.util.find_spec, ("matplotlib", "skimage"))):
-        demo.error('this needs Matplotlib and scikit-image: pip install "jaxrq[demo]"')
+
+def _segment(command: _Parser, options: argparse.Namespace) -> None:
+    _require(command, "images", ("PIL", "imagecodecs", "tifffile", "tqdm"))
+    from .terminal.segment import run
+
+    run(options)
+
+
+def _demo(command: _Parser, options: argparse.Namespace) -> None:
+    _require(command, "demo", ("matplotlib", "skimage"))
+    output = options.output
     if output.suffix.lower() != ".png" or output.is_dir() or not output.parent.is_dir():
-        demo.error(f"{output} must name a .png file in a folder that exists")
+        command.error(f"{output} must name a .png file in a folder that exists")
     from .demo import run
 
-    try:
-        with jax.enable_x64(True):
-            run(output)
-    except OSError as error:
-        parser.exit(1, f"jaxrq demo: error: {error}\n")
+    with jax.enable_x64(True):
+        run(output)
+
+
+def _require(command: _Parser, extra: str, modules: Sequence[str]) -> None:
+    if missing := [name for name in modules if not importlib.util.find_spec(name)]:
+        command.error(f'cannot import {", ".join(missing)}: pip install "jaxrq[{extra}]"')
+
+
+def _radius(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _delta(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
