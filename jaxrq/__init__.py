@@ -3,6 +3,9 @@
 import importlib.metadata
 
 from . import bounds, gallery
+from ._applications.cuts.constrained_cut import constrained_cut
+from ._applications.cuts.cut import Cut
+from ._applications.cuts.segment import segment
 from ._ground.operators.banded import Banded, Tridiagonal
 from ._ground.operators.base import Operator
 from ._ground.operators.convert import as_operator
@@ -50,6 +53,7 @@ __all__ = [
     "LOPCG",
     "Banded",
     "CRQSolution",
+    "Cut",
     "Dense",
     "EigenSolution",
     "EigenpairSolution",
@@ -73,6 +77,7 @@ __all__ = [
     "bb2",
     "bounds",
     "chordal_distance",
+    "constrained_cut",
     "crqopt",
     "eigenvector_function",
     "eigsh",
@@ -92,6 +97,7 @@ __all__ = [
     "residual_quotient",
     "scale_by_bb",
     "scale_by_nonmonotone_linesearch",
+    "segment",
     "subspace_distance",
     "trace_quotient",
     "trust_region",

@@ -53,7 +53,7 @@ def _define_segment(command: _Parser) -> None:
     )
     add("-o", "--output", type=Path, required=True, metavar="MASK", help="the mask to write")
     add("--overlay", type=Path, metavar="PATH", help="also write the photograph, tinted by class")
-    add("--radius", type=_radius, help="how far, in pixels, the graph's edges reach")
+    add("--radius", type=_radius, help="join pixels that are nearer than this each way")
     add("--delta", type=_delta, help="the scale of contrast: smaller follows fainter edges")
     add(
         "--balance",
@@ -101,8 +101,8 @@ def _require(command: _Parser, extra: str, modules: Sequence[str]) -> None:
 
 
 def _radius(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    if not text.isdecimal() or int(text) < 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 1")
     return int(text)
 
 

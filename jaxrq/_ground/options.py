@@ -62,10 +62,17 @@ class Options(eqx.Module):
         self.history = static_flag(history, "history")
         self.progress = static_flag(progress, "progress")
 
-    def tolerance(self, dtype: DTypeLike, double_rtol: float = 1e-10) -> Tolerance:
-        """The tolerances in the working precision. `rtol` defaults to 1e-5 or `double_rtol`."""
+    def with_tolerances(self, rtol: Real, atol: Real) -> "Options":
+        return eqx.tree_at(
+            lambda x: (x.rtol, x.atol), self, (rtol, atol), is_leaf=lambda x: x is None
+        )
+
+    def tolerance(
+        self, dtype: DTypeLike, double_rtol: float = 1e-10, single_rtol: float = 1e-5
+    ) -> Tolerance:
+        """The tolerances in the working precision, given the defaults of `rtol`."""
         real = real_dtype(dtype)
-        default = 1e-5 if real == np.float32 else double_rtol
+        default = single_rtol if real == np.float32 else double_rtol
         rtol = default if self.rtol is None else self.rtol
         return jax.lax.stop_gradient(Tolerance(jnp.array(rtol, real), jnp.array(self.atol, real)))
 

@@ -11,7 +11,7 @@ from .._ground import blocks
 from .._ground.blocks import Block, PerColumn, Small
 from .._ground.dtypes import epsilon
 from .._ground.operators.dense import matmul
-from .._ground.vectors import Real, norm, reciprocal, scale
+from .._ground.vectors import Real, norm, reciprocal, scale, vdot
 
 # Each pass takes about the square root of the condition number that is left, and the last one
 # must start from a basis that is already well conditioned.
@@ -129,6 +129,8 @@ _FEW_ROWS = 4
 
 def coordinates(basis: Inexact[Array, "m n"], x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
     """The inner product of each row of `basis` with `x`."""
+    if len(basis) == 1:
+        return vdot(basis[0], x)[None]
     # A matrix product is the faster, but its long running sums are too coarse in single precision.
     if jnp.finfo(x.dtype).bits < 64:
         return jnp.sum(basis.conj() * x[None], axis=1)

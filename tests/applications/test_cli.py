@@ -41,19 +41,6 @@ INPUTS = ["photo.png", "strokes.png"]
 
 
 @pytest.fixture(autouse=True)
-def _nearest_colour_segmentation(monkeypatch):
-    """Stands in for `segment`."""
-
-    def segment(image, labels, *, num_classes, **_):
-        image = np.atleast_3d(image)
-        means = [image[labels == k + 1].mean(axis=0) for k in range(num_classes)]
-        nearest = np.argmin([np.linalg.norm(image - mean, axis=-1) for mean in means], axis=0)
-        return types.SimpleNamespace(labels=nearest + 1, success=True)
-
-    monkeypatch.setitem(sys.modules, SEGMENT, types.SimpleNamespace(segment=segment))
-
-
-@pytest.fixture(autouse=True)
 def _folder_with_inputs(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
     monkeypatch.chdir(tmp_path)

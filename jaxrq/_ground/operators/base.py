@@ -6,10 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Shaped
+from jaxtyping import Array, Bool, Inexact, Shaped
 
-from ..dtypes import as_numbers, working_dtype
-from ..vectors import Vector
+from ..dtypes import as_numbers, epsilon, working_dtype
+from ..vectors import Real, Vector, multiply
 
 
 class Operator(eqx.Module):
@@ -69,6 +69,19 @@ class Operator(eqx.Module):
     def _absolute(self) -> "Operator | None":
         """The operator whose entries are the absolute values of these, if they are at hand."""
         return None
+
+    def _lower_bound(self, free: Bool[Array, " n"] | None) -> Real | None:
+        """A number that no eigenvalue on the `free` entries lies below, if the entries give one.
+
+        This is the left end of Gershgorin's discs.
+        """
+        absolute, diagonal = self._absolute(), self._diagonal()
+        if absolute is None or diagonal is None:
+            return None
+        ones = jnp.ones_like(diagonal.real)
+        sums = absolute._product(multiply(free, ones))
+        ends = diagonal.real + jnp.abs(diagonal) - (1 + 4 * epsilon(ones.dtype)) * sums
+        return jnp.min(ends if free is None else jnp.where(free, ends, jnp.inf))
 
     def _result_dtype(self, size: int, *operands: Any) -> np.dtype:
         """The working dtype of this operator together with other operands."""

@@ -141,10 +141,17 @@ class Quadratic(NamedTuple):
         # The two new vectors are a rotation of `heading` and the move, so no error is magnified.
         reach, sideways = norm(x), jnp.hypot(x[1], x[2])
         cosine, sine = x[0] * reciprocal(reach), sideways * reciprocal(reach)
-        weights = x * gauges * reciprocal(sideways)
-        move = add_scaled(scale(weights[1], d), weights[2], w)
-        heading = add_scaled(scale(cosine * gauge, u), sine, move)
-        move = add_scaled(scale(-sine * gauge, u), cosine, move)
+        # The product also keeps XLA from fusing the scalar work into the loops over long vectors.
+        rotation = jnp.array([[cosine, sine], [-sine, cosine]])
+        first = jnp.array([True, False, False])
+        parts = (
+            jnp.where(first, 1, 0).astype(x.dtype),
+            jnp.where(first, 0, x * reciprocal(sideways)),
+        )
+        heading, move = (
+            add_scaled(add_scaled(scale(row[0], u), row[1], d), row[2], w)
+            for row in matmul(rotation, jnp.stack(parts) * gauges[None])
+        )
         curvature = jnp.max(jnp.abs(H)) if self.weigh is None else jnp.zeros_like(gauge)
         return Frame(heading, move, jnp.where(inside, reach, 1)), curvature
 

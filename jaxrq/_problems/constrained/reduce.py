@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ..._ground.dtypes import epsilon
-from ..._ground.operators.base import Operator
 from ..._ground.operators.prepare import symmetry_failure
 from ..._ground.options import Tolerance
 from ..._ground.result import History
@@ -18,7 +17,6 @@ from ..._ground.vectors import (
     all_finite,
     inner,
     least_entry,
-    multiply,
     norm,
     power_of_two,
     reciprocal,
@@ -109,7 +107,7 @@ def reduce_to_sphere(
         preconditioner=preconditioner,
         linear=scale(jnp.where(is_rounding, 0, inverse_radius), linear),
         ceiling=None if problem.radius is None else jnp.zeros_like(unit),
-        floor=_floor(problem, subspace.free, unit) / unit,
+        floor=_floor(problem, unit) / unit,
         random=random,
         random_length=random_length,
         guess=None,
@@ -143,16 +141,9 @@ def _width(sphere: Sphere, random_image: Vector) -> Real:
     return 2 * norm(deviation) * reciprocal(norm(sphere.subspace.mask(weighed)))
 
 
-def _floor(problem: Problem, free: Bool[Array, " n"] | None, like: Real) -> Real:
-    """The left end of Gershgorin's discs, which settles the check for many Laplacians."""
-    absolute: Operator | None = problem.A._absolute()
-    diagonal = problem.A._diagonal()
-    if absolute is None or diagonal is None or problem.B is not None:
-        return jnp.full_like(like, -jnp.inf)
-    ones = jnp.ones(len(diagonal), like.dtype)
-    sums = absolute._product(ones if free is None else multiply(free, ones))
-    ends = diagonal.real + jnp.abs(diagonal) - (1 + 4 * epsilon(like.dtype)) * sums
-    return jnp.min(ends if free is None else jnp.where(free, ends, jnp.inf))
+def _floor(problem: Problem, like: Real) -> Real:
+    bound = None if problem.B is not None else problem.A._lower_bound(problem.free)
+    return jnp.full_like(like, -jnp.inf) if bound is None else bound
 
 
 def _as_guess(sphere: Sphere, centre: Vector, start: Vector) -> Vector:
