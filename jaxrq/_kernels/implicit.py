@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool
 
 from .._ground.lanes import in_all_lanes_sharing
 from .._ground.vectors import Vector
+from .rule import custom_jvp
 
 
 def hermitian_solve(
@@ -88,12 +89,12 @@ def undefined_derivative(condition: Bool[Array, "*k"], tree: Any) -> Any:
     )
 
 
-@jax.custom_jvp
+@custom_jvp
 def _undefined_derivative(condition: Array, x: Array) -> Array:
     return x
 
 
-@_undefined_derivative.defjvp
+@_undefined_derivative.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     condition, x = primals
 
@@ -105,13 +106,13 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _undefined_derivative(condition, x), tangent
 
 
-@jax.custom_jvp
+@custom_jvp
 def substitute(condition: Array, replacement: Array, x: Array) -> Array:
     """`replacement` where `condition` holds and otherwise `x`, always with the tangent of `x`."""
     return jnp.where(condition, replacement, x)
 
 
-@substitute.defjvp
+@substitute.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return substitute(*primals), tangents[2]
 
@@ -119,7 +120,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def harmless(failed: Bool[Array, ""], data: Any) -> Any:
     """`data`, with a moderate number in place of every value that only failed lanes use."""
 
-    def replace(leaf: Array) -> Array:
+    def replace(leaf: Any) -> Array:
         return substitute(in_all_lanes_sharing(leaf, failed), jnp.full((), 0.5, leaf.dtype), leaf)
 
     return _map_inexact(replace, data)

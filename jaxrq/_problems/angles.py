@@ -17,6 +17,7 @@ from .._ground.operators.dense import matmul
 from .._ground.vectors import Real, all_finite, reciprocal, scale
 from .._kernels.implicit import substitute, undefined_derivative
 from .._kernels.proportion import at_unit_size
+from .._kernels.rule import custom_jvp
 
 # Sines, cosines or angles that differ by no more than this many `eps` are equal.
 _TIE = 8
@@ -156,13 +157,13 @@ def _tie(x: Array) -> float:
     return _TIE * epsilon(x.dtype)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+@functools.partial(custom_jvp, nondiff_argnums=(2, 3))
 def _singular_values(M: Array, irregular: Array, start: int, stop: int) -> Array:
     """Those from `start` to `stop`, descending. The `irregular` ones have no second derivative."""
     return _svd(M)[1][start:stop]
 
 
-@_singular_values.defjvp
+@_singular_values.def_jvp
 def _(start: int, stop: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     M, irregular = primals
     U, values, V = (part[..., start:stop] for part in _svd(M))
@@ -175,14 +176,14 @@ def _(start: int, stop: int, primals: tuple, tangents: tuple) -> tuple[Array, Ar
     return _singular_values(M, irregular, start, stop), slopes
 
 
-@jax.custom_jvp
+@custom_jvp
 def _svd(M: Array) -> tuple[Array, Array, Array]:
     """`M = U diag(values) V'` for a tall M. Unlike JAX's, its derivative passes over ties."""
     U, values, V_adjoint = jnp.linalg.svd(M, full_matrices=False)
     return U, values, V_adjoint.conj().T
 
 
-@_svd.defjvp
+@_svd.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (M,), (dM,) = primals, tangents
     U, values, V = _svd(M)

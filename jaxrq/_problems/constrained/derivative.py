@@ -8,7 +8,6 @@ an eigendecomposition, and higher orders follow from the rule calling itself.
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -31,6 +30,7 @@ from ..._kernels.implicit import (
     substitute,
     undefined_derivative,
 )
+from ..._kernels.rule import filter_custom_jvp
 from .problem import Answer, Problem
 from .tangent import Linearisation, Unknowns, solve_linearised
 
@@ -50,7 +50,7 @@ def attach_derivative(
     )
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def _implicit(
     problem: Problem, answer: Answer, failed: Bool[Array, ""], linearisation: Linearisation
 ) -> Answer:

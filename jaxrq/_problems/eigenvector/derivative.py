@@ -6,7 +6,6 @@ tangent solves those equations linearised, and higher orders follow from the rul
 
 import functools
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -20,11 +19,12 @@ from ..._kernels.implicit import (
     substitute,
     undefined_derivative,
 )
+from ..._kernels.rule import filter_custom_jvp
 from .problem import Measured, Problem
 from .tangent import Linearisation, Unknowns, is_simple, linearise, solve_linearised
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def attach_derivative(
     A: Operator, problem: Problem, solution: Measured, failed: Bool[Array, ""], *, max_steps: int
 ) -> Unknowns:
@@ -45,7 +45,7 @@ def _(primals: tuple, tangents: tuple, *, max_steps: int) -> tuple[Unknowns, Unk
     return partial_jvp(pair, primals[0], tangents[0])
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def _implicit(A: Operator, linearisation: Linearisation, undefined: Bool[Array, ""]) -> Unknowns:
     return linearisation.at
 

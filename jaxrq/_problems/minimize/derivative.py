@@ -38,6 +38,7 @@ from ..._kernels.implicit import (
     substitute,
     undefined_derivative,
 )
+from ..._kernels.rule import filter_custom_jvp
 from ..optimizers.parameters import matching, scalar_dtype
 from .objective import Objective, random_signs, random_vector
 
@@ -54,7 +55,7 @@ def attach_derivative(
     return undefined_derivative(failed, _implicit(objective, x, value, failed))
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def _implicit(
     objective: Objective, x: Vector, value: Real, failed: Bool[Array, ""]
 ) -> tuple[Vector, Real]:

@@ -11,7 +11,6 @@ then depends on no other, whatever repeats or is cut through elsewhere.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
@@ -27,6 +26,7 @@ from ..._kernels.implicit import (
     substitute,
     undefined_derivative,
 )
+from ..._kernels.rule import filter_custom_jvp
 from .complement import Complement, Iterative
 from .eigenproblem import Eigenproblem, Scaled, on_free
 from .ritz import Ritz
@@ -78,7 +78,7 @@ def attach_derivative(operators: Operators, at: Linearisation) -> tuple[Subspace
     return by(clusters), by(jnp.ones_like(clusters))
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def _implicit(
     operators: Operators,
     answer: Subspace,
