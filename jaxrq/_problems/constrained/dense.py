@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Inexact
 from ..._ground.dtypes import epsilon
 from ..._ground.lanes import any_lane, when_batched
 from ..._ground.operators.dense import HermitianMatrix, matmul
-from ..._ground.options import rounding_level
+from ..._ground.options import rounding_level, swamping_level
 from ..._ground.vectors import Real, add_scaled, inner, norm, reciprocal, scale, select
 from ..._kernels.secular import response_in_ball, response_on_sphere, solve_secular, step_to_sphere
 from ..._kernels.tridiagonal import Tridiagonal, resolvent, solve_with_derivative, watch
@@ -20,6 +20,7 @@ from .sphere import Point, Sphere
 MAX_MATERIALISED_SIZE = 2048
 # Below this size, and outside a batch, the shortcut takes longer to compile than it saves.
 _SHORTCUT_FROM = 257
+_REFINEMENTS = 4
 
 
 class _Found(NamedTuple):
@@ -65,6 +66,8 @@ class Dense(Solver):
         y = found.vector
         y = y if factor is None else solve_triangular(factor, y, trans="C", lower=True)
         point = sphere.evaluate(sphere.retract(y, found.inside))
+        if factor is not None:
+            point, found = _refined(sphere, point, found, controls.active)
 
         steps = jnp.where(controls.active, jnp.int32(min(1, controls.max_steps)), 0)
         if controls.report is not None:
@@ -83,6 +86,38 @@ class Dense(Solver):
         matrix = jax.vmap(apply, 1, 1)(jnp.eye(len(sphere.linear), dtype=sphere.linear.dtype))
         factor = jnp.linalg.cholesky(matrix)
         return lambda x: jax.scipy.linalg.cho_solve((factor, True), x)
+
+
+def _refined(
+    sphere: Sphere, start: Point, found: _Found, active: Bool[Array, ""]
+) -> tuple[Point, _Found]:
+    """Newton's steps on the pencil itself win back the digits that dividing by B has cost."""
+    mass = sphere.mass
+    assert mass is not None
+    size, dtype, project = len(sphere.linear), sphere.linear.dtype, sphere.subspace.project
+    # The multiplier that was found is known to within this, and so are the eigenvalues.
+    doubt = rounding_level(found.norm)
+
+    def step(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        (y, multiplier, residual, *_), steps, _ = state
+        H, B = (x._matrix(size, dtype) for x in (sphere.operator, mass.operator))
+        K = add_scaled(scale(1 / sphere.unit, H), -multiplier, B)
+        outward = project(sphere.weigh(y))
+        gradient = add_scaled(project(sphere.apply(y)) + sphere.linear, -multiplier, outward)
+        sides = jnp.stack([gradient, outward], axis=1)
+        x, w = jnp.linalg.solve(sphere.subspace.compress(K, sphere.norm), sides).T
+        change = jnp.where(found.inside, 0, inner(outward, x) / inner(outward, w))
+        point = sphere.evaluate(sphere.retract(add_scaled(y - x, change, w), found.inside))
+        better = (point.residual < residual) & (point.multiplier <= found.lower_bound + doubt)
+        return select(better, point, state[0]), steps + 1, better
+
+    def unfinished(state: tuple[Point, Array, Array]) -> Bool[Array, ""]:
+        return state[2] & ~sphere.is_stationary(state[0], found.norm) & (state[1] < _REFINEMENTS)
+
+    point = jax.lax.while_loop(unfinished, step, (start, jnp.int32(0), active))[0]
+    # The doubt excuses nothing unless it is small beside the multiplier.
+    bound = found.lower_bound + jnp.minimum(doubt, swamping_level(jnp.abs(point.multiplier)))
+    return point, found._replace(lower_bound=bound)
 
 
 def _shortcut(*problem: Any) -> _Found:

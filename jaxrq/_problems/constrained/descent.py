@@ -82,10 +82,10 @@ class _Round(NamedTuple):
 class Descent(Solver):
     """A solver that is defined by its step."""
 
-    certify: bool = eqx.field(static=True)
+    certify: bool = eqx.field(static=True, default=True, kw_only=True)
 
-    def __init__(self, *, certify: bool = True):
-        self.certify = static_flag(certify, "certify")
+    def __check_init__(self) -> None:
+        static_flag(self.certify, "certify")
 
     @abc.abstractmethod
     def _stepper(self, sphere: Sphere, quadratic: Quadratic) -> tuple[Step, int]:

@@ -52,6 +52,7 @@ class Mass(NamedTuple):
         factor, rhs = self.factor, subspace.project_twice(rhs)
 
         def by_factor(x: Array) -> Array:
+            assert factor is not None
             return jax.scipy.linalg.cho_solve((factor, True), x)
 
         return cg(

@@ -92,7 +92,8 @@ def reduce_to_sphere(
 
     linear = subspace.project_twice(scale(1 / unit, force))
     is_rounding = norm(linear) <= 2 * epsilon(radius.dtype) * force_norm / unit
-    preconditioner, bad_preconditioner = None, []
+    preconditioner = None
+    bad_preconditioner: list[Failure] = []
     if posed.preconditioner is not None:
         preconditioner, bad_preconditioner = as_preconditioner(
             posed.preconditioner, subspace, probes

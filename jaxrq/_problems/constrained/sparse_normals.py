@@ -16,7 +16,7 @@ from .normals import ROUNDING, Solved
 from .problem import Constraints
 
 # The normal equations square the condition number. Each further pass wins that accuracy back.
-_MAX_PASSES = 3
+_MAX_PASSES = 4
 
 
 class SparseNormals(NamedTuple):
@@ -77,8 +77,9 @@ def sparse_normals(
     solution, unmet, solved = normals._solve(multiply(factors, b))
     random = multiply(rows, random)
     sides = jnp.stack([solution, random])
-    (mu, _), (_, freedom), fitted = jax.lax.map(normals._fit, sides)
-    resolved = solved & jnp.all(fitted)
+    (mu, random_mu), (_, freedom), fitted = jax.lax.map(normals._fit, sides)
+    conditioned = norm(random_mu) <= _most_conditioning(eps) + 8 * norm(random)
+    resolved = solved & jnp.all(fitted) & conditioned
     allowance = eps**0.75 + ROUNDING * eps * (normals.norm + norm(factors * magnitudes))
     return normals._replace(norm=jnp.where(resolved, normals.norm, jnp.inf)), Solved(
         solution=solution,
@@ -96,14 +97,13 @@ def _least_squares(
     operator_norm: Real,
 ) -> tuple[Inexact[Array, " columns"], Inexact[Array, " rows"], Bool[Array, ""]]:
     """The shortest x with `apply(x)` nearest to `target`, the rest of `target`, and success."""
-    size = safe_norm(target)
-    # Below this the right-hand side is rounding, which redundant columns cannot fit.
-    noise = 2 * epsilon(target.dtype) * operator_norm * size
+    size, eps = safe_norm(target), epsilon(target.dtype)
 
     def refine(state: tuple) -> tuple:
         x, rest, _, passes, _ = state
-        rhs = adjoint(rest)
-        length = safe_norm(rhs)
+        rhs, before = adjoint(rest), safe_norm(rest)
+        # Below this the right-hand side is rounding, which redundant columns cannot fit.
+        length, noise = safe_norm(rhs), 2 * eps * operator_norm * before
         step, solved = cg(
             lambda x: adjoint(apply(x)),
             jnp.where(length > noise, rhs, 0),
@@ -115,10 +115,18 @@ def _least_squares(
             singular_below=jnp.zeros_like(size),
             max_steps=krylov_step_limit(min(len(x), len(target))),
         )
-        # A long step leaves rounding errors of its own size.
-        again = solved & (safe_norm(step) > 2 * size) & (passes + 1 < _MAX_PASSES)
-        return x + step, rest - apply(step), solved, passes + 1, again
+        rest, stride = rest - apply(step), safe_norm(step)
+        solved &= stride <= _most_conditioning(eps) * before
+        # A long step leaves rounding of its own size, and a small rest can hide a weak direction.
+        after = safe_norm(rest)
+        again = (stride > 2 * size) | ((after < before / 8) & (after > ROUNDING * eps * size))
+        return x + step, rest, solved, passes + 1, again & solved & (passes + 1 < _MAX_PASSES)
 
     true = jnp.array(True)
     start = zeros_like(adjoint(target)), target, true, jnp.int32(0), true
     return jax.lax.while_loop(lambda state: state[-1], refine, start)[:3]
+
+
+def _most_conditioning(eps: float) -> float:
+    """A projection is off by eps times the condition number. Past this it loses half its digits."""
+    return eps**-0.5

@@ -125,7 +125,8 @@ def trust_region(
     space = Space.of(g)
     if p0 is not None and Space.of(p0) != space:
         raise ValueError(f"`p0` must have the structure of `g`, with {space}, not {Space.of(p0)}.")
-    arguments = _Arguments(*acting_on(space, operators), space, given, g, radius, p0)
+    H, B, preconditioner = acting_on(space, operators)
+    arguments = _Arguments(H, B, preconditioner, space, given, g, radius, p0)
     _check_structures(arguments)
     solver = choose_solver(solver, arguments, warm=p0 is not None)
     return _trust_region(arguments, solver, options, key)

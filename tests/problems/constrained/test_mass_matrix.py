@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_allclose
 
@@ -64,6 +65,23 @@ def test_an_ill_conditioned_mass_matrix(condition, solver):
     A, C, b = generic_problem(rng, 24, 2)
     for case in (with_mass(B, A, C, b), (A, with_mass(B, A, C, b)[1], b)):
         assert_solved(jaxrq.crqopt(*case, B=B, solver=solver), *case, B, condition)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_the_dense_solver_wins_back_what_dividing_by_the_mass_matrix_costs(dtype):
+    for seed, exponent in enumerate(range(4, 11)):
+        rng = np.random.default_rng(seed)
+        A, B = np.diag(np.linspace(1, 2, 24)), mass_matrix(rng, 24, dtype, 10.0**exponent)
+        C = normal(rng, (24, 2), dtype)
+        for b in (np.zeros(2), C.conj().T @ B[0] / np.linalg.norm(B[0]) / 10 ** (exponent / 2 + 1)):
+            solution = jaxrq.crqopt(A.astype(dtype), C, b.astype(dtype), B=B)
+            v = np.asarray(solution.vector)
+            force = A @ v - float(solution.multiplier) * B @ v - C @ solution.constraint_multipliers
+            assert np.linalg.norm(force) <= 1e-9 * np.linalg.norm(v)
+            # The pencil the other way round is well conditioned.
+            null = scipy.linalg.null_space(C.conj().T)
+            top = scipy.linalg.eigvalsh(*(null.conj().T @ X @ null for X in (B, A)))[-1]
+            assert float(solution.multiplier) * top <= 1 + 1e-9
 
 
 def test_with_fixed_entries(any_solver):

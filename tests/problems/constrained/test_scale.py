@@ -50,6 +50,21 @@ def test_redundant_sparse_constraints_have_to_agree():
         jaxrq.crqopt(A, twice, sides)
 
 
+@pytest.mark.parametrize(("dtype", "solved"), [(np.float32, 2), (np.float64, 6)])
+def test_nearly_parallel_sparse_constraints_are_solved_or_refused(dtype, solved):
+    d, C = np.linspace(1, 2, 900), scipy.sparse.eye_array(900, 400).tolil()
+    C[0, -1], eps = 1, np.finfo(dtype).eps
+    for exponent in range(1, 6 if dtype == np.float32 else 12):
+        C[399, -1] = angle = 10.0**-exponent
+        for others in (0, 0.02):
+            b = np.concatenate([[0], np.full(398, others), [angle / 2]]).astype(dtype)
+            A = scipy.sparse.diags_array(d.astype(dtype))
+            solution = jaxrq.crqopt(A, C.tocsr().astype(dtype), b, throw=False)
+            if solution.status != jaxrq.Status.stagnated or exponent <= solved:
+                assert solution.success
+                assert abs(solution.vector[399] - 0.5) < 2 * eps**0.5
+
+
 def test_a_sparse_matrix_of_constraints_is_never_made_dense():
     # Tying each pair of neighbours together leaves a problem of half the size.
     n, rng = 40_000, np.random.default_rng(0)
