@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+from pathlib import Path
 
 import jax
 
@@ -16,6 +17,8 @@ NAMES = (
     "trust_region",
     "sweep",
     "multilevel",
+    "megapixel",
+    "scribbles",
     "step_counts",
     "lbfgs",
     "digits",
@@ -29,7 +32,9 @@ NAMES = (
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=", ".join(NAMES))
-    names = parser.parse_args().names or NAMES
+    parser.add_argument("--photographs", type=Path, metavar="FOLDER", help="for scribbles")
+    options = parser.parse_args()
+    names = options.names or NAMES
     if unknown := set(names) - set(NAMES):
         parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")
     jax.config.update("jax_enable_x64", True)
@@ -37,7 +42,7 @@ def main() -> None:
     for name in names:
         module = importlib.import_module(f"{__package__}.{name}")
         print(f"\n== {name}: {module.__doc__.splitlines()[0]}")
-        module.run()
+        module.run(*[options.photographs] * (name == "scribbles"))
         jax.clear_caches()
 
 

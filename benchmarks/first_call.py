@@ -1,7 +1,5 @@
 """The time to trace and compile `crqopt`, each in a new process."""
 
-import concurrent.futures
-import multiprocessing
 import statistics
 import time
 
@@ -11,7 +9,7 @@ import numpy as np
 import jaxrq
 
 from . import problems
-from .harness import verdict
+from .harness import in_new_process, verdict
 
 TARGET = 3.0
 CASES = [
@@ -25,14 +23,11 @@ CASES = [
 
 def run():
     for kind, n, max_steps in CASES:
-        seconds = statistics.median(_in_new_process(kind, n, max_steps) for _ in range(3))
+        seconds = statistics.median(
+            in_new_process(_compile_time, kind, n, max_steps) for _ in range(3)
+        )
         title = f"{kind}, n = {n:,}, max_steps = {max_steps or 'default'}"
         print(f"  {title:<52}{seconds:10.2f} s  (target {TARGET}: {verdict(seconds < TARGET)})")
-
-
-def _in_new_process(*case):
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_compile_time, *case).result()
 
 
 def _compile_time(kind, n, max_steps):

@@ -1,5 +1,7 @@
 """Times both sides in one run, checks both answers, and prints the ratio."""
 
+import concurrent.futures
+import multiprocessing
 import os
 import platform
 import statistics
@@ -98,6 +100,11 @@ def compare(
         if name in targets:
             line += f" (target {targets[name]:.3g}: {verdict(ratio >= targets[name])})"
         print(line)
+
+
+def in_new_process(function: Callable, *arguments: Any) -> Any:
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def verdict(met: bool) -> str:

@@ -51,10 +51,7 @@ def random_walk(
     x = jnp.where(solved, x, 0)
     unmet = substitute(jnp.array(True), jnp.zeros_like(rhs), rhs - apply(x))
     x += hermitian_solve(apply, unmet, solve_or_nan)
-    message = (
-        "The random walk that estimates the classes' volumes did not converge. Pass a "
-        '`preconditioner`, or `balance="labels"`.'
-    )
+    message = "The random walk that estimates the classes did not converge."
     return x, Failure(~solved, Status.max_steps_reached, message)
 
 

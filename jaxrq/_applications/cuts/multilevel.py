@@ -100,7 +100,7 @@ class Multilevel(eqx.Module):
 
         mass = _single(free).reshape(1, *graph.window.shape)
         grounding = mass * graph.laplacian(mass.ravel()).reshape(mass.shape)
-        apply = functools.partial(_on_free_pixels, graph, mass)
+        apply: Callable[[Field], Field] = functools.partial(_on_free_pixels, graph, mass)
         means, block = features[:, None], max(_LEAST_FIRST_BLOCK, *graph.window.reach)
         self.splits, self.levels = [], []
         while not self.levels or mass[0].size > _DIRECT_UP_TO:

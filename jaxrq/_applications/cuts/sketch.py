@@ -4,6 +4,7 @@ The labels give each class a density of colour and texture, and one of position.
 each pixel pulls at a random walk between neighbours, the more strongly the surer it is.
 """
 
+import functools
 import math
 
 import jax
@@ -27,6 +28,8 @@ _BANDWIDTH = 0.2
 _TEXTURE = 4.0
 # The variance added to each class's positions, in units of the image's area.
 _SPREAD = 0.01
+# Its degrees of freedom. With normal tails, distance from a small label would outweigh any colour.
+_FREEDOM = 16
 # The pull of a sure verdict on the whole image, and that of one label, in units of one edge.
 _VERDICT = 30.0
 _LABEL = 30.0
@@ -39,7 +42,7 @@ def reduction(shape: tuple[int, ...]) -> int:
 
 def sketch(
     features: Planes, members: Bool[Array, "classes height width"], active: Bool[Array, ""]
-) -> tuple[Planes, Failure]:
+) -> tuple[Float[Array, "classes height width"], Failure]:
     """The chance of each class at each pixel."""
     _, height, width = members.shape
     factor = reduction((height, width))
@@ -47,7 +50,7 @@ def sketch(
     strokes = _pooled(members.astype(small.dtype), factor, "constant")
 
     contrasts = [jnp.sum(x**2, axis=0) for x in differences(by_contrast(small))]
-    roughness = jnp.sqrt(sum(_on_both_ends(x, axis) for axis, x in enumerate(contrasts)) / 4 + 1e-6)
+    roughness = jnp.sqrt(_at_pixels(contrasts) / 4 + 1e-6)
     texture = _TEXTURE * jnp.log(_blurred(roughness, 1.5) + 0.1)
     centred = small - jnp.mean(small, axis=(1, 2), keepdims=True)
     appearance = jnp.concatenate([_whitened(centred, [centred]) / _BANDWIDTH, texture[None]])
@@ -87,7 +90,7 @@ def _walk(
             jnp.diff(flow, axis=axis, prepend=0, append=0) for axis, flow in enumerate(flows, 1)
         )
 
-    diagonal = grounding + sum(_on_both_ends(w, axis) for axis, w in enumerate(weights))[None]
+    diagonal = grounding + _at_pixels(weights)[None]
     diagonal = jax.lax.stop_gradient(diagonal)
     chances, failure = random_walk(apply, sources, lambda r: r / diagonal, active)
     return with_last_class(chances), failure
@@ -106,7 +109,7 @@ def _appearance_fit(appearance: Planes, strokes: Plane) -> Plane:
 
 
 def _position_fit(strokes: Plane) -> Plane:
-    """The logarithm of a normal density fitted to the strokes, up to a constant."""
+    """The logarithm of a Student's density fitted to the strokes, up to a constant."""
     mass = strokes * reciprocal(jnp.sum(strokes))
     down, across = jnp.indices(strokes.shape, strokes.dtype) / math.sqrt(strokes.size)
     down, across = down - jnp.sum(mass * down), across - jnp.sum(mass * across)
@@ -114,13 +117,14 @@ def _position_fit(strokes: Plane) -> Plane:
     b = jnp.sum(mass * down * across)
     determinant = a * c - b**2
     form = (c * down**2 - 2 * b * down * across + a * across**2) / determinant
-    return -(form + jnp.log(determinant)) / 2
+    return -((_FREEDOM + 2) * jnp.log1p(form / _FREEDOM) + jnp.log(determinant)) / 2
 
 
 def _whitened(x: Planes, samples: list[Array]) -> Planes:
     """x in coordinates in which the samples are uncorrelated, with a mean square of one."""
     rows = [s.reshape(len(x), -1) for s in samples]
-    covariance = sum(matmul(r, r.T) for r in rows) / max(sum(r.shape[1] for r in rows), 1)
+    count = max(sum(r.shape[1] for r in rows), 1)
+    covariance = functools.reduce(jnp.add, (matmul(r, r.T) for r in rows)) / count
     # The ridge keeps a direction that holds only noise from being raised to full size.
     identity = jnp.eye(len(x), dtype=x.dtype)
     ridge = 0.03 * jnp.trace(covariance) / len(x) + 1e-14
@@ -151,15 +155,15 @@ def _blurred(x: Plane, width: float) -> Plane:
     kernel = np.exp(-((offsets / width) ** 2) / 2)
     for _ in range(2):
         padded = jnp.pad(x, [(offsets[-1], offsets[-1]), (0, 0)], "edge")
-        x = sum(
-            w * padded[i : i + len(x)] for i, w in enumerate((kernel / kernel.sum()).tolist())
-        ).T
+        terms = (w * padded[i : i + len(x)] for i, w in enumerate((kernel / kernel.sum()).tolist()))
+        x = functools.reduce(jnp.add, terms).T
     return x
 
 
-def _on_both_ends(edges: Float[Array, "_ _"], axis: int) -> Plane:
-    """For each pixel, the sum over its two edges along an axis."""
-    return 2 * _between(jnp.pad(edges, [(1, 1) if a == axis else (0, 0) for a in range(2)]), axis)
+def _at_pixels(edges: list[Array]) -> Plane:
+    """For each pixel, the sum over its edges, given those down and those across."""
+    down, across = jnp.pad(edges[0], [(1, 1), (0, 0)]), jnp.pad(edges[1], [(0, 0), (1, 1)])
+    return down[1:] + down[:-1] + across[:, 1:] + across[:, :-1]
 
 
 def _between(x: Float[Array, "_ _"], axis: int) -> Float[Array, "_ _"]:

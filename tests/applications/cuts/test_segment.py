@@ -86,9 +86,9 @@ def test_the_steps_stay_flat_as_a_photograph_grows():
         image = skimage.transform.resize(skimage.data.camera(), (side, side))
         labels = np.zeros((side, side), int)
         labels[side // 2, side // 5], labels[side // 5, -side // 5] = 1, 2
-        cut = jaxrq.segment(image, labels, radius=2, delta=0.01, balance="labels", rtol=1e-4)
+        cut = jaxrq.segment(image, labels, balance="labels", rtol=1e-4)
         steps.append(int(cut.num_steps))
-    assert steps[1] <= 1.5 * steps[0] < 100
+    assert steps[1] <= 1.5 * steps[0] < 50
 
 
 @pytest.mark.parametrize(
