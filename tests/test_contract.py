@@ -1,6 +1,7 @@
 """Every public solver keeps the library's promises: forms, transformations, derivatives, truthful
 success, and the caller's precision."""
 
+import re
 import subprocess
 import sys
 
@@ -18,7 +19,7 @@ MATRIX = np.array([[3, 1, 0, 0.2], [1, 2, 0.1, 0], [0, 0.1, 4, 1], [0.2, 0, 1, 6
 CHANGE = np.array([[1, 0.5, 0, 0], [0.5, 0, 0.3, 0], [0, 0.3, 0, 0], [0, 0, 0, 0.7]])
 VECTOR = np.array([0.5, -1, 0.1, 0.2])
 LABELS = np.array([1, 0, 0, 2])
-PIXELS = np.diag([1, 0, 0, 2])
+PIXELS = np.array([[1, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0], [0, 2, 0, 0]])
 
 
 def quadratic(x, A, b):
@@ -36,7 +37,10 @@ SOLVERS = {
         (s := jaxrq.minimize(quadratic, x, args=(jaxrq.as_operator(A), x), **k)),
         s.x,
     ),
-    "constrained_cut": lambda A, x, **k: ((s := jaxrq.constrained_cut(A, LABELS, **k)), s.scores),
+    "constrained_cut": lambda A, x, **k: (
+        (s := jaxrq.constrained_cut(A, LABELS, **k)),
+        s.indicator,
+    ),
     "segment": lambda A, x, **k: (
         (s := jaxrq.segment(A, PIXELS, radius=2, balance="labels", **k)),
         s.scores,
@@ -88,14 +92,45 @@ def test_a_second_derivative_through_a_scan(name):
     np.testing.assert_allclose(derivatives, (ahead - behind) / 2e-4, rtol=1e-5)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def assert_lowers(function, argument):
+    compiled = jax.jit(function)
+    for platform in ("cuda", "tpu"):
+        program = jax.export.export(compiled, platforms=[platform])(argument).mlir_module()
+        assert not re.search(r"custom_call @\w*(callback|lapack)", program)
+
+
 @pytest.mark.parametrize("name", SOLVERS)
-def test_it_lowers_for_accelerators_without_a_host_callback(name, platform):
+def test_it_lowers_for_accelerators_without_a_host_callback(name):
     def loss(A):
         return jnp.sum(SOLVERS[name](A, np.float32(VECTOR), throw=False)[1] ** 3)
 
-    exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=[platform])(np.float32(MATRIX))
-    assert "callback" not in exported.mlir_module()
+    assert_lowers(jax.grad(loss), np.float32(MATRIX))
+
+
+ITERATIVE = {
+    "lanczos": lambda d: jaxrq.crqopt(bands(d), d, 0.6, throw=False).vector,
+    "qep": lambda d: (
+        jaxrq.crqopt(bands(d), d, 0.6, solver=jaxrq.Lanczos(route="qep"), throw=False).vector
+    ),
+    "with B": lambda d: jaxrq.trust_region(bands(d), d, 1.0, B=bands(d), throw=False).step,
+    "filter": lambda d: jaxrq.eigsh(lambda v: d * v, 2, like=d, throw=False).eigenvectors,
+    "shifted": lambda d: jaxrq.eigsh(bands(d, 3), 2, sigma=1.0, B=bands(d), throw=False).basis,
+    "tridiagonal": lambda d: jaxrq.grqi(bands(d), d, throw=False).eigenvectors,
+    "defaults": lambda d: (
+        jaxrq.segment(
+            d.reshape(20, 15), np.eye(20, 15, 1) + 2 * np.eye(20, 15, -9), throw=False
+        ).scores
+    ),
+}
+
+
+def bands(d, count=2):
+    return jaxrq.Banded(jnp.stack(count * [d]))
+
+
+@pytest.mark.parametrize("name", ITERATIVE)
+def test_the_iterative_paths_lower_for_accelerators(name):
+    assert_lowers(ITERATIVE[name], np.ones(300, np.float32))
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():

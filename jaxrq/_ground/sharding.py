@@ -5,7 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
+
+
+def explicit_sharding(x: Any) -> NamedSharding | None:
+    """What a new array needs as `out_sharding` to be sharded like x."""
+    sharding = jax.typeof(x).sharding
+    return sharding if sharding.mesh.explicit_axes else None
 
 
 def with_automatic_sharding(function: Callable, size: int, *arguments: Any) -> Any:

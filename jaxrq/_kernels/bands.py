@@ -29,7 +29,19 @@ def solve_shifted(
     """Column j solves `(A - shifts[j] B) x = rhs[:, j]`. The shifts may be complex."""
     A, B, shifts = (x.astype(rhs.dtype) for x in (A, B, shifts))
     if len(A) == 2 and A.shape[1] > 2:
-        return _solve_tridiagonal(A, B, shifts, rhs)
+        # Only on a CPU can JAX's tridiagonal solver pass a singular pivot.
+        return jax.lax.platform_dependent(
+            A, B, shifts, rhs, cpu=_solve_tridiagonal, default=_solve_banded
+        )
+    return _solve_banded(A, B, shifts, rhs)
+
+
+def _solve_banded(
+    A: Inexact[Array, "bands n"],
+    B: Inexact[Array, "bands n"],
+    shifts: Inexact[Array, " k"],
+    rhs: Inexact[Array, "n k"],
+) -> Inexact[Array, "n k"]:
     A, B = _by_rows(A), _by_rows(B)
 
     def solve_one(pair: tuple[Array, Array]) -> Array:

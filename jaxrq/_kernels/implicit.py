@@ -121,6 +121,7 @@ def harmless(failed: Bool[Array, ""], data: Any) -> Any:
     """`data`, with a moderate number in place of every value that only failed lanes use."""
 
     def replace(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
         return substitute(in_all_lanes_sharing(leaf, failed), jnp.full((), 0.5, leaf.dtype), leaf)
 
     return _map_inexact(replace, data)

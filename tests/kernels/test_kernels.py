@@ -3,13 +3,15 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
 from jaxrq._ground.vectors import inner
 from jaxrq._kernels.cg import cg
+from jaxrq._kernels.householder import _by_reflections
 from jaxrq._kernels.orthonormal import tall_svd
 from jaxrq._kernels.tridiagonal import Tridiagonal, resolvent, solve_with_derivative
-from tests.matrices import normal
+from tests.matrices import hermitian, normal
 
 
 @pytest.mark.parametrize("smallest", [1.0, 1e-6, 1e-13])
@@ -61,3 +63,12 @@ def test_cg_solves_on_a_pytree():
 @pytest.mark.parametrize("lowest", [0.0, -1.0])
 def test_cg_fails_where_the_operator_is_not_definite(lowest):
     assert not solve(jnp.array([lowest, 1, 2, 3, 4]), jnp.ones(5))[1]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_the_portable_tridiagonal_reduction(dtype):
+    A = scipy.linalg.block_diag(2.0, hermitian(np.random.default_rng(0), 6, dtype))
+    rotation, diagonal, below = _by_reflections(jnp.asarray(A))
+    Q = scipy.linalg.block_diag(1, rotation.entries)
+    T = np.diag(diagonal) + np.diag(below, 1) + np.diag(below, -1)
+    np.testing.assert_allclose(Q @ T @ Q.conj().T, A, atol=1e-14)

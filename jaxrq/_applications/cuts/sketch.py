@@ -24,12 +24,16 @@ _SAMPLES = 128
 _SHARPNESS = 0.25
 _FLOOR = 1e-3
 # The width of the colour kernel, in standard deviations of the image's colours.
-_BANDWIDTH = 0.2
+_BANDWIDTH = 0.15
+# Shares of the mean variance, which keep a direction that holds only noise from growing large.
+_CONTRAST_RIDGE, _COLOUR_RIDGE = 0.03, 0.3
 _TEXTURE = 4.0
 # The variance added to each class's positions, in units of the image's area.
 _SPREAD = 0.01
-# Its degrees of freedom. With normal tails, distance from a small label would outweigh any colour.
-_FREEDOM = 16
+# No class is less likely than this on account of position, which must not outweigh a clear colour.
+_LEAST_PRIOR = 0.03
+# A verdict that rests on this many labelled pixels of a class counts for half.
+_FEW_LABELS = 10
 # The pull of a sure verdict on the whole image, and that of one label, in units of one edge.
 _VERDICT = 30.0
 _LABEL = 30.0
@@ -51,11 +55,8 @@ def sketch(
 
     contrasts = [jnp.sum(x**2, axis=0) for x in differences(by_contrast(small))]
     roughness = jnp.sqrt(_at_pixels(contrasts) / 4 + 1e-6)
-    texture = _TEXTURE * jnp.log(_blurred(roughness, 1.5) + 0.1)
-    centred = small - jnp.mean(small, axis=(1, 2), keepdims=True)
-    appearance = jnp.concatenate([_whitened(centred, [centred]) / _BANDWIDTH, texture[None]])
-    evidence = jax.lax.map(lambda s: _appearance_fit(appearance, s) + _position_fit(s), strokes)
-    verdict = jax.nn.softmax(evidence, axis=0)
+    texture = _TEXTURE * jnp.log(_blurred(roughness, 1.5) + 0.3)
+    verdict = _verdict(_colours(small), texture, strokes)
 
     # An edge in a busy neighbourhood must be stronger to count.
     busy = _blurred(roughness, 3.0) ** 2
@@ -67,7 +68,7 @@ def sketch(
 
 def by_contrast(features: Planes) -> Planes:
     """The features, mixed so that neighbours differ by about one, and alike in every direction."""
-    return _whitened(features, differences(features))
+    return _whitened(features, differences(features), _CONTRAST_RIDGE)
 
 
 def differences(x: Planes) -> list[Float[Array, "planes _ _"]]:
@@ -81,7 +82,9 @@ def _walk(
     count = len(verdict)
     sureness = (count * jnp.sum(verdict**2, axis=0, keepdims=True) - 1) / (count - 1)
     labels = strokes * reciprocal(jnp.sum(strokes, axis=0, keepdims=True))
-    sources = _VERDICT / verdict[0].size * sureness * verdict + _LABEL * labels
+    fewest = jnp.min(jnp.sum(labels, axis=(1, 2)))
+    pull = _VERDICT / verdict[0].size * fewest / (fewest + _FEW_LABELS)
+    sources = pull * sureness * verdict + _LABEL * labels
     grounding = jnp.sum(sources, axis=0, keepdims=True)
 
     def apply(x: Planes) -> Planes:
@@ -96,20 +99,40 @@ def _walk(
     return with_last_class(chances), failure
 
 
-def _appearance_fit(appearance: Planes, strokes: Plane) -> Plane:
+def _colours(x: Planes) -> Planes:
+    """The features in units of the kernel's width, which is no less than the noise."""
+    centred = x - jnp.mean(x, axis=(1, 2), keepdims=True)
+    scaled = _whitened(centred, [centred], _COLOUR_RIDGE) / _BANDWIDTH
+    widths = jnp.eye(len(x), dtype=x.dtype) + _covariance(differences(scaled))
+    return _mixed(_inverse_root(widths), scaled)
+
+
+def _verdict(
+    colours: Planes, texture: Plane, strokes: Float[Array, "classes height width"]
+) -> Float[Array, "classes height width"]:
+    """The chance of each class, from each pixel alone."""
+    likeness = jax.lax.map(functools.partial(_likeness, colours, texture), strokes)
+    prior = jax.nn.softmax(jax.vmap(_position_fit)(strokes), axis=0) + _LEAST_PRIOR
+    return jax.nn.softmax(likeness + jnp.log(prior), axis=0)
+
+
+def _likeness(colours: Planes, texture: Plane, strokes: Plane) -> Plane:
     """The logarithm of a heavy-tailed kernel density, from evenly spaced samples of the strokes."""
     totals = jnp.cumsum(strokes.ravel())
     marks = (jnp.arange(_SAMPLES, dtype=totals.dtype) + 0.5) / _SAMPLES * totals[-1]
-    points = appearance.reshape(len(appearance), -1)
-    samples = points[:, jnp.minimum(jnp.searchsorted(totals, marks), len(totals) - 1)]
-    squares = jnp.sum(points**2, axis=0)[None] + jnp.sum(samples**2, axis=0)[:, None]
-    distances = jnp.maximum(squares - 2 * matmul(samples.T, points), 0)
-    # The constant keeps the derivative at a far pixel within the range of float32.
-    return jnp.log(jnp.sum((1e3 / (1 + distances)) ** 4, axis=0) + 1e-12).reshape(strokes.shape)
+    places = jnp.minimum(jnp.searchsorted(totals, marks), len(totals) - 1)
+    points, texture = colours.reshape(len(colours), -1), texture.ravel()
+    squares = jnp.sum(points**2, axis=0)
+    distances = squares[None] + squares[places, None] - 2 * matmul(points[:, places].T, points)
+    spread = (1 + jnp.maximum(distances, 0)) ** 2 * (
+        1 + (texture[None] - texture[places, None]) ** 2
+    )
+    # The constants keep the derivative at a far pixel within the range of float32.
+    return jnp.log(jnp.sum((1e6 / spread) ** 2, axis=0) + 1e-12).reshape(strokes.shape)
 
 
 def _position_fit(strokes: Plane) -> Plane:
-    """The logarithm of a Student's density fitted to the strokes, up to a constant."""
+    """The logarithm of a normal density fitted to the strokes, up to a constant."""
     mass = strokes * reciprocal(jnp.sum(strokes))
     down, across = jnp.indices(strokes.shape, strokes.dtype) / math.sqrt(strokes.size)
     down, across = down - jnp.sum(mass * down), across - jnp.sum(mass * across)
@@ -117,21 +140,31 @@ def _position_fit(strokes: Plane) -> Plane:
     b = jnp.sum(mass * down * across)
     determinant = a * c - b**2
     form = (c * down**2 - 2 * b * down * across + a * across**2) / determinant
-    return -((_FREEDOM + 2) * jnp.log1p(form / _FREEDOM) + jnp.log(determinant)) / 2
+    return -(form + jnp.log(determinant)) / 2
 
 
-def _whitened(x: Planes, samples: list[Array]) -> Planes:
+def _whitened(x: Planes, samples: list[Array], ridge: float) -> Planes:
     """x in coordinates in which the samples are uncorrelated, with a mean square of one."""
-    rows = [s.reshape(len(x), -1) for s in samples]
-    count = max(sum(r.shape[1] for r in rows), 1)
-    covariance = functools.reduce(jnp.add, (matmul(r, r.T) for r in rows)) / count
-    # The ridge keeps a direction that holds only noise from being raised to full size.
-    identity = jnp.eye(len(x), dtype=x.dtype)
-    ridge = 0.03 * jnp.trace(covariance) / len(x) + 1e-14
-    factor = jnp.linalg.cholesky(covariance + ridge * identity)
-    mixing = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    covariance = _covariance(samples)
+    least = ridge * jnp.trace(covariance) / len(x) + 1e-14
+    mixing = _inverse_root(covariance + least * jnp.eye(len(x), dtype=x.dtype))
     size = jnp.sum(matmul(mixing, covariance) * mixing)
-    return matmul(mixing * jax.lax.rsqrt(size + 1e-6), x.reshape(len(x), -1)).reshape(x.shape)
+    return _mixed(mixing * jax.lax.rsqrt(size + 1e-6), x)
+
+
+def _covariance(samples: list[Array]) -> Float[Array, "planes planes"]:
+    rows = [x.reshape(len(x), math.prod(x.shape[1:])) for x in samples]
+    count = max(sum(x.shape[1] for x in rows), 1)
+    return functools.reduce(jnp.add, (matmul(x, x.T) for x in rows)) / count
+
+
+def _inverse_root(matrix: Float[Array, "planes planes"]) -> Float[Array, "planes planes"]:
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+
+def _mixed(mixing: Float[Array, "planes planes"], x: Planes) -> Planes:
+    return matmul(mixing, x.reshape(len(x), -1)).reshape(x.shape)
 
 
 def _pooled(x: Planes, factor: int, mode: str) -> Float[Array, "planes rows columns"]:

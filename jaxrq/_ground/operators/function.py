@@ -53,6 +53,13 @@ class Function(Operator):
                 "NumPy or SciPy on its argument. Pass a NumPy or SciPy matrix as it is, or use "
                 "`jaxrq.as_operator(matrix) @ v` inside the function."
             ) from error
+        except ValueError as error:
+            if "Explicit" in str(error):
+                error.add_note(
+                    "Under explicit mesh axes, a function given as an operator cannot close over "
+                    "sharded arrays. Pass them in a `jax.tree_util.Partial` or an Equinox module."
+                )
+            raise
         arrays = all(map(eqx.is_array, jax.tree.leaves(y)))
         if not arrays or Space.of(y) != Space.of(x):
             same_tree = arrays and Space.of(y).structure == Space.of(x).structure

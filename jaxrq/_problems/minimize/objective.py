@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from ..._ground.dtypes import epsilon
 from ..._ground.options import ROUNDING_MULTIPLE, private_key
+from ..._ground.sharding import explicit_sharding
 from ..._ground.vectors import Real, Vector, add_scaled, normalise, safe_norm
 from ..optimizers.parameters import matching
 
@@ -75,7 +76,10 @@ def random_vector(like: Vector, draw: Any = 0) -> Vector:
     """A fixed vector of normal random numbers."""
     leaves, structure = jax.tree.flatten(like)
     keys = jax.random.split(jax.random.fold_in(private_key(None), draw), len(leaves))
-    drawn = [jax.random.normal(key, x.shape, x.dtype) for key, x in zip(keys, leaves, strict=True)]
+    drawn = [
+        jax.random.normal(key, x.shape, x.dtype, out_sharding=explicit_sharding(x))
+        for key, x in zip(keys, leaves, strict=True)
+    ]
     return jax.tree.unflatten(structure, drawn)
 
 

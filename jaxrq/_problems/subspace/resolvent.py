@@ -11,20 +11,16 @@ from ..._ground.operators.dense import HermitianMatrix
 from ..._ground.space import Space
 from ..._ground.vectors import scale
 from ..._kernels.bands import solve_shifted
+from ..._kernels.householder import Rotation, tridiagonalise
 from .eigenproblem import Eigenproblem, Scaled, on_free
 from .standard_form import Cholesky, standard_form
 
 
 class _Reduction(eqx.Module):
-    """`A = L Q T Q' L'` and `B = L L'`, where Householder reflections make up Q."""
+    """`A = L Q T Q' L'` and `B = L L'`."""
 
     cholesky: Cholesky
-    reflectors: Inexact[Array, "m m"]
-    factors: Inexact[Array, " m"]
-
-    def rotate(self, X: Inexact[Array, "n k"], *, adjoint: bool) -> Inexact[Array, "n k"]:
-        rest = jax.lax.linalg.ormqr(self.reflectors, self.factors, X[1:], transpose=adjoint)
-        return jnp.concatenate([X[:1], rest])
+    rotation: Rotation
 
 
 class Resolvent(eqx.Module):
@@ -44,7 +40,9 @@ class Resolvent(eqx.Module):
         """
         X = self.space.flatten(R)
         if self.reduction is not None:
-            X = self.reduction.rotate(self.reduction.cholesky.from_residuals(X), adjoint=True)
+            X = self.reduction.rotation.apply(
+                self.reduction.cholesky.from_residuals(X), adjoint=True
+            )
         if damping is None:
             # An eigenvalue can lie so near a round number that the solution would overflow.
             nudge = 1.6 * epsilon(X.dtype) * jnp.maximum(jnp.abs(shifts), 1)
@@ -57,7 +55,7 @@ class Resolvent(eqx.Module):
             else:
                 X = above.real
         if self.reduction is not None:
-            X = self.reduction.cholesky.to_vectors(self.reduction.rotate(X, adjoint=False))
+            X = self.reduction.cholesky.to_vectors(self.reduction.rotation.apply(X, adjoint=False))
         return self.space.unflatten(on_free(self.free, X))
 
 
@@ -82,9 +80,9 @@ def any_resolvent(problem: Eigenproblem) -> Resolvent | None:
     if not is_dense or problem.space.size == 1:
         return band_resolvent(problem)
     matrix, cholesky = standard_form(problem)
-    packed, diagonal, below, factors = jax.lax.linalg.tridiagonal(matrix)
+    rotation, diagonal, below = tridiagonalise(matrix)
     A = jnp.stack([diagonal, jnp.pad(below, (0, 1))]).astype(problem.dtype)
-    reduction = _Reduction(cholesky, packed[1:, :-1], factors)
+    reduction = _Reduction(cholesky, rotation)
     return Resolvent(A, jnp.zeros_like(A).at[0].set(1), reduction, problem.A.free, problem.space)
 
 

@@ -75,6 +75,16 @@ def test_a_batch_of_three_classes_with_bad_lanes():
     assert np.all(cuts.labels[1:] == 0)
 
 
+def test_plain_shapes_are_found_from_any_two_points():
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((40, 50))
+    shapes = np.hypot(rows - 20, columns - 20) < 12, columns < 15, rows + columns < 50
+    for inside in 8 * shapes:
+        image = inside[..., None] * rng.uniform(0.3, 1, 3) + 0.02 * rng.normal(size=(40, 50, 3))
+        labels = np.zeros((40, 50), int)
+        labels.flat[[rng.choice(np.flatnonzero(side)) for side in (inside, ~inside)]] = 1, 2
+        assert np.array_equal(jaxrq.segment(np.float32(image), labels).labels == 1, inside)
+
+
 def test_a_single_row():
     cut = jaxrq.segment(np.array([[0.0, 0.1, 0, 1, 0.9]]), np.array([[2, 0, 0, 0, 1]]))
     assert cut.labels.tolist() == [[2, 2, 2, 1, 1]]
