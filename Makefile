@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs notebooks notebooks-small check-install bench
 
 demo: .venv/.has-demo
 	$(BIN)/python -m jaxrq demo
@@ -13,6 +13,18 @@ lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.has-docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: .venv/.has-notebooks
+	$(BIN)/python notebooks/run.py
+
+notebooks-small: .venv/.has-notebooks
+	$(BIN)/python notebooks/run.py --small
+
+check-install:
+	PYTHON=$(PYTHON) .ci/check-install
 
 bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks
