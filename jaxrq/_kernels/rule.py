@@ -2,7 +2,7 @@
 
 When JAX differentiates a scan in reverse mode it hoists constants out of the loop, and in doing so
 drops the rule of any `custom_jvp` in the body. A second derivative is then silently that of the
-primal code. A rule within `jax.checkpoint` is left alone, and saving everything costs nothing.
+primal code. A rule within `jax.checkpoint` is left alone.
 """
 
 import functools
@@ -21,8 +21,8 @@ class Rule:
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         function = functools.partial(self._function, **static) if static else self._function
-        policy = jax.checkpoint_policies.everything_saveable
-        return eqx.filter_checkpoint(function, prevent_cse=False, policy=policy)(*arguments)
+        # A policy that saves anything fails on complex numbers.
+        return eqx.filter_checkpoint(function, prevent_cse=False)(*arguments)
 
 
 def custom_jvp(function: Callable, nondiff_argnums: tuple[int, ...] = ()) -> Rule:
