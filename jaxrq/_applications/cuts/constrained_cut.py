@@ -19,7 +19,7 @@ from ..._ground.vectors import all_finite, reciprocal
 from ..._kernels.implicit import harmless
 from .cut import Cut, Labelled, solve_cut
 from .graph import Nodes, OperatorGraph
-from .harmonic import random_walk, sharpened, with_last_class
+from .harmonic import random_walk, sharpened
 from .labels import check_balance, check_labels, members_of
 
 
@@ -100,7 +100,7 @@ def _solve(
     failures += bad_weights
     weights = harmless(any_failure(failures), weights)
     ones = jnp.ones(len(labels), system.working_dtype())
-    graph = OperatorGraph(weights._apply(ones, for_derivative=True), weights)
+    graph = OperatorGraph(weights, ones)
     labelled = jnp.any(members, axis=0)
     free = _reached(jax.lax.stop_gradient(graph), labelled) & ~labelled
 
@@ -110,8 +110,11 @@ def _solve(
         precondition = jax.tree_util.Partial(_product, jax.lax.stop_gradient(specialised))
     problem = Labelled(graph, members, free, None, precondition)
     if balance == "estimated":
-        estimate, unfinished = _estimate(problem, ~any_failure(failures))
-        problem, failures = problem._replace(estimate=estimate), [*failures, unfinished]
+        chances, unfinished = _walk(problem, graph.outward, ~any_failure(failures))
+        # They add up to one, except in a part whose ties to the rest are lost in rounding.
+        resolved = jnp.abs(jnp.sum(chances, axis=0) - 1) < 1 / 4
+        problem = problem._replace(free=free & resolved, estimate=sharpened(chances))
+        failures.append(unfinished)
     cut, failures = solve_cut(problem, labels.shape, failures, options, key)
     return raise_on_failure(cut, failures, "constrained_cut") if options.throw else cut
 
@@ -153,12 +156,13 @@ def _reached(graph: OperatorGraph, start: Bool[Array, " n"]) -> Bool[Array, " n"
     return jax.lax.while_loop(lambda state: state[1], spread, (start, jnp.array(True)))[0]
 
 
-def _estimate(
-    problem: Labelled, active: Bool[Array, ""]
+def _walk(
+    problem: Labelled, outward: Nodes, active: Bool[Array, ""]
 ) -> tuple[Float[Array, "classes n"], Failure]:
+    """The chance that a random walk from each free node reaches each class first."""
     graph, free = problem.graph, problem.free
     # In the variables `D^(1/2) x`, a node of small degree is solved for as well as any.
-    scales = jnp.where(free, jax.lax.rsqrt(jax.lax.stop_gradient(graph.degrees)), 0)
+    scales = jnp.where(free, jax.lax.rsqrt(jax.lax.stop_gradient(outward)), 0)
 
     def apply(v: Nodes) -> Nodes:
         return scales * graph.laplacian(scales * v, for_derivative=True)
@@ -172,7 +176,7 @@ def _estimate(
 
     sources = jax.vmap(source)(problem.members)
     solved, failure = random_walk(jax.vmap(apply), sources, jax.vmap(precondition), active)
-    return sharpened(with_last_class(scales[None] * solved)), failure
+    return scales[None] * solved, failure
 
 
 def _product(operator: Operator, x: Nodes) -> Nodes:

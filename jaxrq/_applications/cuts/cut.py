@@ -28,7 +28,6 @@ _REMEDIES = {
     Status.max_steps_reached: "The residual missed the tolerance. Raise `max_steps` or `rtol`.",
     Status.unverified: "The check that the cut is the best one did not finish. Raise `max_steps`.",
     Status.stagnated: "The residual stalled above the tolerance. Raise `rtol`.",
-    Status.infeasible: "The volumes of the classes are too unequal to be balanced.",
     Status.non_finite: "A product with the affinities or the preconditioner held NaN or inf.",
     Status.not_symmetric: "The affinities or the preconditioner are not symmetric.",
     Status.not_positive_definite: "`preconditioner` is not positive definite.",
@@ -137,8 +136,14 @@ def _cut_one(
     labelled = jnp.any(problem.members, axis=0)
     degrees = jnp.where(free | labelled, graph.degrees, 0)
     roots, held = _safe_sqrt(degrees), member.astype(degrees.dtype)
-    share, guess = _share(problem, degrees, held, estimate)
-    span = reciprocal(_safe_sqrt(share * (1 - share) * jnp.sum(degrees)))
+    guess = held if estimate is None else jnp.where(free, estimate, held)
+    # Each share is summed apart, since one less the other can round to nothing.
+    counted = jnp.where(free, 0, degrees) if estimate is None else degrees
+    share, rest = (inner(counted, x) * reciprocal(jnp.sum(counted)) for x in (guess, 1 - guess))
+    span = reciprocal(_safe_sqrt(share * rest * jnp.sum(degrees)))
+    if estimate is None:
+        level = jnp.where(free, share, held)
+        guess = jnp.where(free, level - graph.laplacian(level) * reciprocal(degrees), held)
 
     inverse_roots = reciprocal(roots)
     preconditioner = v0 = None
@@ -150,7 +155,7 @@ def _cut_one(
         roots,
         jnp.where(rejected, jnp.nan, jnp.zeros_like(span)),
         fixed=~free,
-        fixed_values=roots * span * (held - share),
+        fixed_values=roots * span * jnp.where(member, rest, -share),
         preconditioner=preconditioner,
         v0=v0,
         key=key,
@@ -163,7 +168,9 @@ def _cut_one(
     )
 
     # Where the constraints leave no room, the free nodes follow their neighbours.
-    forced = _is_forced(free, degrees, held, share, span)
+    room = _squared_radius(jnp.where(free, degrees, 0), share if estimate is None else guess, span)
+    forced = (jnp.sum(free, dtype=jnp.int32) <= 1) | (room <= _NO_ROOM * epsilon(room.dtype))
+    forced |= solution.status == Status.infeasible
     v = jnp.where(forced | jnp.isnan(solution.vector), 0, solution.vector)
     u = jnp.where(free & ~forced, share + v * inverse_roots * reciprocal(span), guess)
     threshold = share if estimate is None else jnp.full_like(share, 0.5)
@@ -181,30 +188,10 @@ def _cut_one(
     )
 
 
-def _share(
-    problem: Labelled, degrees: Nodes, held: Nodes, estimate: Nodes | None
-) -> tuple[Real, Nodes]:
-    """The share of the volume that the class is to have, and a guess at u."""
-    free = problem.free
-    if estimate is not None:
-        guess = jnp.where(free, estimate, held)
-        return inner(degrees, guess) * reciprocal(jnp.sum(degrees)), guess
-    share = inner(degrees, held) * reciprocal(jnp.sum(degrees, where=~free))
-    level = jnp.where(free, share, held)
-    return share, jnp.where(
-        free, level - problem.graph.laplacian(level) * reciprocal(degrees), held
-    )
-
-
-def _is_forced(
-    free: Bool[Array, " n"], degrees: Nodes, held: Nodes, share: Real, span: Real
-) -> Bool[Array, ""]:
-    volume = jnp.sum(degrees, where=free)
-    inside = share * jnp.sum(degrees) - inner(degrees, held)
-    squared_radius = inside * (1 - inside * reciprocal(volume)) * span**2
-    return (jnp.sum(free, dtype=jnp.int32) <= 1) | (
-        squared_radius <= _NO_ROOM * epsilon(span.dtype)
-    )
+def _squared_radius(free_degrees: Nodes, belonging: Array, span: Real) -> Real:
+    """That of the feasible sphere, given how far the free nodes belong to the class."""
+    inside, outside = (jnp.sum(free_degrees * x) for x in (belonging, 1 - belonging))
+    return (inside * span) * (outside * span) * reciprocal(inside + outside)
 
 
 def _normalised(precondition: Callable[[Nodes], Nodes], roots: Nodes, r: Nodes) -> Nodes:

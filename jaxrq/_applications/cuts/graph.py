@@ -29,10 +29,17 @@ class Graph(eqx.Module):
 
 
 class OperatorGraph(Graph):
+    """`weights` and their row sums `outward` leave out self-loops, which would only cancel."""
+
     weights: Operator
+    outward: Nodes
+
+    def __init__(self, W: Operator, ones: Nodes):
+        self.degrees, self.weights = W._apply(ones, for_derivative=True), W._off_diagonal()
+        self.outward = self.weights._apply(ones, for_derivative=True)
 
     def laplacian(self, x: Nodes, *, for_derivative: bool = False) -> Nodes:
-        return self.degrees * x - self.weights._apply(x, for_derivative=for_derivative)
+        return self.outward * x - self.weights._apply(x, for_derivative=for_derivative)
 
 
 class NormalisedLaplacian(Operator):

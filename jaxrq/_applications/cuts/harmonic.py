@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..._ground.dtypes import epsilon
 from ..._ground.options import krylov_step_limit
 from ..._ground.status import Failure, Status
-from ..._ground.vectors import inner
+from ..._ground.vectors import inner, reciprocal
 from ..._kernels.cg import cg
 from ..._kernels.implicit import hermitian_solve, substitute
 
@@ -18,15 +18,12 @@ Fields = Float[Array, "..."]
 
 def random_walk(
     apply: Callable[[Fields], Fields],
-    sources: Fields,
+    rhs: Fields,
     precondition: Callable[[Fields], Fields],
     active: Bool[Array, ""],
 ) -> tuple[Fields, Failure]:
-    """The solution of `apply(x) = sources` for all classes but the last.
-
-    `precondition` carries no gradients.
-    """
-    zero = jnp.zeros((), sources.dtype)
+    """The solution of `apply(x) = rhs`, class by class. `precondition` carries no gradients."""
+    zero = jnp.zeros((), rhs.dtype)
 
     def solve(operator: Callable[[Fields], Fields], rhs: Fields) -> tuple[Fields, Array]:
         return cg(
@@ -46,7 +43,6 @@ def random_walk(
         return jnp.where(solved, x, jnp.nan)
 
     # A correction of value zero carries the derivative, so a failure here leaves no NaN behind.
-    rhs = sources[:-1]
     x, solved = solve(lambda x: jax.lax.stop_gradient(apply(x)), jax.lax.stop_gradient(rhs))
     x = jnp.where(solved, x, 0)
     unmet = substitute(jnp.array(True), jnp.zeros_like(rhs), rhs - apply(x))
@@ -55,11 +51,9 @@ def random_walk(
     return x, Failure(~solved, Status.max_steps_reached, message)
 
 
-def with_last_class(chances: Fields) -> Fields:
-    return jnp.concatenate([chances, 1 - jnp.sum(chances, axis=0, keepdims=True)])
-
-
 def sharpened(chances: Fields) -> Fields:
     """Nearly one for the likeliest class and nearly zero for the others, but smooth."""
-    powers = (chances / jnp.max(chances, axis=0, keepdims=True)) ** 8
-    return powers / jnp.sum(powers, axis=0, keepdims=True)
+    # The scale cancels. The derivative of a maximum is NaN where XLA rounds its argument two ways.
+    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(chances), axis=0, keepdims=True))
+    powers = (chances * reciprocal(largest)) ** 8
+    return powers * reciprocal(jnp.sum(powers, axis=0, keepdims=True))

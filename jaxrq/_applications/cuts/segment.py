@@ -16,6 +16,7 @@ from ..._ground.vectors import all_finite, magnitude
 from ..._kernels.implicit import substitute
 from .affinity import ImageGraph, Links, Planes, Window
 from .cut import Cut, Labelled, solve_cut
+from .filters import without_outliers
 from .harmonic import sharpened
 from .labels import check_balance, check_labels, members_of
 from .multilevel import Multilevel
@@ -135,8 +136,9 @@ def _segment(
     image = image.astype(_precision(image, delta))
     failures += [Failure(~all_finite(image), Status.non_finite, "`image` holds NaN or inf.")]
     features = _at_unit_range(substitute(~jnp.isfinite(image), jnp.zeros_like(image), image))
+    tamed = without_outliers(features, jnp.any(members, axis=0))
     if delta is None:
-        scaled = by_contrast(features) / _CONTRAST**0.5
+        scaled = by_contrast(tamed) / _CONTRAST**0.5
     else:
         delta = delta.astype(image.dtype)
         invalid = ~((delta > 0) & (delta < jnp.inf))
@@ -148,7 +150,7 @@ def _segment(
     degrees, estimate, links = window.degrees(), None, None
     labelled = members.reshape(num_classes, -1)
     if balance == "estimated":
-        chances, unfinished = sketch(features, members, ~any_failure(failures))
+        chances, unfinished = sketch(tamed, members, ~any_failure(failures))
         estimate, failures = sharpened(chances).reshape(labelled.shape), [*failures, unfinished]
         # The links then reach about as far as one pixel of the first estimate is wide.
         strength = _LINK / reduction(labels.shape) ** 2

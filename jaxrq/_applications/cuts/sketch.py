@@ -9,14 +9,26 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._ground.operators.dense import matmul
 from ..._ground.status import Failure
 from ..._ground.vectors import reciprocal
 from .affinity import Plane, Planes
-from .harmonic import random_walk, with_last_class
+from .filters import (
+    at_pixels,
+    between,
+    blurred,
+    covariance_of,
+    denoised,
+    differences,
+    enlarged,
+    inverse_root,
+    mixed,
+    pooled,
+    whitened,
+)
+from .harmonic import random_walk
 
 _PIXELS = 20_000
 _SAMPLES = 128
@@ -50,30 +62,28 @@ def sketch(
     """The chance of each class at each pixel."""
     _, height, width = members.shape
     factor = reduction((height, width))
-    small = _pooled(features, factor, "edge")
-    strokes = _pooled(members.astype(small.dtype), factor, "constant")
+    small = denoised(pooled(features, factor, "edge"))
+    strokes = pooled(members.astype(small.dtype), factor, "constant")
 
     contrasts = [jnp.sum(x**2, axis=0) for x in differences(by_contrast(small))]
-    roughness = jnp.sqrt(_at_pixels(contrasts) / 4 + 1e-6)
-    texture = _TEXTURE * jnp.log(_blurred(roughness, 1.5) + 0.3)
+    roughness = jnp.sqrt(at_pixels(contrasts) / 4 + 1e-6)
+    texture = _TEXTURE * jnp.log(blurred(roughness, 1.5) + 0.3)
     verdict = _verdict(_colours(small), texture, strokes)
 
     # An edge in a busy neighbourhood must be stronger to count.
-    busy = _blurred(roughness, 3.0) ** 2
+    busy = blurred(roughness, 3.0) ** 2
     usual = _SHARPNESS * (1 + busy / jnp.mean(busy)) / 2
-    weights = [jnp.exp(-x / _between(usual, axis)) + _FLOOR for axis, x in enumerate(contrasts)]
+    weights = [jnp.exp(-x / between(usual, axis)) + _FLOOR for axis, x in enumerate(contrasts)]
     chances, failure = _walk(weights, verdict, strokes, active)
-    return _enlarged(chances, factor)[:, :height, :width], failure
+    return enlarged(chances, factor)[:, :height, :width], failure
 
 
 def by_contrast(features: Planes) -> Planes:
     """The features, mixed so that neighbours differ by about one, and alike in every direction."""
-    return _whitened(features, differences(features), _CONTRAST_RIDGE)
-
-
-def differences(x: Planes) -> list[Float[Array, "planes _ _"]]:
-    """Those between neighbours, down and across."""
-    return [jnp.diff(x, axis=axis) for axis in (1, 2)]
+    # On a large image, some of the lines tell as much as all.
+    stride = reduction(features.shape[1:])
+    samples = [jnp.diff(features[:, :, ::stride], axis=1), jnp.diff(features[:, ::stride], axis=2)]
+    return whitened(features, samples, _CONTRAST_RIDGE)
 
 
 def _walk(
@@ -93,18 +103,18 @@ def _walk(
             jnp.diff(flow, axis=axis, prepend=0, append=0) for axis, flow in enumerate(flows, 1)
         )
 
-    diagonal = grounding + _at_pixels(weights)[None]
+    diagonal = grounding + at_pixels(weights)[None]
     diagonal = jax.lax.stop_gradient(diagonal)
-    chances, failure = random_walk(apply, sources, lambda r: r / diagonal, active)
-    return with_last_class(chances), failure
+    chances, failure = random_walk(apply, sources[:-1], lambda r: r / diagonal, active)
+    return jnp.concatenate([chances, 1 - jnp.sum(chances, axis=0, keepdims=True)]), failure
 
 
 def _colours(x: Planes) -> Planes:
     """The features in units of the kernel's width, which is no less than the noise."""
     centred = x - jnp.mean(x, axis=(1, 2), keepdims=True)
-    scaled = _whitened(centred, [centred], _COLOUR_RIDGE) / _BANDWIDTH
-    widths = jnp.eye(len(x), dtype=x.dtype) + _covariance(differences(scaled))
-    return _mixed(_inverse_root(widths), scaled)
+    scaled = whitened(centred, [centred], _COLOUR_RIDGE) / _BANDWIDTH
+    widths = jnp.eye(len(x), dtype=x.dtype) + covariance_of(differences(scaled))
+    return mixed(inverse_root(widths), scaled)
 
 
 def _verdict(
@@ -141,66 +151,3 @@ def _position_fit(strokes: Plane) -> Plane:
     determinant = a * c - b**2
     form = (c * down**2 - 2 * b * down * across + a * across**2) / determinant
     return -(form + jnp.log(determinant)) / 2
-
-
-def _whitened(x: Planes, samples: list[Array], ridge: float) -> Planes:
-    """x in coordinates in which the samples are uncorrelated, with a mean square of one."""
-    covariance = _covariance(samples)
-    least = ridge * jnp.trace(covariance) / len(x) + 1e-14
-    mixing = _inverse_root(covariance + least * jnp.eye(len(x), dtype=x.dtype))
-    size = jnp.sum(matmul(mixing, covariance) * mixing)
-    return _mixed(mixing * jax.lax.rsqrt(size + 1e-6), x)
-
-
-def _covariance(samples: list[Array]) -> Float[Array, "planes planes"]:
-    rows = [x.reshape(len(x), math.prod(x.shape[1:])) for x in samples]
-    count = max(sum(x.shape[1] for x in rows), 1)
-    return functools.reduce(jnp.add, (matmul(x, x.T) for x in rows)) / count
-
-
-def _inverse_root(matrix: Float[Array, "planes planes"]) -> Float[Array, "planes planes"]:
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
-
-
-def _mixed(mixing: Float[Array, "planes planes"], x: Planes) -> Planes:
-    return matmul(mixing, x.reshape(len(x), -1)).reshape(x.shape)
-
-
-def _pooled(x: Planes, factor: int, mode: str) -> Float[Array, "planes rows columns"]:
-    x = jnp.pad(x, [(0, 0), *((0, -size % factor) for size in x.shape[1:])], mode)
-    x = jnp.mean(x.reshape(len(x), -1, factor, x.shape[2]), axis=2)
-    return jnp.mean(x.reshape(*x.shape[:2], -1, factor), axis=3)
-
-
-def _enlarged(x: Planes, factor: int) -> Float[Array, "planes rows columns"]:
-    """Bilinear interpolation. `jax.image.resize` would take a dense matrix for each axis."""
-    for axis in (2, 1):
-        size = x.shape[axis]
-        places = np.clip((np.arange(size * factor) + 0.5) / factor - 0.5, 0, size - 1)
-        low, high = (jnp.take(x, f(places).astype(np.int32), axis) for f in (np.floor, np.ceil))
-        x = low + np.expand_dims(places % 1, (0, 3 - axis)).astype(x.dtype) * (high - low)
-    return x
-
-
-def _blurred(x: Plane, width: float) -> Plane:
-    offsets = np.arange(-round(3 * width), round(3 * width) + 1)
-    kernel = np.exp(-((offsets / width) ** 2) / 2)
-    for _ in range(2):
-        padded = jnp.pad(x, [(offsets[-1], offsets[-1]), (0, 0)], "edge")
-        terms = (w * padded[i : i + len(x)] for i, w in enumerate((kernel / kernel.sum()).tolist()))
-        x = functools.reduce(jnp.add, terms).T
-    return x
-
-
-def _at_pixels(edges: list[Array]) -> Plane:
-    """For each pixel, the sum over its edges, given those down and those across."""
-    down, across = jnp.pad(edges[0], [(1, 1), (0, 0)]), jnp.pad(edges[1], [(0, 0), (1, 1)])
-    return down[1:] + down[:-1] + across[:, 1:] + across[:, :-1]
-
-
-def _between(x: Float[Array, "_ _"], axis: int) -> Float[Array, "_ _"]:
-    """The means of neighbours along an axis."""
-    return (
-        jax.lax.slice_in_dim(x, 1, None, axis=axis) + jax.lax.slice_in_dim(x, 0, -1, axis=axis)
-    ) / 2

@@ -51,6 +51,9 @@ class Banded(Operator):
     def _specialise(self, size: int, dtype: np.dtype) -> "Banded":
         return Banded(self.bands.astype(dtype))
 
+    def _off_diagonal(self) -> "Banded":
+        return Banded(self._bands().at[0].set(0))
+
     def _absolute(self) -> "Banded":
         return Banded(jnp.abs(self._bands()))
 
@@ -108,6 +111,9 @@ class Tridiagonal(Operator):
 
     def _specialise(self, size: int, dtype: np.dtype) -> "Tridiagonal":
         return jax.tree.map(lambda x: x.astype(dtype), self)
+
+    def _off_diagonal(self) -> "Banded":
+        return Banded(self._bands().at[0].set(0))
 
     def _absolute(self) -> Banded:
         return Banded(jnp.abs(self._bands()))

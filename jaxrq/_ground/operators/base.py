@@ -66,6 +66,10 @@ class Operator(eqx.Module):
         bands = self._bands()
         return None if bands is None else bands[0]
 
+    def _off_diagonal(self) -> "Operator":
+        """This operator with a zero diagonal if the entries are at hand, and otherwise as it is."""
+        return self
+
     def _absolute(self) -> "Operator | None":
         """The operator whose entries are the absolute values of these, if they are at hand."""
         return None

@@ -41,6 +41,9 @@ class HermitianMatrix(_Array):
     def _diagonal(self) -> Shaped[Array, " n"]:
         return jnp.diagonal(self.matrix)
 
+    def _off_diagonal(self) -> "HermitianMatrix":
+        return HermitianMatrix(jnp.where(jnp.eye(len(self.matrix), dtype=bool), 0, self.matrix))
+
     def _absolute(self) -> "HermitianMatrix":
         return HermitianMatrix(jnp.abs(self.matrix))
 

@@ -90,6 +90,9 @@ class Sparse(Operator):
         on_diagonal = self._with_data(jnp.where(self.layout.on_diagonal(), self.data, 0))
         return on_diagonal._product(jnp.ones(self.shape[1], self.dtype))
 
+    def _off_diagonal(self) -> "Sparse":
+        return self._with_data(jnp.where(self.layout.on_diagonal(), 0, self.data))
+
     def _absolute(self) -> "Sparse":
         return self._with_data(jnp.abs(self.data))
 

@@ -1,5 +1,7 @@
 """Cuts of graphs."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import networkx
@@ -12,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxrq
 from jaxrq import Status
 from tests.applications.cuts.reference import indicator
-from tests.matrices import check, forms, grid_laplacian
+from tests.matrices import as_shipped, check, forms, grid_laplacian
 
 PATH = np.diag([2, 0.1, 2], 1) + np.diag([2, 0.1, 2], -1)
 ENDS = np.array([1, 0, 0, 2])
@@ -144,3 +146,36 @@ def test_derivatives_at_second_order():
         return cut.scores, cut.indicator, cut.value
 
     check(outputs, (W,), modes=["rev"])
+
+
+def path(weights):
+    return np.float32(np.diag(weights, 1) + np.diag(weights, -1))
+
+
+def test_a_weakly_tied_part_gets_its_class_or_none():
+    for exponent in range(1, 12):
+        cut = jaxrq.constrained_cut(path([1, 10.0**-exponent, 1, 0.1]), [0, 0, 2, 0, 1])
+        undecided = np.all(cut.scores[:2] == 0.5) and exponent > 4
+        assert undecided or cut.labels[:2].tolist() == [2, 2]
+        assert cut.labels[2:].tolist() == [2, 2, 1]
+
+
+def test_weights_of_any_sizes_and_heavy_self_loops():
+    for weights in itertools.permutations([1, 1e-2, 1e-4, 1e-6]):
+        expected = 1 + (np.arange(5) > np.argmin(weights))
+        assert np.array_equal(
+            jaxrq.constrained_cut(path(weights), [1, 0, 0, 0, 2]).labels, expected
+        )
+    for loop in np.float32([1e3, 1e9]):
+        W = path([1, 0.01, 1, 1]) + loop * np.eye(5, dtype=np.float32)
+        assert jaxrq.constrained_cut(W, [1, 0, 0, 0, 2]).labels.tolist() == [1, 1, 2, 2, 2]
+
+
+def test_a_gradient_through_a_scan_with_all_optimisations():
+    W, _, labels = communities(np.random.default_rng(3), 2, 40)
+
+    def loss(W):
+        return jnp.sum(jaxrq.constrained_cut(W, labels).scores[:, 0] ** 2)
+
+    gradients = as_shipped(jax.grad(lambda W: jax.lax.map(loss, W).sum()))(np.stack([W, 2 * W]))
+    assert_allclose(gradients[0], 2 * gradients[1], atol=1e-12, equal_nan=False)

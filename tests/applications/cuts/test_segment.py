@@ -21,7 +21,8 @@ def scene(height, width, channels=3, noise=0.05, seed=0):
     image = disc[..., None] * np.linspace(1, 0.2, channels)
     labels = np.zeros((height, width), int)
     labels[height // 2, width // 3], labels[1, -2] = 1, 2
-    return image + noise * np.random.default_rng(seed).normal(size=image.shape), 2 - disc, labels
+    image = image + noise * np.random.default_rng(seed).normal(size=image.shape)
+    return image, np.int32(2 - disc), labels
 
 
 @pytest.mark.parametrize("channels", [1, 3, 9])
@@ -83,6 +84,18 @@ def test_plain_shapes_are_found_from_any_two_points():
         labels = np.zeros((40, 50), int)
         labels.flat[[rng.choice(np.flatnonzero(side)) for side in (inside, ~inside)]] = 1, 2
         assert np.array_equal(jaxrq.segment(np.float32(image), labels).labels == 1, inside)
+
+
+def test_heavy_noise_and_a_hot_pixel():
+    clean, truth, labels = scene(40, 50, noise=0)
+    labels[20, 15:25], labels[5:35, 45] = 1, 2
+    for seed in range(5):
+        noise = np.random.default_rng(seed).normal(size=clean.shape)
+        noisy = np.float32(clean[..., :1] + 0.4 * noise[..., :1] + 0 * clean)
+        assert np.mean(jaxrq.segment(noisy, labels).labels != truth) < 0.02
+        hot = np.float32(clean + 0.05 * noise)
+        hot[2, 2] = 10.0 ** (seed + 1)
+        assert np.sum(jaxrq.segment(hot, labels).labels != truth) <= 1
 
 
 def test_a_single_row():
