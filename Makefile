@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs notebooks notebooks-small check-install bench
+.PHONY: demo test test-all lint docs notebooks notebooks-small check-install bench
 
 demo: .venv/.has-demo
 	$(BIN)/python -m jaxrq demo
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+test-all: .venv/.has-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal --all
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """Settings for the tests and for the examples in docstrings and docs."""
 
+import collections
+import gc
 import os
 
 # Each pytest worker has a core to itself, where a threaded BLAS only waits.
@@ -17,6 +19,26 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 4)
+# Tracing makes millions of objects, which Python would otherwise scan again and again.
+gc.set_threshold(50_000, 20, 50)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run the tests marked slow too")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out what is marked `slow`, except for the case of each test whose index is `keep`."""
+    if config.getoption("--all"):
+        return
+    cases = collections.defaultdict(list)
+    for item in items:
+        if mark := item.get_closest_marker("slow"):
+            cases[item.function, mark.kwargs.get("keep")].append(item)
+    kept = {group[keep] for (_, keep), group in cases.items() if keep is not None}
+    left_out = {item for group in cases.values() for item in group} - kept
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -53,6 +53,7 @@ def entry(name, t, **options):
     return field.ravel()[2], solution.success
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("name", [name for name in SOLVERS if name != "segment"])
 def test_sparse_and_matrix_free_forms_give_one_answer(name):
     sparse, function = (
@@ -75,6 +76,7 @@ def test_a_batch_in_single_precision_is_truthful_and_compiles_once(name, compila
     np.testing.assert_allclose(again[:2], np.asarray(fields)[[2, 0]], atol=1e-4)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_second_derivative_through_a_scan(name):
     def total(t):
@@ -128,6 +130,7 @@ def bands(d, count=2):
     return jaxrq.Banded(jnp.stack(count * [d]))
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("name", ITERATIVE)
 def test_the_iterative_paths_lower_for_accelerators(name):
     assert_lowers(ITERATIVE[name], np.ones(300, np.float32))

@@ -47,6 +47,7 @@ def test_a_solve_and_its_gradient_gather_nothing(name):
         assert_allclose(ours, expected, atol=1e-6 * np.abs(expected).max())
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("name", ["crqopt", "trust_region", "eigsh", "minimize"])
 def test_explicit_axes(name):
     sharding = rows(AxisType.Explicit)

@@ -18,6 +18,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("with_B", [False, True])
 def test_an_eigenvalue_lies_within_the_residual_bounds(with_B):
     for seed in range(30):
@@ -46,6 +47,7 @@ def test_the_residual_bounds_are_attained_by_an_eigenvector():
     assert_allclose(bounds.chordal_error(A, u, 3.0, eigenvalue=2.0), 1 / np.sqrt(50))
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("kind", KINDS)
 def test_sensitivity_bounds_hold_and_the_upper_one_is_sharp(kind):
     size, target = 1e-4, {"target": 0.3}

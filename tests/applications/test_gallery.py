@@ -16,6 +16,7 @@ SHORT_RUNS = [
 ]
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(("name", "n"), SHORT_RUNS)
 def test_the_published_iterations_and_evaluations(name, n):
     for rule in RULES:

@@ -95,6 +95,7 @@ def test_an_infinite_eigenvalue(dtype, size):
     assert np.isfinite(jax.jacrev(lambda u: jaxrq.homogeneous_pair(A, u, B=B)[1].real)(u)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_second_derivatives(dtype):
     rng = np.random.default_rng(3)

@@ -45,6 +45,7 @@ def test_the_karate_club(balance):
     assert np.flatnonzero(np.asarray(cut.labels) != sides).tolist() == [8]
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("form", ["numpy", "csr", "closure"])
 def test_three_classes_against_the_dense_model(form):
     W, groups, labels = communities(np.random.default_rng(0), 3)
@@ -65,6 +66,7 @@ def test_estimated_volumes_are_not_misled_by_the_number_of_labels():
     assert_allclose([degrees @ x**2, degrees @ x], [1, 0], atol=1e-4)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("balance", ["estimated", "labels"])
 def test_nodes_that_no_label_reaches_are_left_out(balance):
     W, labels = scipy.linalg.block_diag(PATH, 0, 1 - np.eye(3)), np.append(ENDS, [0, 0, 0, 0])
@@ -88,6 +90,7 @@ def test_labels_that_leave_no_room(balance):
         assert jaxrq.constrained_cut(lonely, labels, balance=balance).labels.tolist() == expected
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("preconditioned", [False, True])
 def test_a_large_sparse_graph(preconditioned):
     W = -scipy.sparse.triu(grid_laplacian(20), 1).tocoo()
@@ -137,6 +140,7 @@ def test_bad_lanes_spoil_neither_the_others_nor_a_masked_gradient():
     assert np.all(gradients[1:] == 0)
 
 
+@pytest.mark.slow
 def test_derivatives_at_second_order():
     W, _, labels = communities(np.random.default_rng(2), 3, 4)
 
@@ -171,6 +175,7 @@ def test_weights_of_any_sizes_and_heavy_self_loops():
         assert jaxrq.constrained_cut(W, [1, 0, 0, 0, 2]).labels.tolist() == [1, 1, 2, 2, 2]
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_scan_with_all_optimisations():
     W, _, labels = communities(np.random.default_rng(3), 2, 40)
 

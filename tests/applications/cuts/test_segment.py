@@ -25,6 +25,7 @@ def scene(height, width, channels=3, noise=0.05, seed=0):
     return image, np.int32(2 - disc), labels
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("channels", [1, 3, 9])
 def test_the_model_of_the_paper(channels):
     image, _, labels = scene(11, 14, channels, noise=0.2)
@@ -64,6 +65,7 @@ def test_new_strokes_compile_nothing_and_the_units_do_not_matter(compilations):
     assert all(np.array_equal(cut.labels, truth) for cut in cuts)
 
 
+@pytest.mark.slow
 def test_a_batch_of_three_classes_with_bad_lanes():
     image, truth, labels = scene(20, 24)
     image[:, :2], truth[:, :2], labels[9, 0] = [0, 1, 0], 3, 3
@@ -103,6 +105,7 @@ def test_a_single_row():
     assert cut.labels.tolist() == [[2, 2, 2, 1, 1]]
 
 
+@pytest.mark.slow
 def test_the_steps_stay_flat_as_a_photograph_grows():
     steps = []
     for side in (60, 300):
@@ -133,6 +136,7 @@ def test_bad_input_is_named(arguments, message):
         jaxrq.segment(**({"image": np.ones((2, 3)), "labels": [[1, 0, 0], [0, 0, 2]]} | arguments))
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("balance", ["estimated", "labels"])
 def test_gradients_in_the_image_and_in_delta(balance):
     image, _, labels = scene(8, 9, 2, noise=0.3)

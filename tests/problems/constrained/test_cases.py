@@ -59,6 +59,7 @@ def test_barely_feasible(margin, solver):
     assert_allclose(solution.vector, null_space_method(SMALL_A, C, b).vector, atol=1e-9)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_huge_row_does_not_excuse_a_wrong_answer(dtype, solver):
     n, outcomes = 40, []
@@ -159,6 +160,7 @@ def test_constraints_that_determine_the_vector(solver):
         jaxrq.crqopt(SMALL_A, C, C.T @ SMALL_V / 2, solver=solver)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_redundant_constraints_are_solved_if_they_agree(dtype, solver):
     rng = np.random.default_rng(1)
@@ -241,6 +243,7 @@ def test_an_ill_conditioned_matrix_with_default_settings():
     assert_global_minimum(jaxrq.crqopt(A, C), A.toarray(), C, 0 * b)
 
 
+@pytest.mark.slow
 def test_an_earlier_answer_is_a_start_that_needs_no_steps():
     A, C, b = generic_problem(np.random.default_rng(5), 40, 3)
     first = jaxrq.crqopt(A, C, b, solver=jaxrq.Lanczos())

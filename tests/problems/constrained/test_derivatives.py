@@ -17,6 +17,7 @@ def outputs(solution):
     return solution.vector, solution.value, solution.multiplier, solution.constraint_multipliers
 
 
+@pytest.mark.slow(keep=0)
 def test_closed_forms(any_solver):
     def solve(A, b):
         return jaxrq.crqopt(A, SMALL_C, b, solver=any_solver, rtol=0)
@@ -31,6 +32,7 @@ def test_closed_forms(any_solver):
     assert second == pytest.approx(2 * 0.6 * (3 - 2 * 0.36) / 0.8**3, rel=1e-12)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize(
     ("dtype", "solver"), [(np.float64, "dense"), (np.complex128, "lanczos")], indirect=["solver"]
 )
@@ -47,6 +49,7 @@ def test_every_output_in_every_input_at_second_order(dtype, solver):
     check(solve, (A, C, b, normal(rng, 2, dtype) / 10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("order", "dtype", "solver"),
     [("jit of vmap", np.complex128, "dense"), ("vmap of jit", np.float64, "lanczos")],
@@ -64,11 +67,13 @@ def test_second_order_under_jit_and_vmap(order, dtype, solver):
     check(jax.jit(jax.vmap(solve)) if order == "jit of vmap" else jax.vmap(jax.jit(solve)), batch)
 
 
+@pytest.mark.slow
 def test_a_complex_eigenvector_keeps_its_phase():
     A, C, _ = generic_problem(np.random.default_rng(2), 5, 1, np.complex128)
     check(jax.jit(lambda A, C: outputs(jaxrq.crqopt(A, C, throw=False))), (A, C))
 
 
+@pytest.mark.slow(keep=-1)
 def test_hard_case_with_a_simple_eigenvalue(solver):
     def vector(t):
         return jaxrq.crqopt(HARD + jnp.diag(t), SMALL_C, 0.6, solver=solver).vector
@@ -163,6 +168,7 @@ def test_a_failed_lane_masked_out_of_the_loss(bad, solver):
         assert np.isnan(db[1])
 
 
+@pytest.mark.slow
 def test_a_solve_cut_short_has_no_derivative_in_either_mode():
     A, C, b = generic_problem(np.random.default_rng(0), 40, 3)
 

@@ -47,6 +47,7 @@ def assert_solved(solution, A, C, b, B, condition=30):
     assert float(solution.multiplier) <= reference.lowest + 4 * allowed
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(("dtype", "grading"), [(np.float64, 6), (np.complex64, 0)])
 def test_every_spectrum_and_coupling(dtype, grading, solver):
     solve = as_shipped(lambda *case: jaxrq.crqopt(*case[:3], B=case[3], solver=solver))
@@ -84,6 +85,7 @@ def test_the_dense_solver_wins_back_what_dividing_by_the_mass_matrix_costs(dtype
             assert float(solution.multiplier) * top <= 1 + 1e-9
 
 
+@pytest.mark.slow(keep=-1)
 def test_with_fixed_entries(any_solver):
     rng = np.random.default_rng(0)
     B, mask, values = mass_matrix(rng, 12, condition=3), np.arange(12) % 5 == 0, np.full(12, 0.1)
@@ -96,6 +98,7 @@ def test_with_fixed_entries(any_solver):
     assert_allclose(force[~mask], (C @ solution.constraint_multipliers)[~mask], atol=1e-8)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("form", ["csr", "bcoo", "lineax_sum", "closure"])
 def test_a_string_of_finite_elements(form):
     n = 300
@@ -137,6 +140,7 @@ def test_one_negative_eigenvalue_of_a_large_mass_matrix_is_found():
     assert solution.status == jaxrq.Status.not_positive_definite
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("dtype", "solver"), [(np.float64, "lopcg"), (np.complex128, "dense")], indirect=["solver"]
 )

@@ -121,6 +121,7 @@ def test_the_bounds_say_nothing_in_the_hard_case():
         jaxrq.bounds.lanczos_errors(3, np.eye(2), 0.0, 1.0, 1.0)
 
 
+@pytest.mark.slow
 def test_both_routes_take_the_same_steps():
     problem = example("width 1000")[2]
     secular, qep = (
@@ -131,6 +132,7 @@ def test_both_routes_take_the_same_steps():
     assert_allclose(qep.history.value[:50], secular.history.value[:50], rtol=1e-12)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("route", ["secular", "qep"])
 def test_the_stopping_rule_of_the_paper(route):
     A, C, b = generic_problem(np.random.default_rng(0), 200, 3)

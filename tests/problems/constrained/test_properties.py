@@ -31,6 +31,7 @@ def problems(n, m, dtype):
         yield A.astype(dtype), C.astype(dtype), b.astype(dtype)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_every_spectrum_and_coupling_in_every_dtype(dtype, solver):
     solve = as_shipped(lambda *case: jaxrq.crqopt(*case, solver=solver))
@@ -41,6 +42,7 @@ def test_every_spectrum_and_coupling_in_every_dtype(dtype, solver):
         assert_global_minimum(solution, A, C, b)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 @pytest.mark.parametrize("solver", ["lopcg", "power", "dual"], indirect=True)
 def test_the_solvers_that_only_go_downhill_are_right_or_run_out_of_steps(dtype, solver):
@@ -56,6 +58,7 @@ def test_the_solvers_that_only_go_downhill_are_right_or_run_out_of_steps(dtype, 
             assert_global_minimum(solution, *case)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 def test_every_spectrum_and_coupling_in_one_batch(dtype, solver):
     cases = list(problems(20, 2, dtype))
@@ -65,6 +68,7 @@ def test_every_spectrum_and_coupling_in_one_batch(dtype, solver):
         assert_global_minimum(jax.tree.map(lambda x, i=lane: jnp.asarray(x[i]), batch), *case)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(("n", "m"), [(1, 0), (2, 1), (7, 0), (7, 6), (150, 12)])
 def test_every_size_without_a_matrix(n, m, solver):
     for A, C, b in problems(n, m, np.float64):
@@ -77,18 +81,21 @@ def test_the_route_through_the_quadratic_eigenproblem():
         assert_global_minimum(solve(*case), *case)
 
 
+@pytest.mark.slow
 def test_a_start_never_makes_the_default_fail():
     v0 = np.random.default_rng(0).standard_normal(260)
     for case in itertools.islice(problems(260, 2, np.float64), 7, 21):
         assert_global_minimum(jaxrq.crqopt(*case, v0=v0), *case)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_operator(form):
     A, C, b = generic_problem(np.random.default_rng(0), 40, 3)
     assert_global_minimum(jaxrq.crqopt(forms(A)[form], C, b, solver=jaxrq.Lanczos()), A, C, b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis_size", [0, 7])
 def test_the_answer_does_not_depend_on_how_much_of_the_basis_is_kept(basis_size):
     solve = as_shipped(
@@ -98,6 +105,7 @@ def test_the_answer_does_not_depend_on_how_much_of_the_basis_is_kept(basis_size)
         assert_global_minimum(solve(A, C, b), A, C, b)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("max_steps", [0, 3, 25])
 def test_a_solve_cut_short_is_feasible_and_succeeds_only_if_right(max_steps):
     successes = []

@@ -21,6 +21,7 @@ from tests.matrices import (
 )
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, as_function])
 def test_a_second_call_compiles_nothing(form, compilations):
     def solve(seed, rtol):
@@ -55,6 +56,7 @@ def test_equal_calls_give_equal_results():
     assert np.array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_history_follows_each_lane():
     A, C, b = generic_problem(np.random.default_rng(0), 40, 3)
 
@@ -85,6 +87,7 @@ def test_progress_goes_to_standard_error(solver, capsys):
     assert printed.out == ""
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("basis_size", [0, 5])
 def test_num_matvecs_counts_the_products(basis_size):
     A, C, b = structured_problem(np.random.default_rng(0), 30, 2, np.float64, "uniform", "hard")
@@ -115,6 +118,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert memory.temp_size_in_bytes < 50 * 8 * n
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_vectors_stay_sharded(axis_type):
     n, rng = 4096, np.random.default_rng(0)

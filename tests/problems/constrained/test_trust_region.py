@@ -101,6 +101,7 @@ def test_a_zero_gradient(any_solver):
     assert_allclose(np.abs(solve(-1.0, 2.0).step), [1, 0], atol=1e-9)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 def test_every_spectrum_and_kind(dtype, solver):
     solve = as_shipped(lambda *case: jaxrq.trust_region(*case, solver=solver, throw=False))
@@ -110,6 +111,7 @@ def test_every_spectrum_and_kind(dtype, solver):
         assert_global(solution, *case, note=kinds)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("solver", ["lopcg", "power", "dual"], indirect=True)
 def test_the_solvers_that_only_go_downhill(solver):
     solve = as_shipped(lambda *case: jaxrq.trust_region(*case, solver=solver, throw=False))
@@ -128,6 +130,7 @@ def test_every_spectrum_and_kind_in_one_batch(solver):
         assert_global(jax.tree.map(lambda x, i=lane: jnp.asarray(x[i]), batch), *case)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("solver", ["dense", "lanczos", "lopcg"], indirect=True)
 def test_an_ellipsoid(solver):
     solve = as_shipped(lambda *c: jaxrq.trust_region(*c[:3], B=c[3], solver=solver, throw=False))
@@ -184,6 +187,7 @@ def test_a_bad_lane_spoils_no_other(solver):
     assert_allclose(slopes, [-4, 0, 0, 0], atol=1e-14)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("max_steps", [0, 1, 4])
 @pytest.mark.parametrize("solver", ["lanczos", "lopcg"], indirect=True)
 def test_a_solve_cut_short_has_the_cauchy_decrease(max_steps, solver):
@@ -227,6 +231,7 @@ def test_a_newton_loop_on_a_pytree_with_few_steps_a_solve():
     assert scipy.optimize.rosen(x) < 1e-12
 
 
+@pytest.mark.slow(keep=-1)
 def test_a_function_on_a_pytree_agrees_with_its_matrix(any_solver):
     rng = np.random.default_rng(0)
     H, g = hermitian(rng, 5), normal(rng, 5)
@@ -241,6 +246,7 @@ def test_a_function_on_a_pytree_agrees_with_its_matrix(any_solver):
     assert_allclose(np.append(step["a"], step["b"]), jaxrq.trust_region(H, g, 0.5).step, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_warm_start_and_a_preconditioner_save_steps():
     d = np.geomspace(1, 1e4, 400)
     H, g = jax.tree_util.Partial(jnp.multiply, d), np.ones(400)
@@ -253,6 +259,7 @@ def test_a_warm_start_and_a_preconditioner_save_steps():
         assert_global(solution, np.diag(d), g, 2.0)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("shift", "radius", "dtype", "solver"),
     [(0, 0.7, np.complex128, "dense"), (0, 0.7, float, "lopcg"), (5, 10.0, float, "lanczos")],
@@ -270,6 +277,7 @@ def test_derivatives_at_second_order(shift, radius, dtype, solver):
     check(solve, (H, normal(rng, 5, dtype), radius, B))
 
 
+@pytest.mark.slow
 def test_derivatives_through_a_function_on_a_pytree():
     rng = np.random.default_rng(1)
 

@@ -38,6 +38,7 @@ def test_the_hypergradient_of_ridge_regression():
         assert_allclose([d_value, d_aux], [x @ x, -weights @ inverse @ x], atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "constrained"), [(complex, False), (float, True), (complex, True)]
 )
@@ -65,6 +66,7 @@ def test_second_order_in_what_f_and_the_projection_close_over(dtype, constrained
         check_grads(solve, arguments, 2, modes, eps=1e-5)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("projection", "expected"),
     [
@@ -90,6 +92,7 @@ def test_a_derivative_that_would_be_wrong_is_nan(projection, point):
     assert np.isnan(jax.grad(lambda p: nearest(p, projection).x.sum())(jnp.array(point))).any()
 
 
+@pytest.mark.slow
 def test_a_quadratic_in_a_box_at_second_order():
     def x(a):
         optimizer = jaxrq.ahbb(projection=lambda x: jnp.clip(x, 0, 1))
@@ -98,6 +101,7 @@ def test_a_quadratic_in_a_box_at_second_order():
     assert_allclose(jax.vmap(jax.hessian(x))(jnp.array([0.3, 1, 2])), [2, np.nan, 0])
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_a_failed_solve_has_no_second_derivative_unless_it_is_masked(outer):
     def x(a, masked):

@@ -77,6 +77,7 @@ def subspace_loss(X, H, V, w):
     return (weights * whole + weights.T * parts).sum().real + (w[0] + w[1]) ** 2 + w[2] ** 3
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("solver", "dtype"),
     [("eigsh", np.complex128), ("grqi", np.float64), ("grqi on products", np.float64)],
@@ -118,6 +119,7 @@ def test_check_grads_at_a_repeat_with_fixed_entries():
     check_grads(outputs, (A,), order=2, eps=1e-5)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("solver", ["eigsh", "grqi"])
 def test_a_cotangent_on_fixed_entries_counts_for_nothing(solver):
     rng = np.random.default_rng(4)
@@ -139,6 +141,7 @@ def test_a_complex_eigenvector_keeps_its_phase():
     check_grads(jax.jit(lambda A: lowest(A, 2).eigenvectors), (A,), order=1, eps=1e-6)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     "solve",
     [
@@ -171,6 +174,7 @@ def test_a_tie_in_magnitude_has_no_derivative():
     np.testing.assert_allclose(slope(values), [np.nan, 1])
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dense", [True, False])
 def test_a_failed_lane_is_nan_unless_it_is_masked(dense):
     A = np.diag(np.arange(1.0, 9))

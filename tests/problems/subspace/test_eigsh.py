@@ -23,6 +23,7 @@ def lowest(A, k=K, **options):
     return jaxrq.eigsh(A, k, which="SA", dense=False, **options)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("selection", "dtype", "extra"),
     [
@@ -122,6 +123,7 @@ def test_the_norm_of_a_graded_mass_matrix_excuses_no_error_in_its_light_modes(de
     np.testing.assert_allclose(jaxrq.eigsh(A, 2, B=B, dense=dense).eigenvalues, expected, rtol=1e-4)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("selection", [{"which": "SA"}, {"which": "LM"}, {"sigma": 0.1}])
 def test_an_exact_start_that_misses_eigenvalues_is_not_taken(selection):
     rng = np.random.default_rng(0)

@@ -48,6 +48,7 @@ def test_example_5_5(form):
     np.testing.assert_allclose(jaxrq.grqi(form(EXAMPLE_A), EXAMPLE_Y).eigenvalues, [1, 1.01])
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("safeguard", [True, False])
 def test_convergence_is_cubic(form, safeguard):
     rng = np.random.default_rng(0)
@@ -78,6 +79,7 @@ def banded(matrix, bandwidth):
     return jaxrq.Tridiagonal(bands[0], bands[1, :-1]) if bandwidth == 1 else jaxrq.Banded(bands)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("structure", "dtype"),
     [
@@ -116,6 +118,7 @@ def test_every_structure_with_a_mass_matrix_and_fixed_entries(structure, dtype):
         np.testing.assert_allclose(sol.eigenvalues, w[chosen], atol=1e-5 * np.abs(w).max())
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("safeguard", [True, False])
 def test_repeated_eigenvalues_inside_and_across_the_subspace(form, safeguard):
     for seed, chosen in enumerate(3 * [[1, 2, 3], [0, 1, 2], [3, 4, 5]]):
