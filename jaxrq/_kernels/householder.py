@@ -54,6 +54,7 @@ def _by_reflections(matrix: Inexact[Array, "n n"]) -> tuple[Rotation, Array, Arr
         w = add_scaled(w, -tau * vdot(w, v) / 2, v)
         return A - jnp.outer(v, w.conj()) - jnp.outer(w, v.conj()), (v, beta, tau)
 
-    reduced, (vectors, below, taus) = jax.lax.scan(reflect, matrix, rows[:-1])
+    reduced, steps = jax.lax.scan(reflect, matrix, rows[:-1])
+    vectors, below, taus = steps
     Q = jax.lax.linalg.householder_product(vectors.T[1:], taus)
     return Rotation(Q, taus), jnp.diagonal(reduced).real, below
