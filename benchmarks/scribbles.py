@@ -17,7 +17,7 @@ import jaxrq
 from .harness import verdict
 
 AIMS = {"detailed": 0.88, "sparse": 0.75}
-BETAS = (130, 1000, 3000, 10_000)
+BETAS = (130, 3000, 10_000, 30_000, 100_000)
 MODES = ("bf", "cg_j", "cg_mg")
 
 
