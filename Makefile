@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint docs notebooks notebooks-small check-install bench
+.PHONY: demo test test-all examples lint docs notebooks notebooks-small check-install bench
 
 demo: .venv/.has-demo
 	$(BIN)/python -m jaxrq demo
@@ -10,7 +10,10 @@ test: .venv/.has-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 test-all: .venv/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal --all
+	$(BIN)/python -m pytest -n 2 --dist worksteal --all tests jaxrq
+
+examples: .venv/.has-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal --all tests/test_docs.py jaxrq
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .

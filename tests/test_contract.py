@@ -101,6 +101,7 @@ def assert_lowers(function, argument):
         assert not re.search(r"custom_call @\w*(callback|lapack)", program)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("name", SOLVERS)
 def test_it_lowers_for_accelerators_without_a_host_callback(name):
     def loss(A):
@@ -130,7 +131,7 @@ def bands(d, count=2):
     return jaxrq.Banded(jnp.stack(count * [d]))
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ITERATIVE)
 def test_the_iterative_paths_lower_for_accelerators(name):
     assert_lowers(ITERATIVE[name], np.ones(300, np.float32))

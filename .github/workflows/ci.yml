@@ -22,3 +22,13 @@ jobs:
           python-version: "3.11"
           cache: pip
       - run: .ci/run
+
+  all-tests:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+          cache: pip
+      - run: make test-all

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from .cuts.segment import segment
 
-HEIGHT = 400
+HEIGHT = 300
 DELTA = 3e-3
 # The two ends of each stroke: row and column, as shares of the height and the width.
 OBJECT = [(0.14, 0.42, 0.6, 0.45), (0.45, 0.2, 0.85, 0.35), (0.85, 0.58, 0.45, 0.74)]

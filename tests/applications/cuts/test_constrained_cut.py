@@ -90,7 +90,7 @@ def test_labels_that_leave_no_room(balance):
         assert jaxrq.constrained_cut(lonely, labels, balance=balance).labels.tolist() == expected
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("preconditioned", [False, True])
 def test_a_large_sparse_graph(preconditioned):
     W = -scipy.sparse.triu(grid_laplacian(20), 1).tocoo()
@@ -124,6 +124,7 @@ def test_bad_input_is_named(W, labels, message):
         jaxrq.constrained_cut(W, labels)
 
 
+@pytest.mark.slow
 def test_bad_lanes_spoil_neither_the_others_nor_a_masked_gradient():
     W = np.stack([PATH, PATH, PATH, PATH * np.nan, -PATH])
     labels = np.array([ENDS, [1, 0, 0, 1], [1, 0, 3, 2], ENDS, ENDS])

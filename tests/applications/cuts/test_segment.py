@@ -49,6 +49,7 @@ def test_two_tones_give_the_two_halves_every_time():
     assert np.all(flat[:, 4:] == 2)
 
 
+@pytest.mark.slow
 def test_new_strokes_compile_nothing_and_the_units_do_not_matter(compilations):
     image, truth, labels = scene(40, 50)
     cut = jaxrq.segment(np.float32(image), labels)
@@ -100,6 +101,7 @@ def test_heavy_noise_and_a_hot_pixel():
         assert np.sum(jaxrq.segment(hot, labels).labels != truth) <= 1
 
 
+@pytest.mark.slow
 def test_a_single_row():
     cut = jaxrq.segment(np.array([[0.0, 0.1, 0, 1, 0.9]]), np.array([[2, 0, 0, 0, 1]]))
     assert cut.labels.tolist() == [[2, 2, 2, 1, 1]]
@@ -136,7 +138,7 @@ def test_bad_input_is_named(arguments, message):
         jaxrq.segment(**({"image": np.ones((2, 3)), "labels": [[1, 0, 0], [0, 0, 2]]} | arguments))
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 @pytest.mark.parametrize("balance", ["estimated", "labels"])
 def test_gradients_in_the_image_and_in_delta(balance):
     image, _, labels = scene(8, 9, 2, noise=0.3)

@@ -17,7 +17,7 @@ def outputs(solution):
     return solution.vector, solution.value, solution.multiplier, solution.constraint_multipliers
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 def test_closed_forms(any_solver):
     def solve(A, b):
         return jaxrq.crqopt(A, SMALL_C, b, solver=any_solver, rtol=0)
@@ -83,6 +83,7 @@ def test_hard_case_with_a_simple_eigenvalue(solver):
     assert_allclose(jax.jacrev(vector)(np.zeros(3)), expected, atol=1e-10)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_a_repeat_elsewhere_does_not_spoil_a_simple_eigenvector(jacobian, solver):
     direction = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])
@@ -93,6 +94,7 @@ def test_a_repeat_elsewhere_does_not_spoil_a_simple_eigenvector(jacobian, solver
     assert_allclose(jacobian(vector)(0.0), [0, -1 / 3, 0], atol=1e-10)
 
 
+@pytest.mark.slow(keep=-1)
 def test_a_minimiser_that_can_turn_freely_has_no_derivative(solver):
     def outputs(t):
         A = jnp.diag(jnp.array([1.0, 1, 3, 5])).at[0, 1].set(t).at[1, 0].set(t)
@@ -102,6 +104,7 @@ def test_a_minimiser_that_can_turn_freely_has_no_derivative(solver):
     assert np.isnan(jax.jacrev(outputs)(0.0)).all()
 
 
+@pytest.mark.slow(keep=-1)
 def test_gradient_of_a_vmap_that_returns_its_status(solver):
     def loss(b):
         solution = jax.vmap(lambda b: jaxrq.crqopt(SMALL_A, SMALL_C, b, solver=solver))(b)
@@ -136,6 +139,7 @@ def test_gradients_reach_the_values_of_a_sparse_matrix():
     assert slope == pytest.approx((ahead - behind) @ weights / 2e-6, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-20, 1e20])
 def test_a_cotangent_of_any_size_in_single_precision(size):
     A, C = SMALL_A.astype(np.float32), SMALL_C.astype(np.float32)
@@ -148,6 +152,7 @@ def test_a_cotangent_of_any_size_in_single_precision(size):
     assert_allclose(gradient, size * 0.8 / 3.75, rtol=1e-5)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("bad", [1.5, np.nan])
 def test_a_failed_lane_masked_out_of_the_loss(bad, solver):
     def loss(A, b, masked):

@@ -171,6 +171,7 @@ def test_inexact_products_are_not_passed_off_as_success():
     assert not jaxrq.crqopt(rounded, C, b, solver=jaxrq.Lanczos(), throw=False).success
 
 
+@pytest.mark.slow(keep=-1)
 def test_nan_in_one_lane_fails_that_lane_at_once(solver):
     batch = np.stack([SMALL_A, spoiled(SMALL_A, np.nan), 2 * SMALL_A])
     solution = jax.vmap(lambda A: jaxrq.crqopt(A, SMALL_C, 0.6, solver=solver, throw=False))(batch)

@@ -101,7 +101,7 @@ def test_a_quadratic_in_a_box_at_second_order():
     assert_allclose(jax.vmap(jax.hessian(x))(jnp.array([0.3, 1, 2])), [2, np.nan, 0])
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_a_failed_solve_has_no_second_derivative_unless_it_is_masked(outer):
     def x(a, masked):
@@ -112,6 +112,7 @@ def test_a_failed_solve_has_no_second_derivative_unless_it_is_masked(outer):
     assert_allclose(second, [-0.25, np.nan, 0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_in_a_curved_valley_the_derivative_is_that_of_the_nearest_minimiser_or_nan():
     @jax.jit
     def solve(a):
@@ -127,6 +128,7 @@ def test_a_maximum_has_no_derivative_as_a_minimiser():
     assert np.isnan(jax.grad(lambda a: jaxrq.minimize(lambda x: jnp.cos(x - a), 0.0).x)(0.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [None, non_negative])
 def test_a_failed_lane_masked_out_of_the_loss(projection):
     def loss(shared, own, masked):
@@ -148,6 +150,7 @@ def test_the_start_has_no_influence():
     assert jax.grad(lambda x0: jaxrq.minimize(jnp.cosh, x0).x)(1.0) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_a_soft_direction_is_resolved_or_refused(jacobian):
     def minimiser(t, weight):
@@ -162,6 +165,7 @@ def test_a_soft_direction_is_resolved_or_refused(jacobian):
     assert np.isnan(slopes(np.float32(1), np.float32(1e-9))[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_least_squares_with_one_huge_column(jacobian):
     def minimiser(t, X, w):

@@ -109,6 +109,7 @@ def test_complex_parameters():
     assert z == pytest.approx(1 + 2j)
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")  # optax casts the step limits.
 @pytest.mark.parametrize("dtype", ["float16", "complex64"])
 def test_injected_hyperparameters_in_the_dtype_of_the_parameters(dtype):
     optimizer = optax.inject_hyperparams(jaxrq.ahbb)()

@@ -42,6 +42,7 @@ def test_dtypes_hold(alias, dtype):
     assert not any(t.weak_type for t in jax.tree.leaves(types))
 
 
+@pytest.mark.slow(keep=-1)
 def test_an_equinox_model(alias):
     model = eqx.nn.MLP(2, 1, 3, 0, key=jax.random.key(0))
     params, static = eqx.partition(model, eqx.is_array)
@@ -55,6 +56,7 @@ def test_an_equinox_model(alias):
     assert_allclose(train(alias(), loss, params, 60)[0].layers[0].weight, [[1, 2]], atol=1e-9)
 
 
+@pytest.mark.slow(keep=-1)
 def test_chains(rule, alias):
     clipped = optax.chain(optax.clip_by_global_norm(100.0), alias())
     by_hand = optax.chain(
@@ -65,6 +67,7 @@ def test_chains(rule, alias):
         assert_allclose(train(optimizer, bowl, jnp.zeros(3), 6)[0], expected, rtol=1e-13)
 
 
+@pytest.mark.slow(keep=-1)
 def test_inject_hyperparams(alias):
     optimizer = optax.inject_hyperparams(alias)(initial_step=1.0)
     state = jax.jit(optimizer.init)(jnp.zeros(3))
@@ -73,6 +76,7 @@ def test_inject_hyperparams(alias):
     assert_allclose(train(optimizer, bowl, jnp.zeros(3), 6, state=state)[0], expected, rtol=1e-13)
 
 
+@pytest.mark.slow(keep=-1)
 def test_multi_steps(alias):
     with jax.numpy_dtype_promotion("standard"):  # For the wrapper's own arithmetic.
         found = train(
@@ -85,6 +89,7 @@ def test_multi_steps(alias):
     assert_allclose(found, train(alias(), bowl, jnp.zeros(3), 6)[0], rtol=1e-13)
 
 
+@pytest.mark.slow(keep=-1)
 def test_masked_and_partition(alias):
     params = {"a": jnp.zeros(3), "b": jnp.zeros(3)}
 
@@ -110,6 +115,7 @@ def test_optimistix(alias):
     assert_allclose(solution.value, MINIMISER, atol=1e-8)
 
 
+@pytest.mark.slow(keep=-1)
 def test_vmap(alias):
     def solve(x0):
         return train(alias(), bowl, x0, 6)[0]
