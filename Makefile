@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+THOROUGH := --all --jaxtyping-packages=jaxrq,beartype.beartype
 
 .PHONY: demo test test-all examples lint docs notebooks notebooks-small check-install bench
 
@@ -7,13 +9,13 @@ demo: .venv/.has-demo
 	$(BIN)/python -m jaxrq demo
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(PYTEST)
 
 test-all: .venv/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal --all tests jaxrq
+	$(PYTEST) $(THOROUGH) tests jaxrq
 
 examples: .venv/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal --all tests/test_docs.py jaxrq
+	$(PYTEST) $(THOROUGH) tests/test_docs.py jaxrq
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .

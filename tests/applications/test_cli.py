@@ -126,6 +126,7 @@ def test_three_colours_are_counted_from_one_and_shown_as_drawn(capsys):
     assert "colour #0000ff -> mask value 3" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_three_numbers_are_kept():
     save(Path("photo.png"), scene(three=True))
     save(Path("strokes.png"), np.uint8([0, 2, 5, 7])[labels(three=True)])

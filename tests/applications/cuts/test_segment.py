@@ -79,6 +79,7 @@ def test_a_batch_of_three_classes_with_bad_lanes():
     assert np.all(cuts.labels[1:] == 0)
 
 
+@pytest.mark.slow
 def test_plain_shapes_are_found_from_any_two_points():
     rng, (rows, columns) = np.random.default_rng(0), np.indices((40, 50))
     shapes = np.hypot(rows - 20, columns - 20) < 12, columns < 15, rows + columns < 50
@@ -151,6 +152,7 @@ def test_gradients_in_the_image_and_in_delta(balance):
     check(outputs, (image, 0.1), order=1, modes=["rev"])
 
 
+@pytest.mark.slow
 def test_ahbb_learns_which_channel_matters():
     image, truth, labels = scene(12, 14, 1)
     stripes = np.indices(truth.shape)[0][..., None] // 3 % 2

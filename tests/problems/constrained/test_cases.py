@@ -116,6 +116,7 @@ def test_an_eigenvalue_barely_below_the_multiplier_is_found_from_every_start():
         assert solution.hard_case
 
 
+@pytest.mark.slow
 def test_long_run_in_single_precision(solver):
     A, C = np.diag(np.arange(1, 201, dtype=np.float32)), np.eye(200, dtype=np.float32)[0]
     solution = jaxrq.crqopt(A, C, solver=solver)
@@ -233,6 +234,7 @@ def test_sparse_constraints():
     assert_global_minimum(jaxrq.crqopt(A, scipy.sparse.csc_array(C), b), A, C, b)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_matrix_with_default_settings():
     n = 400
     second = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))

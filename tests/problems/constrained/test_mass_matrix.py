@@ -69,6 +69,7 @@ def test_an_ill_conditioned_mass_matrix(condition, solver):
         assert_solved(jaxrq.crqopt(*case, B=B, solver=solver), *case, B, condition)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_the_dense_solver_wins_back_what_dividing_by_the_mass_matrix_costs(dtype):
     for seed, exponent in enumerate(range(4, 11)):

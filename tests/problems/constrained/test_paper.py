@@ -32,6 +32,7 @@ def test_example_3_1(any_solver):
     assert_global_minimum(solution, *EXAMPLE_3_1)
 
 
+@pytest.mark.slow
 def test_two_steps_of_the_quadratic_eigenproblem_on_example_3_1():
     solver = jaxrq.Lanczos(route="qep")
     solution = jaxrq.crqopt(*EXAMPLE_3_1, solver=solver, max_steps=2, throw=False)
@@ -91,6 +92,7 @@ def bounds_at_each_step(name, last, **options):
     return np.array(jaxrq.bounds.lanczos_errors(np.arange(1, last + 1), *arguments, **options))
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize(("name", "last"), [("width 100", 20), ("width 1000", 90)])
 def test_the_bounds_hold_and_are_sharp_on_examples_5_1_and_5_2(name, last):
     errors, bounds = errors_at_each_step(name, last), bounds_at_each_step(name, last)

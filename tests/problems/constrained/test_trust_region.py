@@ -82,6 +82,7 @@ def assert_global(solution, *case, note=None):
     assert all(error <= 1 for error in found.values()), (note, found)
 
 
+@pytest.mark.slow(keep=1)
 def test_the_hard_case(any_solver):
     H, g = np.diag([-2.0, 1]), np.array([0.0, 3])
     solution = jaxrq.trust_region(H, g, 2, solver=any_solver)
@@ -293,6 +294,7 @@ def test_derivatives_through_a_function_on_a_pytree():
     check(solve, (d, g, 0.8))
 
 
+@pytest.mark.slow(keep=1)
 def test_the_derivative_in_the_hard_case(solver):
     def step(radius):
         H = as_function(np.diag([-2.0, 1]))
