@@ -26,10 +26,11 @@ def trust_krylov(H, g, radius, rtol):
     return subproblem.solve(radius)[0]
 
 
-def galahad_gltr(H, g, radius, rtol, kept=0):
+def galahad_gltr(H, g, radius, rtol):
+    """It keeps its basis: the Python interface garbles the answer of a second pass."""
     from galahad import gltr
 
-    settings = {"stop_relative": rtol, "extra_vectors": kept, "itmax": 20_000, "error": 0}
+    settings = {"stop_relative": rtol, "extra_vectors": 500, "itmax": 20_000, "error": 0}
     gltr.load_options(gltr.initialize() | settings | {"Lanczos_itmax": 20_000})
     with contextlib.ExitStack() as stack:
         stack.callback(gltr.terminate)
@@ -43,10 +44,7 @@ def galahad_gltr(H, g, radius, rtol, kept=0):
 
 PEERS = {"trust-krylov": trust_krylov}
 if importlib.util.find_spec("galahad"):
-    PEERS |= {
-        "GLTR": galahad_gltr,
-        "GLTR keeping its basis": functools.partial(galahad_gltr, kept=500),
-    }
+    PEERS["GLTR"] = galahad_gltr
 
 
 def run():

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
@@ -28,6 +29,21 @@ def rows(axis_type=AxisType.Auto):
 def assert_nothing_long(program):
     """Each device's program holds no array of full length, whether gathered or replicated."""
     assert not re.findall(rf"\w+\[(?:\d+,)*{SIZE}(?:,\d+)*\]\S* [\w-]+\(", program.as_text())
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_a_periodic_stencil_exchanges_only_its_halo(axis_type):
+    rng, offsets, sharding = (
+        np.random.default_rng(0),
+        [1 - SIZE, -1, 0, 1, SIZE - 1],
+        rows(axis_type),
+    )
+    matrix = scipy.sparse.diags_array([rng.random(SIZE - abs(k)) for k in offsets], offsets=offsets)
+    A, x = jaxrq.as_operator(matrix), jax.device_put(rng.random(SIZE), sharding)
+    with jax.set_mesh(sharding.mesh):
+        program = jax.jit(lambda A, x: A @ x).lower(A, x).compile()
+        assert_allclose(program(A, x), matrix @ np.asarray(x))
+    assert "all-gather" not in program.as_text()
 
 
 @functools.cache

@@ -93,6 +93,7 @@ class Diagonals(Layout):
     def product(
         self, data: Inexact[Array, "diagonals n"], x: Inexact[Array, " n *block"]
     ) -> Inexact[Array, " n *block"]:
+        # Slices of one padded copy can be faster, but would change how a vector is sharded.
         def shifted(offset: int) -> Array:
             margins = [(-offset, offset, 0)] + [(0, 0, 0)] * (x.ndim - 1)
             return jax.lax.pad(x, np.zeros((), x.dtype), margins)
