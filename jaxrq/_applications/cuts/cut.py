@@ -136,14 +136,14 @@ def _cut_one(
     labelled = jnp.any(problem.members, axis=0)
     degrees = jnp.where(free | labelled, graph.degrees, 0)
     roots, held = _safe_sqrt(degrees), member.astype(degrees.dtype)
-    guess = held if estimate is None else jnp.where(free, estimate, held)
-    # Each share is summed apart, since one less the other can round to nothing.
-    counted = jnp.where(free, 0, degrees) if estimate is None else degrees
-    share, rest = (inner(counted, x) * reciprocal(jnp.sum(counted)) for x in (guess, 1 - guess))
-    span = reciprocal(_safe_sqrt(share * rest * jnp.sum(degrees)))
     if estimate is None:
-        level = jnp.where(free, share, held)
+        share, rest = _shares(jnp.where(free, 0, degrees), held)
+        level, belonging = jnp.where(free, share, held), share
         guess = jnp.where(free, level - graph.laplacian(level) * reciprocal(degrees), held)
+    else:
+        guess = belonging = jnp.where(free, estimate, held)
+        share, rest = _shares(degrees, guess)
+    span = reciprocal(_safe_sqrt(share * rest * jnp.sum(degrees)))
 
     inverse_roots = reciprocal(roots)
     preconditioner = v0 = None
@@ -168,7 +168,7 @@ def _cut_one(
     )
 
     # Where the constraints leave no room, the free nodes follow their neighbours.
-    room = _squared_radius(jnp.where(free, degrees, 0), share if estimate is None else guess, span)
+    room = _squared_radius(jnp.where(free, degrees, 0), belonging, span)
     forced = (jnp.sum(free, dtype=jnp.int32) <= 1) | (room <= _NO_ROOM * epsilon(room.dtype))
     forced |= solution.status == Status.infeasible
     v = jnp.where(forced | jnp.isnan(solution.vector), 0, solution.vector)
@@ -188,9 +188,20 @@ def _cut_one(
     )
 
 
+def _volumes(degrees: Nodes, belonging: Array) -> tuple[Real, Real]:
+    """Inside the class and outside it. One taken from the total could round to nothing."""
+    return inner(degrees, belonging), inner(degrees, 1 - belonging)
+
+
+def _shares(degrees: Nodes, belonging: Nodes) -> tuple[Real, Real]:
+    inside, outside = _volumes(degrees, belonging)
+    unit = reciprocal(jnp.sum(degrees))
+    return inside * unit, outside * unit
+
+
 def _squared_radius(free_degrees: Nodes, belonging: Array, span: Real) -> Real:
     """That of the feasible sphere, given how far the free nodes belong to the class."""
-    inside, outside = (jnp.sum(free_degrees * x) for x in (belonging, 1 - belonging))
+    inside, outside = _volumes(free_degrees, belonging)
     return (inside * span) * (outside * span) * reciprocal(inside + outside)
 
 

@@ -18,9 +18,9 @@ _FAR_OUT = 6.0
 _NOISY = 0.08, 0.23
 
 
-def differences(x: Planes) -> list[Float[Array, "planes _ _"]]:
-    """Those between neighbours, down and across."""
-    return [jnp.diff(x, axis=axis) for axis in (1, 2)]
+def differences(x: Planes, stride: int = 1) -> list[Float[Array, "planes _ _"]]:
+    """Those between neighbours, down and across, along every `stride`-th line."""
+    return [jnp.diff(x[:, :, ::stride], axis=1), jnp.diff(x[:, ::stride], axis=2)]
 
 
 def without_outliers(features: Planes, labelled: Bool[Array, "height width"]) -> Planes:

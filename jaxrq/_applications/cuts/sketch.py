@@ -81,8 +81,7 @@ def sketch(
 def by_contrast(features: Planes) -> Planes:
     """The features, mixed so that neighbours differ by about one, and alike in every direction."""
     # On a large image, some of the lines tell as much as all.
-    stride = reduction(features.shape[1:])
-    samples = [jnp.diff(features[:, :, ::stride], axis=1), jnp.diff(features[:, ::stride], axis=2)]
+    samples = differences(features, stride=reduction(features.shape[1:]))
     return whitened(features, samples, _CONTRAST_RIDGE)
 
 
