@@ -6,12 +6,11 @@ import os
 
 # Each pytest worker has a core to itself, where a threaded BLAS only waits.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Most of the time goes into compiling, which these flags halve. The property tests turn them back
+# Most of the time goes into compiling, which these flags shorten. The property tests turn them back
 # with `as_shipped`, since rounding depends on the generated code.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1",
 )
 
 import jax

@@ -1,44 +1,104 @@
-"""The time to trace and compile `crqopt`, each in a new process."""
+"""The whole first call of each solver, and a later one, each in a new process.
 
+With `--baseline FOLDER`, which holds another checkout of jaxrq, both run in turn.
+"""
+
+import json
+import os
 import statistics
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import jaxrq
 
 from . import problems
-from .harness import in_new_process, verdict
 
-TARGET = 3.0
-CASES = [
-    ("dense", 32, None),
-    ("dense", 2000, None),
-    ("grid", 50**2, 100),
-    ("grid", 1000**2, 100_000),
-    ("power-law", 250_000, None),
-]
+SIDE = 50
+_ROUNDS = 3
+_WARM_SECONDS = 1.0
 
 
-def run():
-    for kind, n, max_steps in CASES:
-        seconds = statistics.median(
-            in_new_process(_compile_time, kind, n, max_steps) for _ in range(3)
-        )
-        title = f"{kind}, n = {n:,}, max_steps = {max_steps or 'default'}"
-        print(f"  {title:<52}{seconds:10.2f} s  (target {TARGET}: {verdict(seconds < TARGET)})")
+def cases():
+    """For each name, a function of a number that scales the problem, and returns its vectors."""
+    rng, n = np.random.default_rng(0), SIDE**2
+    small, few = problems.symmetric(rng, 8), problems.constraints(rng, 8, 2)
+    grid, (C, b) = problems.grid_with_potential(SIDE).tocoo(), problems.constraints(rng, n, 3)
+    B = jaxrq.as_operator(scipy.sparse.eye_array(n) + grid / 16)
+    jacobi, g = scipy.sparse.diags_array(1 / grid.diagonal()), rng.standard_normal(n) / SIDE
+    wave = np.sin(np.pi * np.arange(1, SIDE + 1) / (SIDE + 1)) ** 4
+    disc = np.hypot(*np.indices((96, 128)) - 48) < 30
+    image = disc[..., None] * [1, 0.6, 0.2] + 0.1 * rng.standard_normal((96, 128, 3))
+    labels = np.zeros(disc.shape, int)
+    labels[48, 30:60], labels[10:80, 110] = 1, 2
+
+    def A(t):
+        return jaxrq.Sparse(t * grid.data, grid.row, grid.col, grid.shape)
+
+    return {
+        "crqopt, 8 by 8": lambda t: jaxrq.crqopt(t * small, *few).vector,
+        "crqopt, grid": lambda t: jaxrq.crqopt(A(t), C, b).vector,
+        "crqopt, B": lambda t: jaxrq.crqopt(A(t), C, b, B=B).vector,
+        "crqopt, preconditioner": lambda t: jaxrq.crqopt(A(t), C, b, preconditioner=jacobi).vector,
+        "trust_region": lambda t: jaxrq.trust_region(A(t), g, 1.0).step,
+        "eigsh": lambda t: jaxrq.eigsh(A(t), 3, which="SA").eigenvectors,
+        "eigsh, B": lambda t: jaxrq.eigsh(A(t), 3, which="SA", B=B).eigenvectors,
+        "eigsh, sigma": lambda t: jaxrq.eigsh(A(t), 3, sigma=0.1).eigenvectors,
+        "grqi": lambda t: jaxrq.grqi(A(t), np.outer(wave, wave).ravel()).eigenvectors,
+        "segment": lambda t: jaxrq.segment(t * image, labels).scores,
+    }
 
 
-def _compile_time(kind, n, max_steps):
+def with_gradient(case):
+    return jax.jit(jax.grad(lambda t: jnp.sum(case(t) ** 3)))
+
+
+def run(baseline=None):
+    folders = [Path(jaxrq.__file__).parent.parent, *([baseline] if baseline else [])]
+    ratios = []
+    print(
+        f"  {'':<36}{'first call':>12}{'later call':>14}"
+        + "  baseline's over ours" * bool(baseline)
+    )
+    for name in cases():
+        for mode in ("solve", "gradient"):
+            rounds = [[_in_new_process(f, name, mode) for f in folders] for _ in range(_ROUNDS)]
+            (first, warm), *other = np.median(rounds, axis=0)
+            line = f"  {name + ', gradient' * (mode == 'gradient'):<36}"
+            line += f"{first:10.2f} s{1e3 * warm:11.2f} ms"
+            if baseline:
+                ratios.append(other[0] / (first, warm))
+                line += f"{ratios[-1][0]:12.2f}{ratios[-1][1]:8.2f}"
+            print(line, flush=True)
+    if baseline:
+        first, warm = map(statistics.geometric_mean, zip(*ratios, strict=True))
+        print(f"  {'Geometric mean':<62}{first:12.2f}{warm:8.2f}")
+
+
+def _in_new_process(folder, name, mode):
+    """The seconds of a first and a later call, with the package that is in `folder`."""
+    paths = os.pathsep.join(map(str, (Path(folder).resolve(), Path(__file__).parent.parent)))
+    environment = os.environ | {"PYTHONPATH": paths, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    code = f"import runpy; print(runpy.run_module({__name__!r})['measure']({name!r}, {mode!r}))"
+    return json.loads(subprocess.check_output([sys.executable, "-P", "-c", code], env=environment))
+
+
+def measure(name, mode):
     jax.config.update("jax_enable_x64", True)
-    rng = np.random.default_rng(0)
-    A = {
-        "dense": lambda: problems.symmetric(rng, n),
-        "grid": lambda: problems.grid_with_potential(round(n**0.5)),
-        "power-law": lambda: problems.power_law_graph(rng, n),
-    }[kind]()
-    arguments = jaxrq.as_operator(A), *problems.constraints(rng, n, 3)
-    start = time.perf_counter()
-    jax.jit(lambda *given: jaxrq.crqopt(*given, max_steps=max_steps)).lower(*arguments).compile()
-    return time.perf_counter() - start
+    function = with_gradient(cases()[name]) if mode == "gradient" else cases()[name]
+
+    def seconds():
+        start = time.perf_counter()
+        jax.block_until_ready(function(1.0))
+        return time.perf_counter() - start
+
+    first, later = seconds(), []
+    while len(later) < 3 or sum(later) < _WARM_SECONDS:
+        later.append(seconds())
+    return [first, statistics.median(later)]

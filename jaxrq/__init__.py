@@ -3,34 +3,36 @@
 import importlib.metadata
 
 from . import bounds, gallery
-from ._applications.cuts.constrained_cut import constrained_cut
-from ._applications.cuts.cut import Cut
-from ._applications.cuts.segment import segment
-from ._ground.operators.banded import Banded, Tridiagonal
-from ._ground.operators.base import Operator
-from ._ground.operators.convert import as_operator
-from ._ground.operators.hessian import hessian_operator
-from ._ground.operators.sparse import Sparse
-from ._ground.result import History, Solution
-from ._ground.status import Status
-from ._problems.angles import principal_angles, subspace_distance
-from ._problems.constrained.crqopt import CRQSolution, crqopt
-from ._problems.constrained.dense import Dense
-from ._problems.constrained.dual import EigenvalueDual
-from ._problems.constrained.lanczos import Lanczos
-from ._problems.constrained.lopcg import LOPCG
-from ._problems.constrained.power import ProjectedPower
-from ._problems.constrained.trust_region import TrustRegionSolution, trust_region
-from ._problems.eigenvector.function import eigenvector_function
-from ._problems.eigenvector.real_eigenpair import EigenpairSolution, real_eigenpair
-from ._problems.minimize.minimize import MinimizeSolution, minimize
-from ._problems.optimizers.aliases import abb, ahbb, bb1, bb2, hbb
-from ._problems.optimizers.linesearch import (
+from ._constrained.crqopt import CRQSolution, crqopt
+from ._constrained.dense import Dense
+from ._constrained.dual import EigenvalueDual
+from ._constrained.lanczos import Lanczos
+from ._constrained.lopcg import LOPCG
+from ._constrained.power import ProjectedPower
+from ._constrained.trust_region import TrustRegionSolution, trust_region
+from ._core.results import History, Solution, Status
+from ._cuts.constrained_cut import constrained_cut
+from ._cuts.cut import Cut
+from ._cuts.segment import segment
+from ._eigen.eigenvector.function import eigenvector_function
+from ._eigen.eigenvector.real_eigenpair import EigenpairSolution, real_eigenpair
+from ._eigen.eigsh import eigsh
+from ._eigen.grqi import grqi, grqi_step
+from ._eigen.solution import EigenSolution
+from ._operators.banded import Banded, Tridiagonal
+from ._operators.base import Operator
+from ._operators.convert import as_operator
+from ._operators.function import hessian_operator
+from ._operators.sparse import Sparse
+from ._optimize.minimize import MinimizeSolution, minimize
+from ._optimize.solvers.aliases import abb, ahbb, bb1, bb2, hbb
+from ._optimize.solvers.linesearch import (
     NonmonotoneLinesearchState,
     scale_by_nonmonotone_linesearch,
 )
-from ._problems.optimizers.step_size import ScaleByBBState, scale_by_bb
-from ._problems.quotients import (
+from ._optimize.solvers.step_size import ScaleByBBState, scale_by_bb
+from .angles import principal_angles, subspace_distance
+from .quotients import (
     chordal_distance,
     harmonic_quotient,
     homogeneous_pair,
@@ -40,9 +42,6 @@ from ._problems.quotients import (
     residual_quotient,
     trace_quotient,
 )
-from ._problems.subspace.eigsh import eigsh
-from ._problems.subspace.grqi import grqi, grqi_step
-from ._problems.subspace.solution import EigenSolution
 
 try:
     __version__ = importlib.metadata.version("jaxrq")

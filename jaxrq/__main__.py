@@ -1,6 +1,6 @@
 """`python -m jaxrq`."""
 
-from ._applications.cli import main
+from ._cli.main import main
 
 if __name__ == "__main__":
     main()

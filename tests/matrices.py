@@ -31,7 +31,7 @@ SMALL_V = np.array([0.6, -0.8, 0])
 
 def as_shipped(function):
     """`function`, compiled with the optimisations that the other tests do without."""
-    options = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
+    options = {"xla_backend_optimization_level": 3}
     return jax.jit(function, compiler_options=options)
 
 

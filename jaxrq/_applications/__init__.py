@@ -1,1 +1,0 @@
-"""Programs built on the public solvers. They do not know how a solver iterates."""

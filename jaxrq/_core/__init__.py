@@ -1,0 +1,1 @@
+"""Vectors, options, results and derivative rules. Nothing here knows an algorithm."""

@@ -1,0 +1,104 @@
+"""How a solver becomes one compiled program, and how that program is kept small."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from .results import Diagnosis, raise_on_failure
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+
+def run_compiled(
+    name: str,
+    solve: Callable[..., tuple[Result, Diagnosis]],
+    size: int,
+    *arguments: object,
+    throw: bool,
+) -> Result:
+    """`solve(*arguments)` as one program, for vectors of `size` entries. Errors speak of `name`.
+
+    The error is raised outside that program. So `throw` does not change it, and it holds no host
+    callback, which would keep it out of JAX's disk cache.
+    """
+    result, diagnosis = _compiled(solve, size, arguments)
+    return raise_on_failure(result, diagnosis, name) if throw else result
+
+
+@eqx.filter_jit
+def _compiled(solve: Callable[..., Result], size: int, arguments: tuple) -> Result:
+    return with_automatic_sharding(with_numpy_promotion(solve), size, *arguments)
+
+
+def with_numpy_promotion(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """`function`, in which a real number may scale a complex block whatever the caller has set."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **keywords)
+
+    return wrapped
+
+
+def one_kernel(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Compile some dozens of operations on scalars together. They must carry no gradients.
+
+    On a CPU, XLA spends about 15 ms on a kernel for each scalar that it stores, and repeats in each
+    the steps that lead to it. But it makes a single kernel of any loop that touches less than a
+    kilobyte, so this runs `function` in a loop of one turn. Of a function that touches more, it
+    only keeps the compiler from repeating the work in each place that uses the result.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        if jax.default_backend() != "cpu":
+            return function(*arguments, **keywords)
+        traced_once = jax.jit(lambda: function(*arguments, **keywords))
+        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced_once.eval_shape())
+        return jax.lax.while_loop(
+            lambda state: state[0], lambda _: (np.False_, traced_once()), (np.True_, blank)
+        )[1]
+
+    return wrapped
+
+
+def explicit_sharding(x: Array) -> NamedSharding | None:
+    """What a new array needs as `out_sharding` to be sharded like x."""
+    sharding = jax.typeof(x).sharding
+    return sharding if sharding.mesh.explicit_axes else None
+
+
+def with_automatic_sharding(
+    function: Callable[..., Result], size: int, *arguments: object
+) -> Result:
+    """`function(*arguments)`, leaving it to the compiler to shard what happens inside.
+
+    Explicit mesh axes would need a sharding stated for each product and each new array. Results
+    with `size` rows are sharded like the first sharded axis of that length among the arguments.
+    """
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    types = [jax.typeof(x) for x in jax.tree.leaves(arrays)]
+    mesh = next((t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arguments)
+
+    def of_arrays(arrays: PyTree[Array]) -> Result:
+        return function(*eqx.combine(arrays, rest))
+
+    axes = (pair for t in types for pair in zip(t.shape, t.sharding.spec, strict=False))
+    rows = next((axis for length, axis in axes if length == size and axis is not None), None)
+    with jax.sharding.use_abstract_mesh(mesh):
+        replicated = jax.sharding.auto_axes(of_arrays, out_sharding=PartitionSpec())
+        specs = jax.tree.map(
+            lambda x: PartitionSpec(rows) if x.shape[:1] == (size,) else PartitionSpec(),
+            jax.eval_shape(replicated, arrays),
+        )
+        return jax.sharding.auto_axes(of_arrays, out_sharding=specs)(arrays)

@@ -1,0 +1,62 @@
+"""Agreement between the lanes of a `vmap`.
+
+A loop whose condition differs between lanes makes JAX select over its whole state at every turn,
+and turns each indexed write into a scatter. A loop that runs while `any_lane(...)` has neither
+cost, and masks for itself the few scalars that must stand still in a finished lane.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, PyTree, Shaped
+
+
+@custom_vmap
+def lane_maximum(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """The largest of a non-negative `x` over all enclosing `vmap`s."""
+    return x
+
+
+@lane_maximum.def_vmap
+def _(size: int, batched: PyTree[bool], x: Array) -> tuple[Array, bool]:
+    return lane_maximum(jnp.max(x, axis=0, initial=x.dtype.type(0))), False
+
+
+def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return lane_maximum(flag)
+
+
+def when_batched(batched_form: Callable, single_form: Callable) -> Callable:
+    """A function that is `batched_form` under `vmap`. Neither form may close over a tracer."""
+    function = custom_vmap(single_form)
+
+    @function.def_vmap
+    def _(size: int, batched: PyTree[bool], *arguments: PyTree) -> tuple[PyTree, PyTree[bool]]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        result = jax.vmap(batched_form, axes, axis_size=size)(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return function
+
+
+def in_all_lanes_sharing(array: Shaped[Array, "..."], flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether `flag` holds in every lane that sees the same `array` as this one.
+
+    Selecting on the answer never gives each lane its own copy of an array that they share.
+    """
+    return _in_all_lanes_sharing(jax.lax.stop_gradient(array), flag)
+
+
+@custom_vmap
+def _in_all_lanes_sharing(array: Array, flag: Array) -> Array:
+    return flag
+
+
+@_in_all_lanes_sharing.def_vmap
+def _(size: int, batched: PyTree[bool], array: Array, flag: Array) -> tuple[Array, bool]:
+    array_batched, flag_batched = batched
+    if flag_batched and not array_batched:
+        return _in_all_lanes_sharing(array, jnp.all(flag, axis=0)), False
+    return _in_all_lanes_sharing(array, flag), flag_batched

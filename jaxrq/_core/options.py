@@ -1,0 +1,129 @@
+"""The options that all solvers share: tolerances, the step limit and the random key."""
+
+import numbers
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, Shaped
+
+from .dtypes import RealLike, as_real_scalar, epsilon, is_traced, real_dtype
+from .results import Failure, Status
+from .vectors import Real
+
+ROUNDING_MULTIPLE = 32
+"""A residual of this many times `eps |A|` is at rounding level."""
+
+_SEED = 0x6A7872
+
+
+class Tolerance(eqx.Module):
+    rtol: Real
+    atol: Real
+
+    def bound(self, scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return self.atol + self.rtol * scale
+
+    def failure(self) -> Failure:
+        valid = jnp.isfinite(self.rtol + self.atol) & (jnp.minimum(self.rtol, self.atol) >= 0)
+        message = "`rtol` and `atol` must be finite and not negative."
+        return Failure(~valid, Status.invalid_input, message)
+
+
+def rounding_level(operator_norm: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return ROUNDING_MULTIPLE * epsilon(operator_norm.dtype) * operator_norm
+
+
+def swamping_level(typical_row: Real) -> Real:
+    """Rounding above this comes from a few huge rows that swamp the rest, and excuses nothing."""
+    return (1e-3 if typical_row.dtype == jnp.float32 else 1e-5) * typical_row
+
+
+class Options(eqx.Module):
+    """The shared keyword arguments, checked. Tolerances are traced; the rest is static."""
+
+    rtol: Shaped[Array, ""] | None
+    atol: Shaped[Array, ""]
+    max_steps: int | None = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)  # LEGACY: goes, once `run_compiled` does all raising.
+    history: bool = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        rtol: RealLike | None,
+        atol: RealLike,
+        max_steps: int | None,
+        throw: bool,
+        history: bool,
+        progress: bool,
+    ):
+        self.rtol = None if rtol is None else _as_tolerance(rtol, "rtol")
+        self.atol = _as_tolerance(atol, "atol")
+        self.max_steps = None if max_steps is None else static_count(max_steps, "max_steps")
+        self.throw = static_flag(throw, "throw")
+        self.history = static_flag(history, "history")
+        self.progress = static_flag(progress, "progress")
+
+    def with_tolerances(self, rtol: Real, atol: Real) -> "Options":
+        return eqx.tree_at(
+            lambda x: (x.rtol, x.atol), self, (rtol, atol), is_leaf=lambda x: x is None
+        )
+
+    def tolerance(
+        self, dtype: DTypeLike, double_rtol: float = 1e-10, single_rtol: float = 1e-5
+    ) -> Tolerance:
+        """The tolerances in the working precision, given the defaults of `rtol`."""
+        real = real_dtype(dtype)
+        default = single_rtol if real == np.float32 else double_rtol
+        rtol = default if self.rtol is None else self.rtol
+        return jax.lax.stop_gradient(Tolerance(jnp.array(rtol, real), jnp.array(self.atol, real)))
+
+
+def krylov_step_limit(size: int) -> int:
+    # Without reorthogonalisation an ill-conditioned matrix takes many more than n steps.
+    return min(max(100 * size, 1000), 20_000)
+
+
+def static_count(value: object, name: str) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(
+            f"`{name}` must be a Python int, but is of type {type(value).__name__}. "
+            "It sets array sizes, so under `jit` mark it as static."
+        )
+    if int(value) < 0:
+        raise ValueError(f"`{name}` must not be negative, but is {value}.")
+    return int(value)
+
+
+def static_flag(value: object, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(
+            f"`{name}` must be True or False, but is of type {type(value).__name__}. "
+            "Under `jit` mark it as static."
+        )
+    return bool(value)
+
+
+def _as_tolerance(value: RealLike, name: str) -> Shaped[Array, ""]:
+    array = as_real_scalar(value, name)
+    if not is_traced(value) and not 0 <= float(np.asarray(value)) < np.inf:
+        raise ValueError(f"`{name}` must be finite and not negative, but is {value}.")
+    return array
+
+
+def check_key(key: object) -> None:
+    if key is None:
+        return
+    dtype, shape = getattr(key, "dtype", np.dtype(int)), getattr(key, "shape", None)
+    typed = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
+    if not typed and not (dtype == np.uint32 and shape == (2,)):
+        raise TypeError("`key` must be one JAX random key, such as `jax.random.key(0)`.")
+
+
+def private_key(key: PRNGKeyArray | None) -> PRNGKeyArray:  # LEGACY: use space.seed_of.
+    """A key that the caller is unlikely to have built the problem's own data from."""
+    return jax.random.key(_SEED) if key is None else jax.random.fold_in(key, _SEED)

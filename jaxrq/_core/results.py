@@ -1,0 +1,244 @@
+"""What every solver returns, and the way from facts to a status and an error."""
+
+import enum
+import functools
+import sys
+from collections.abc import Iterator
+from types import EllipsisType
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .dtypes import is_traced
+
+Result = TypeVar("Result")
+_Index = ArrayLike | slice | EllipsisType | tuple | None
+
+
+class Status(enum.IntEnum):
+    """The ways in which a solve can end. Compare a result's `status` with these."""
+
+    success = 0
+    max_steps_reached = 1
+    stagnated = 2
+    unverified = 3
+    infeasible = 4
+    non_finite = 5
+    not_symmetric = 6
+    not_positive_definite = 7
+    invalid_input = 8
+
+    def __repr__(self) -> str:
+        return f"Status.{self.name}"
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class StatusArray(eqx.Module):
+    """The `status` of a result: one `Status` for each lane, as a pytree.
+
+    `==` and `!=` give boolean arrays, indexing picks lanes, and printing shows names.
+    """
+
+    code: Int[Array, "*lanes"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.code.shape
+
+    def __eq__(self, other: object) -> Bool[Array, "..."]:  # type: ignore[override]
+        if isinstance(other, StatusArray):
+            return self.code == other.code
+        if isinstance(other, Status):
+            return self.code == other.value
+        raise TypeError(f"Compare a status with a member of `jaxrq.Status`, not with {other!r}.")
+
+    def __ne__(self, other: object) -> Bool[Array, "..."]:  # type: ignore[override]
+        return ~(self == other)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A status is neither true nor false. Use the result's `success`.")
+
+    def __getitem__(self, index: _Index) -> "StatusArray":
+        return StatusArray(self.code[index])
+
+    def __iter__(self) -> Iterator["StatusArray"]:
+        return (StatusArray(code) for code in self.code)
+
+    def __len__(self) -> int:
+        return len(self.code)
+
+    def __repr__(self) -> str:
+        if is_traced(self.code) or not eqx.is_array(self.code):
+            return f"StatusArray({self.code})"
+        names = np.array([status.name for status in Status])[np.asarray(self.code)]
+        return np.array2string(np.asarray(names), separator=", ", formatter={"all": str})
+
+
+class History(eqx.Module):
+    """The residual and the value at each step. Row 0 is the start; rows never reached are NaN.
+
+    `normalised_residual` is `None`, except from the solver `Lanczos`.
+    """
+
+    residual: Float[Array, "*lanes rows"]
+    value: Float[Array, "*lanes rows"]
+    normalised_residual: Float[Array, "*lanes rows"] | None = None
+
+    @staticmethod
+    def empty(max_steps: int, dtype: np.dtype) -> "History":
+        rows = jnp.full(max_steps + 1, jnp.nan, dtype)
+        return History(rows, rows)
+
+    def record(
+        self,
+        step: ArrayLike,
+        residual: ArrayLike,
+        value: ArrayLike,
+        normalised_residual: ArrayLike | None = None,
+    ) -> "History":
+        """Write one row. A step past the last row writes nothing."""
+
+        def write(rows: Array, entry: ArrayLike) -> Array:
+            return rows.at[step].set(entry, mode="drop")
+
+        normalised = self.normalised_residual
+        if normalised is not None and normalised_residual is not None:
+            normalised = write(normalised, normalised_residual)
+        return History(write(self.residual, residual), write(self.value, value), normalised)
+
+
+class Solution(eqx.Module):
+    """The fields that the results of all solvers share.
+
+    Attributes:
+        status: How the solve ended. Compare it with `jaxrq.Status`.
+        residual: The 2-norm of the residual of the optimality equation, recomputed from the
+            returned answer.
+        num_steps: The number of steps that moved the iterate.
+        history: `None`, or with `history=True` the residual and the value at each step.
+    """
+
+    status: StatusArray
+    residual: Float[Array, "*lanes"]
+    num_steps: Int[Array, "*lanes"]
+    history: History | None
+
+    @property
+    def success(self) -> Bool[Array, "*lanes"]:
+        """Whether the answer meets the tolerance and is the one asked for."""
+        return self.status == Status.success
+
+
+class Failure(eqx.Module):
+    """One way for a solve to fail: whether it did, its status, and what the error then says."""
+
+    happened: ArrayLike
+    status: Status = eqx.field(static=True)
+    message: str = eqx.field(static=True)
+
+
+def any_failure(failures: list[Failure]) -> Bool[Array, ""]:
+    return functools.reduce(jnp.logical_or, [f.happened for f in failures], jnp.array(False))
+
+
+class Diagnosis(eqx.Module):
+    """The first of some failures that happened. `index` counts from one, and is zero for none."""
+
+    index: Int[Array, ""]
+    reasons: tuple[tuple[Status, str], ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(failures: list[Failure]) -> "Diagnosis":
+        index = jnp.zeros((), jnp.int32)
+        for place, failure in reversed(list(enumerate(failures, 1))):
+            index = jnp.where(failure.happened, place, index)
+        return Diagnosis(index, tuple((f.status, f.message) for f in failures))
+
+    @property
+    def failed(self) -> Bool[Array, ""]:
+        return self.index > 0
+
+    @property
+    def status(self) -> StatusArray:
+        codes = np.array([Status.success, *(status for status, _ in self.reasons)], np.int32)
+        return StatusArray(jnp.asarray(codes).at[self.index].get(mode="clip"))
+
+
+def status_of(failures: list[Failure]) -> StatusArray:  # LEGACY: use Diagnosis.
+    return Diagnosis.of(failures).status
+
+
+def unconverged(
+    short: Bool[Array, ""], out_of_steps: Bool[Array, ""], *, remedy: str, cause: str
+) -> list[Failure]:
+    """The two ways for a residual to fall `short`: the steps ran out, or they led no further."""
+    return [
+        Failure(
+            short & out_of_steps,
+            Status.max_steps_reached,
+            f"The residual did not meet the tolerance in `max_steps` steps. {remedy}",
+        ),
+        Failure(
+            short,
+            Status.stagnated,
+            f"The iteration stopped making progress short of the tolerance. {cause}",
+        ),
+    ]
+
+
+_CURED_BY_PRECISION = (Status.max_steps_reached, Status.stagnated, Status.unverified)
+_PRECISION_HINT = (
+    " This solve ran in single precision, which may be the cause: pass float64 data"
+    ' after `jax.config.update("jax_enable_x64", True)`.'
+)
+
+
+def raise_on_failure(result: Result, diagnosis: Diagnosis, solver: str) -> Result:
+    """`result`, or an error that gives the reason. Under `jit` the error comes when it runs."""
+    if isinstance(diagnosis, list):  # LEGACY: pass a Diagnosis.
+        diagnosis = Diagnosis.of(diagnosis)
+    if not is_traced(diagnosis.index) and int(diagnosis.index) == 0:
+        return result
+    return _checked(result, diagnosis, solver)
+
+
+@eqx.filter_jit
+def _checked(result: Result, diagnosis: Diagnosis, solver: str) -> Result:
+    has_status = isinstance(result, Solution)
+    sample = result.residual if isinstance(result, Solution) else jax.tree.leaves(result)[0]
+    single = jnp.finfo(sample.dtype).bits == 32
+    quietly = "the result's `status` reports this" if has_status else "the result is NaN"
+    messages = [
+        f"{solver} failed ({status}): {message}"
+        + (_PRECISION_HINT if single and status in _CURED_BY_PRECISION else "")
+        + f" With `throw=False` {quietly} and nothing is raised."
+        for status, message in diagnosis.reasons
+    ]
+    # Of the lanes of a `vmap`, Equinox reports the one with the largest index.
+    passed = eqx.branched_error_if(
+        jnp.array(True), diagnosis.failed, diagnosis.index, ["", *messages]
+    )
+    # The check runs only if its output is used. Each field takes it as a scalar, so that no
+    # long vector passes through the host.
+    arrays, rest = eqx.partition(result, eqx.is_array)
+    return eqx.combine(jax.tree.map(lambda x: jnp.where(passed, x, _unusable(x)), arrays), rest)
+
+
+def _unusable(x: Array) -> Array:
+    return jnp.full_like(x, jnp.nan) if eqx.is_inexact_array(x) else jnp.zeros_like(x)
+
+
+def report_progress(name: str, due: ArrayLike, step: ArrayLike, residual: ArrayLike) -> None:
+    """Print a line to standard error from each lane in which `due` holds."""
+    jax.debug.callback(functools.partial(_print, name), due, step, residual)
+
+
+def _print(name: str, due: ArrayLike, step: ArrayLike, residual: ArrayLike) -> None:
+    if due:
+        print(f"{name}: step {step}, residual {residual:.2e}", file=sys.stderr, flush=True)

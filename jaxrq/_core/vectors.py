@@ -1,0 +1,208 @@
+"""Arithmetic on vectors, which may be pytrees and may be sharded.
+
+A vector is an array or a `Tree`, and either takes `+`, `-`, `*` and `/`. Nothing here joins leaves
+or indexes into one: reductions are sums of elementwise products.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PyTree
+
+from .dtypes import epsilon, single_dtype
+
+Real: TypeAlias = Float[Array, ""]
+Vector: TypeAlias = PyTree[Inexact[Array, "..."]]
+Same = TypeVar("Same")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tree:
+    """A pytree of arrays, with the arithmetic of an array. Anything but a tree meets every leaf."""
+
+    leaves: PyTree
+
+    # NumPy must leave `number * tree` alone, or it would make an array of objects.
+    __array_ufunc__ = None
+
+    def _with(self, other: "Tree | ArrayLike", operation: Callable[..., Array]) -> "Tree":
+        if isinstance(other, Tree):
+            return jax.tree.map(operation, self, other)
+        return jax.tree.map(lambda leaf: operation(leaf, other), self)
+
+    def __add__(self, other: "Tree | ArrayLike") -> "Tree":
+        return self._with(other, operator.add)
+
+    def __sub__(self, other: "Tree | ArrayLike") -> "Tree":
+        return self._with(other, operator.sub)
+
+    def __mul__(self, other: "Tree | ArrayLike") -> "Tree":
+        return self._with(other, operator.mul)
+
+    def __truediv__(self, other: "Tree | ArrayLike") -> "Tree":
+        return self._with(other, operator.truediv)
+
+    def __neg__(self) -> "Tree":
+        return jax.tree.map(operator.neg, self)
+
+    def __abs__(self) -> "Tree":
+        return jax.tree.map(abs, self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def as_vector(x: PyTree) -> Vector:
+    """A caller's pytree as something with arithmetic. `as_pytree` undoes it."""
+    return x if isinstance(x, Tree) or jax.tree.structure(x).num_nodes == 1 else Tree(x)
+
+
+def as_pytree(x: Vector) -> PyTree:
+    return x.leaves if isinstance(x, Tree) else x
+
+
+def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """`a @ b` at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def vdot(x: Vector, y: Vector) -> Inexact[Array, ""]:
+    """`x'y`."""
+    # A sum is pairwise on a CPU where a dot product is sequential, which float32 cannot afford.
+    parts = jax.tree.map(lambda a, b: jnp.sum(jnp.conj(a) * b), x, y)
+    return functools.reduce(jnp.add, jax.tree.leaves(parts))
+
+
+def inner(x: Vector, y: Vector) -> Real:
+    """`Re(x'y)`, the inner product in which a complex space is a real one."""
+    parts = jax.tree.map(lambda a, b: vdot(a, b).real, x, y)
+    return functools.reduce(jnp.add, jax.tree.leaves(parts))
+
+
+def norm(x: Vector) -> Real:
+    """The 2-norm of a vector of moderate size."""
+    return jnp.sqrt(inner(x, x))
+
+
+def safe_norm(x: Vector) -> Real:
+    """The 2-norm of a vector whose squares might overflow or underflow."""
+    unit = magnitude(x)
+    return unit * norm(scale(1 / unit, x))
+
+
+def magnitude(x: Vector) -> Real:
+    """The `power_of_two` of the largest entry."""
+    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
+    return power_of_two(functools.reduce(jnp.maximum, peaks))
+
+
+def typical_entry(x: Vector) -> Real:
+    """The geometric mean of the sizes of the entries that are not zero, and inf without any."""
+    sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(x)]
+    count = sum(jnp.sum(jnp.sign(size)) for size in sizes)
+    logarithm = sum(jnp.sum(jnp.log(jnp.where(size > 0, size, 1))) for size in sizes)
+    return jnp.where(count > 0, jnp.exp(logarithm / count), jnp.inf)
+
+
+def largest_entry(of: Vector, x: Vector) -> Inexact[Array, ""]:
+    """The entry of x at the place where `of` is largest; of places tied to rounding, the first."""
+    sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(of)]
+    peaks = jnp.stack([jnp.max(size, initial=0) for size in sizes])
+    level = (1 - epsilon(peaks.dtype) ** 0.5) * jnp.max(peaks)
+
+    def of_leaf(size: Array, leaf: Array) -> Array:
+        places = jnp.arange(leaf.size).reshape(leaf.shape)
+        first = jnp.min(jnp.where(size >= level, places, leaf.size), initial=leaf.size)
+        return jnp.sum(jnp.where(places == first, leaf, 0))
+
+    entries = jnp.stack(list(map(of_leaf, sizes, jax.tree.leaves(x))))
+    return entries[jnp.argmax(peaks >= level)]
+
+
+def least_entry(x: Vector) -> Real:
+    return jnp.min(jnp.stack([jnp.min(leaf, initial=jnp.inf) for leaf in jax.tree.leaves(x)]))
+
+
+def all_finite(x: Vector) -> Bool[Array, ""]:
+    # A sum of floats compiles several times faster than a reduction of booleans.
+    return inner(jax.tree.map(lambda a: a - a, x), x) == 0
+
+
+def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The power of two in `(size / 2, size]`, by which one can divide without rounding.
+
+    It is one where `size` is zero or not finite, and its reciprocal is never subnormal.
+    """
+    info = jnp.finfo(size.dtype)
+    bits = jax.lax.bitcast_convert_type(size, f"int{info.bits}")
+    power = jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
+    return jnp.where((power > 0) & jnp.isfinite(power), jnp.minimum(power, 1 / info.tiny), 1)
+
+
+def reciprocal(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`1 / size`, and zero for zero, so that normalising a zero vector leaves it zero."""
+    return jnp.where(size == 0, 0, 1 / jnp.where(size == 0, 1, size))
+
+
+def scale(factor: ArrayLike, x: Vector) -> Vector:  # LEGACY: use infix.
+    """`factor * x`, in the dtype of `x`. For a block, there may be one factor for each column."""
+
+    def of_leaf(a: Array) -> Array:
+        weights = jnp.asarray(factor).astype(a.dtype)
+        return (jax.lax.broadcast_to_rank(weights, a.ndim) if weights.ndim else weights) * a
+
+    return jax.tree.map(of_leaf, x)
+
+
+def add(x: Vector, y: Vector) -> Vector:  # LEGACY: use infix.
+    return jax.tree.map(jnp.add, x, y)
+
+
+def subtract(x: Vector, y: Vector) -> Vector:  # LEGACY: use infix.
+    return jax.tree.map(jnp.subtract, x, y)
+
+
+def multiply(weights: Vector | None, x: Vector) -> Vector:  # LEGACY: use infix.
+    """x times real weights, entry by entry. `None` stands for ones."""
+    return x if weights is None else jax.tree.map(lambda w, a: w.astype(a.dtype) * a, weights, x)
+
+
+def divide(x: Vector, weights: Vector | None) -> Vector:  # LEGACY: use infix.
+    """The inverse of `multiply`."""
+    return multiply(jax.tree.map(jnp.reciprocal, weights), x)
+
+
+def add_scaled(x: Vector, factor: ArrayLike, y: Vector) -> Vector:  # LEGACY: use infix.
+    """`x + factor * y`."""
+    return add(x, scale(factor, y))
+
+
+def normalise(x: Vector) -> Vector:
+    return scale(reciprocal(norm(x)), x)
+
+
+def in_single(x: Vector) -> Vector:
+    return jax.tree.map(lambda leaf: leaf.astype(single_dtype(leaf.dtype)), x)
+
+
+def dtype_of(x: Vector) -> np.dtype:
+    return jax.tree.leaves(x)[0].dtype
+
+
+def size_of(x: Vector) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(x))
+
+
+def zeros_like(x: Vector) -> Vector:
+    return jax.tree.map(jnp.zeros_like, x)
+
+
+def select(condition: ArrayLike, x: Same, y: Same) -> Same:
+    """`x` if the condition holds and otherwise `y`, for any two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)

@@ -1,0 +1,90 @@
+"""Checking the arguments of `eigsh` and `grqi`, and bringing them to one structure and dtype."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Shaped
+
+from .._core.blocks import Block
+from .._core.dtypes import as_numbers, is_traced
+from .._core.fixed import as_mask_or_indices, check_fixed
+from .._core.space import Space
+from .._core.vectors import as_vector
+from .._operators.base import LinearMap
+from .._operators.convert import System, acting_on, as_operators, dtypes_of, numbers_as_array
+
+
+class Arguments(System):
+    """The caller's operators and start, known to fit `space`."""
+
+    fixed: Shaped[Array, "..."] | None
+    X0: Block | None
+
+
+def check_arguments(
+    A: Any, B: Any, preconditioner: Any, fixed: Any, X0: Any, like: Any, start_name: str = "X0"
+) -> Arguments:
+    operators = as_operators(A=A, B=B, preconditioner=preconditioner)
+    fixed = None if fixed is None else as_mask_or_indices(fixed)
+    given = dtypes_of(**{start_name: X0, "like": like})
+    like, X0 = (numbers_as_array(tree) for tree in (like, X0))
+    space = _space(operators, fixed, X0, like)
+    A, B, preconditioner = acting_on(space, operators)
+    if fixed is not None:
+        if not space.is_flat:
+            raise ValueError("`fixed` picks entries of a plain vector, but this one is a pytree.")
+        fixed = jnp.asarray(check_fixed(fixed, space.size))
+    X0 = None if X0 is None else as_vector(_as_block(X0, space, start_name))
+    return Arguments(A, B, preconditioner, space, given, fixed, X0)
+
+
+def check_count(count: int, name: str, space: Space, fixed: Any) -> None:
+    """Whether `count` vectors fit. A traced `fixed` is judged when its values are known."""
+    available = space.size
+    if fixed is not None and not any(map(is_traced, jax.tree.leaves(fixed))):
+        fixed = as_mask_or_indices(fixed)
+        available -= int(fixed.sum()) if fixed.dtype == bool else len(np.unique(fixed % space.size))
+    if not 1 <= count <= available:
+        raise ValueError(
+            f"{name} must be between 1 and the number of free entries, {available}, but is {count}."
+        )
+
+
+def _space(operators: dict[str, LinearMap | None], fixed: Any, X0: Any, like: Any) -> Space:
+    if like is not None:
+        space = Space.of(like)
+        if space.size == 0:
+            raise ValueError("`like` must be an example vector, but has no entries.")
+        return space
+    for operator in operators.values():
+        if operator is not None and operator._space and not operator._space.is_flat:
+            return operator._space
+    for operator in operators.values():
+        if operator is not None and operator.shape is not None:
+            return Space.flat(operator.shape[0])
+    if X0 is not None:
+        return Space.of(X0) if eqx.is_array(X0) and X0.ndim == 1 else Space.of_columns(X0)
+    if fixed is not None and fixed.dtype == bool:
+        return Space.flat(len(fixed))
+    raise ValueError(
+        "`A` is a function, and nothing else gives the size of the problem. Pass an example "
+        "vector or pytree as `like`, such as `like=jnp.zeros(n)`."
+    )
+
+
+def _as_block(X0: Any, space: Space, name: str) -> Block:
+    X0 = jax.tree.map(lambda leaf: as_numbers(leaf, name), X0)
+    leaves = jax.tree.leaves(X0)
+    widths = {leaf.shape[-1:] for leaf in leaves}
+    if Space.of(X0) == space:
+        return jax.tree.map(lambda leaf: leaf[..., None], X0)
+    if Space.of_columns(X0) == space and len(widths) == 1 and widths.isdisjoint({(), (0,)}):
+        return X0
+    transposed = space.is_flat and len(leaves) == 1 and leaves[0].shape[1:] == (space.size,)
+    raise ValueError(
+        f"`{name}` must be a vector with {space}, or hold such vectors along one more axis at the "
+        f"end, but has {Space.of(X0)}.{' Pass its transpose.' * transposed}"
+    )

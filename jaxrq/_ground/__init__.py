@@ -1,1 +1,0 @@
-"""The ground floor: operators, vectors, results and tolerances. It knows no algorithm."""

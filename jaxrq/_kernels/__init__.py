@@ -1,1 +1,0 @@
-"""Numerical building blocks. They do not know which problem calls them."""

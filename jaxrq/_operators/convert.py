@@ -1,0 +1,224 @@
+"""From the forms that users hold to operators that fit each other."""
+
+import sys
+from collections.abc import Callable
+from typing import Protocol, TypeAlias, runtime_checkable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+from jaxtyping import Array, PyTree
+
+from .._core.dtypes import Numbers, as_numbers, has_own_precision, is_traced
+from .._core.space import Space
+from .base import LinearMap, Operator
+from .dense import Matrix
+from .function import Function
+from .sparse import Sparse
+
+
+@runtime_checkable
+class LineaxOperator(Protocol):
+    def mv(self, vector: PyTree[Array]) -> PyTree[Array]: ...
+    def in_structure(self) -> PyTree[jax.ShapeDtypeStruct]: ...
+    def out_size(self) -> int: ...
+
+
+SparseLike: TypeAlias = Sparse | BCOO | BCSR | scipy.sparse.sparray | scipy.sparse.spmatrix
+"""A sparse matrix of any shape."""
+
+OperatorLike: TypeAlias = (
+    Operator | Numbers | SparseLike | LineaxOperator | Callable[[PyTree[Array]], PyTree[Array]]
+)
+"""Whatever `as_operator` takes."""
+
+
+def as_operator(A: OperatorLike) -> Operator:
+    """Any accepted form of a symmetric (Hermitian) matrix as an operator.
+
+    The result is a pytree that supports `op @ x` for a vector or a block, can be passed through
+    `jit`, and has the stored values as differentiable leaves. Solvers call this themselves. Call
+    it once, outside `jit`, to choose the layout of a sparse matrix ahead of many solves.
+
+    Args:
+        A: A JAX or NumPy array, which stands for its symmetric part; a SciPy sparse matrix or
+            array; a `BCOO` or `BCSR` matrix; a lineax operator; a JAX function `v -> A @ v`; or
+            an operator.
+
+    Example:
+        >>> import numpy as np, scipy.sparse, jaxrq
+        >>> op = jaxrq.as_operator(scipy.sparse.diags_array([1.0, 2.0, 3.0]))
+        >>> print(op @ np.ones(3))
+        [1. 2. 3.]
+    """
+    return as_square_operator(A, "A")
+
+
+def as_square_operator(A: OperatorLike, name: str) -> LinearMap:
+    """`as_operator`, with errors that call the argument by `name`."""
+    if isinstance(A, LinearMap):
+        operator = A
+    elif isinstance(A, Operator):
+        operator = _from_subclass(A, name)
+    elif is_sparse(A):
+        operator = as_sparse(A, name)
+    elif _is_instance(A, "lineax", "AbstractLinearOperator"):
+        operator = _from_lineax(A, name)
+    elif _is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
+        raise TypeError(
+            f"`{name}` is a SciPy LinearOperator, which JAX cannot trace. Pass the matrix itself, "
+            f"or a function `v -> {name} @ v` written in JAX."
+        )
+    elif callable(A):
+        operator = Function(A)
+    else:
+        matrix = as_numbers(A, name)
+        _check_square(matrix.shape, name)
+        operator = Matrix(matrix)
+    if operator.shape is not None:
+        _check_square(operator.shape, name)
+    return operator
+
+
+def is_sparse(matrix: object) -> bool:
+    return isinstance(matrix, Sparse | BCOO | BCSR) or bool(scipy.sparse.issparse(matrix))
+
+
+def as_sparse(matrix: SparseLike, name: str) -> Sparse:
+    """Anything that `is_sparse`, of any shape, as a `Sparse`."""
+    if isinstance(matrix, Sparse):
+        return matrix
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"A sparse `{name}` must have two axes, but has shape {matrix.shape}. "
+            "Use `jax.vmap` for a batch."
+        )
+    if scipy.sparse.issparse(matrix):
+        entries = matrix.tocoo(copy=False)
+        return Sparse(entries.data, entries.row, entries.col, entries.shape)
+    if matrix.n_batch or matrix.n_dense:
+        matrix = matrix.to_bcoo() if isinstance(matrix, BCSR) else matrix
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    rows, columns = _coordinates(matrix)
+    # JAX pads its sparse matrices with entries whose indices are out of range.
+    stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+    values = jnp.where(stored, matrix.data, jnp.zeros_like(matrix.data))
+    xp = jnp if is_traced(stored) else np
+    return Sparse(values, xp.where(stored, rows, 0), xp.where(stored, columns, 0), matrix.shape)
+
+
+def _coordinates(matrix: BCOO | BCSR) -> tuple[Array | np.ndarray, Array | np.ndarray]:
+    """Row and column indices, in NumPy where they are concrete so that `jit` leaves them so."""
+    index_arrays = [matrix.indices] + ([matrix.indptr] if isinstance(matrix, BCSR) else [])
+    xp = jnp if any(map(is_traced, index_arrays)) else np
+    indices = xp.asarray(matrix.indices)
+    if isinstance(matrix, BCOO):
+        return indices[:, 0], indices[:, 1]
+    starts = xp.asarray(matrix.indptr)
+    rows = xp.searchsorted(starts, xp.arange(len(indices), dtype=starts.dtype), side="right") - 1
+    return rows, indices
+
+
+def _from_subclass(A: Operator, name: str) -> Function:
+    diagonal, shape = A.diagonal(), getattr(A, "shape", None)
+    if diagonal is not None:
+        diagonal = as_numbers(diagonal, f"{name}.diagonal()")
+        shape = shape or 2 * diagonal.shape
+        if 2 * diagonal.shape != tuple(shape) or diagonal.ndim != 1:
+            raise ValueError(f"`{name}.diagonal()` must have shape (n,), not {diagonal.shape}.")
+    if shape is not None:
+        _check_square(shape, name)
+    space = None if shape is None else Space.flat(shape[0])
+    dtype = getattr(A, "dtype", None)
+    dtype = None if dtype is None else np.dtype(dtype)
+    return Function(jax.tree_util.Partial(type(A).mv, A), space, dtype, diagonal)
+
+
+def _from_lineax(operator: LineaxOperator, name: str) -> LinearMap:
+    if _is_instance(operator, "lineax", "MatrixLinearOperator"):
+        return as_square_operator(operator.matrix, name)
+    vector = operator.in_structure()
+    if not isinstance(vector, jax.ShapeDtypeStruct) or vector.ndim != 1:
+        raise ValueError(f"The lineax operator `{name}` must act on vectors, but takes {vector}.")
+    _check_square((operator.out_size(), vector.size), name)
+    return Function(
+        jax.tree_util.Partial(_lineax_product, operator), Space.flat(vector.size), vector.dtype
+    )
+
+
+def _lineax_product(operator: LineaxOperator, x: jax.Array) -> jax.Array:
+    dtype = operator.in_structure().dtype
+    if jnp.iscomplexobj(x) and not jnp.issubdtype(dtype, jnp.complexfloating):
+        return jax.lax.complex(*(_lineax_product(operator, part) for part in (x.real, x.imag)))
+    return operator.mv(x.astype(dtype))
+
+
+def _is_instance(value: object, module: str, class_name: str) -> bool:
+    """`isinstance` without an import: if the module is not loaded, no value can be of its class."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], class_name))
+
+
+def _check_square(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        hint = " Use `jax.vmap` for a batch." if len(shape) > 2 else ""
+        raise ValueError(f"`{name}` must be a square matrix, but has shape {shape}.{hint}")
+
+
+class System(eqx.Module):
+    """LinearMaps that are known to fit `space`. `given` holds the dtypes of the other arguments."""
+
+    A: LinearMap
+    B: LinearMap | None
+    preconditioner: LinearMap | None
+    space: Space = eqx.field(static=True)
+    given: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
+
+    def working_dtype(self) -> np.dtype:
+        # A function takes its precision from all the rest, and may then widen it.
+        operands: list[object] = [*self.given, self.A, self.B]
+        for operator in (self.A, self.B):
+            if operator is not None:
+                dtype = operator._result_dtype(self.space.size, *operands)
+                operands.append(jax.ShapeDtypeStruct((), dtype))
+        return dtype
+
+
+def as_operators(**named: OperatorLike | None) -> dict[str, LinearMap | None]:
+    """Each argument as an operator. All but the first may be `None`."""
+    return {
+        name: None if value is None and place else as_square_operator(value, name)
+        for place, (name, value) in enumerate(named.items())
+    }
+
+
+def acting_on(space: Space, operators: dict[str, LinearMap | None]) -> list:
+    """The operators, checked against `space`, with plain functions told of its structure."""
+
+    def fit(name: str, operator: LinearMap) -> LinearMap:
+        if operator.shape not in (None, (space.size, space.size)):
+            raise ValueError(
+                f"`{name}` has shape {operator.shape}, but the vectors have {space.size} entries."
+            )
+        return operator._acting_on(space)
+
+    return [None if value is None else fit(name, value) for name, value in operators.items()]
+
+
+def dtypes_of(**named: PyTree) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """The dtype of every leaf of the arguments, weak for Python numbers."""
+
+    def of_leaf(leaf: Array, name: str) -> jax.ShapeDtypeStruct:
+        dtype = leaf.dtype if hasattr(leaf, "dtype") else as_numbers(leaf, name).dtype
+        return jax.ShapeDtypeStruct((), dtype, weak_type=not has_own_precision(leaf))
+
+    leaves = (of_leaf(leaf, name) for name, tree in named.items() for leaf in jax.tree.leaves(tree))
+    return tuple(dict.fromkeys(leaves))
+
+
+def numbers_as_array(tree: PyTree) -> PyTree:
+    """A list of plain numbers is an array, and not a pytree of scalars."""
+    plain = isinstance(tree, list) and not any(hasattr(x, "shape") for x in jax.tree.leaves(tree))
+    return jnp.asarray(tree) if plain else tree

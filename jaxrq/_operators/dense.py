@@ -1,0 +1,83 @@
+"""Operators stored as arrays."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Shaped
+
+from .._core.vectors import Real, inner, magnitude, matmul
+from .base import Columns, LinearMap
+
+
+class HermitianMatrix(LinearMap):
+    """An array that is known to be Hermitian."""
+
+    matrix: Shaped[Array, "*lanes n n"]
+
+    _is_array: ClassVar[bool] = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def _product(self, x: Columns) -> Columns:
+        return matmul(self.matrix.astype(x.dtype), x)
+
+    def _congruent(self, weights: Float[Array, " n"]) -> "HermitianMatrix":
+        return HermitianMatrix(weights[:, None] * self.matrix * weights[None])
+
+    def _matrix(self, size: int, dtype: np.dtype) -> Inexact[Array, "n n"]:
+        return self.matrix.astype(dtype)
+
+    def _diagonal(self) -> Shaped[Array, " n"]:
+        # A strided slice compiles faster than the gather of `jnp.diagonal`.
+        return self.matrix.reshape(-1)[:: len(self.matrix) + 1]
+
+    def _off_diagonal(self) -> "HermitianMatrix":
+        return type(self)(jnp.where(jnp.eye(len(self.matrix), dtype=bool), 0, self.matrix))
+
+    def _absolute(self) -> "HermitianMatrix":
+        return type(self)(jnp.abs(self.matrix))
+
+
+class Matrix(HermitianMatrix):
+    """A square array, which stands for its Hermitian part."""
+
+    def _product(self, x: Columns) -> Columns:
+        matrix = self.matrix.astype(x.dtype)
+        return matmul(matrix, x) / 2 + matmul(x.conj().T, matrix).conj().T / 2
+
+    def _general_product(self, x: Columns) -> Columns:
+        return matmul(self.matrix.astype(x.dtype), x)
+
+    def _specialise(self, size: int, dtype: np.dtype) -> HermitianMatrix:
+        half = self.matrix.astype(dtype) / 2
+        return HermitianMatrix(half + half.conj().T)
+
+    def _matrix(self, size: int, dtype: np.dtype) -> Inexact[Array, "n n"]:
+        return self._specialise(size, dtype).matrix
+
+    def _centred(self, size: int, dtype: np.dtype) -> tuple[HermitianMatrix, Real]:
+        # The shift is the point nearest zero in the range of the diagonal. No entry grows, and a
+        # large shift leaves before it can cost the products their accuracy.
+        diagonal = jax.lax.stop_gradient(self._diagonal().astype(dtype).real)
+        shift = jnp.clip(jnp.zeros((), diagonal.dtype), diagonal.min(), diagonal.max())
+        shift = jnp.where(jnp.isfinite(shift), shift, 0)
+        return HermitianMatrix(
+            self._matrix(size, dtype) - shift * jnp.eye(size, dtype=dtype)
+        ), shift
+
+    def _asymmetry(self, dtype: np.dtype) -> Real:
+        # The squares of the Hermitian and the skew part add up to that of A, so one is enough.
+        matrix = self.matrix.astype(dtype)
+        unit = magnitude(matrix)
+        matrix, hermitian = matrix / unit, self._matrix(len(matrix), dtype) / unit
+        whole = inner(matrix, matrix)
+        skew = jnp.maximum(whole - inner(hermitian, hermitian), 0)
+        return 2 * jnp.sqrt(skew / jnp.maximum(whole, 1))

@@ -1,0 +1,227 @@
+"""The one place that measures an operator: its size, its symmetry, and what rounding can hide."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from .._core.compiling import one_kernel
+from .._core.dtypes import epsilon, real_dtype
+from .._core.options import rounding_level
+from .._core.results import Failure, Status
+from .._core.space import Seed, Space
+from .._core.vectors import (
+    Real,
+    Vector,
+    add_scaled,
+    inner,
+    least_entry,
+    magnitude,
+    norm,
+    power_of_two,
+    reciprocal,
+    scale,
+    vdot,
+)
+from .base import LinearMap
+
+MAX_ASYMMETRY = 0.01
+
+
+class Prepared(NamedTuple):
+    """The caller's operator is `operator + shift I`.
+
+    `asymmetry` is measured for an array, and is `None` where probes must tell.
+    """
+
+    operator: LinearMap
+    shift: Real
+    asymmetry: Real | None
+
+
+def prepare(operator: LinearMap, size: int, dtype: np.dtype, *, centre: bool = True) -> Prepared:
+    """The operator for vectors of one size and dtype. With `centre` it may give up a shift."""
+    asymmetry = jax.lax.stop_gradient(operator)._asymmetry(dtype)
+    if centre:
+        return Prepared(*operator._centred(size, dtype), asymmetry)
+    return Prepared(operator._specialise(size, dtype), jnp.zeros((), real_dtype(dtype)), asymmetry)
+
+
+def on_free(free: Bool[Array, " n"] | None, x: Vector) -> Vector:
+    """A vector or a block, with zeros in the entries that are fixed."""
+    return x if free is None else jnp.where(free if x.ndim == 1 else free[:, None], x, 0)
+
+
+@one_kernel
+def random_signs(space: Space, seed: Seed, dtype: np.dtype) -> Vector:
+    """Entries of either sign and from 1/2 to 1 in size, under which no sum cancels by design."""
+    x = space.random(seed, real_dtype(dtype))
+    return jax.tree.map(lambda x: ((x + jnp.copysign(1, x)) / 2).astype(dtype), x)
+
+
+class Measurement(NamedTuple):
+    """What two products say about an operator on the free entries. All but `unit` is in that unit.
+
+    Attributes:
+        unit: A power of four near its size, which has an exact square root.
+        norm: A lower bound on its norm, and zero only if it is zero.
+        quotient: The Rayleigh quotient of the first probe, which is near the mean eigenvalue.
+        width: A lower bound on the width of its spectrum.
+        typical_row: The size of most of its rows, which a few huge ones do not change.
+        least_row: The size of its smallest row that is more than the rounding of a typical one.
+        image: Its product with the first probe.
+    """
+
+    unit: Real
+    norm: Real
+    quotient: Real
+    width: Real
+    typical_row: Real
+    least_row: Real
+    image: Vector
+    failures: list[Failure]
+
+
+def measure(
+    name: str,
+    prepared: Prepared,
+    probes: tuple[Vector, Vector],
+    free: Bool[Array, " n"] | None,
+    rtol: Real,
+    images: tuple[Vector, Vector] | None = None,
+) -> Measurement:
+    """Measure with two `random_signs`, of which the first must vanish outside `free`.
+
+    Nothing may carry gradients. `images` are the two products, if the caller has them.
+    """
+    (x, y), (Ax, Ay) = probes, images or map(prepared.operator._apply, probes)
+    # Rows of fixed entries reach no part of the answer, so their size must not set a tolerance.
+    free_image = on_free(free, Ax)
+    peak = one_kernel(lambda size: power_of_two(jnp.sqrt(size)) ** 2)(_peak(free_image))
+    image, xx = free_image / peak, inner(x, x)
+    square, quotient = inner(image, image), inner(x, image) * reciprocal(xx)
+    spread = inner(image - quotient * x, image - quotient * x)
+
+    sizes = jax.tree.leaves(jax.tree.map(jnp.maximum, abs(image), abs(on_free(free, Ay)) / peak))
+    count = sum(jnp.sum(jnp.sign(size)) for size in sizes)
+    logarithm = sum(jnp.sum(jnp.log(jnp.where(size > 0, size, 1))) for size in sizes)
+    typical = one_kernel(lambda: jnp.where(count > 0, jnp.exp(logarithm / count), jnp.inf))()
+    visible = [jnp.where(size > epsilon(size.dtype) * typical, size, jnp.inf) for size in sizes]
+
+    # This sum is NaN if any entry of either product is not finite.
+    terms = jax.tree.map(lambda x, y, Ax, Ay: y.conj() * Ax - Ay.conj() * x, x, y, Ax, Ay)
+    defect = sum(jnp.sum(term / peak) for term in jax.tree.leaves(terms))
+    whole = square if free is None else inner(Ax / peak, Ax / peak) + inner(Ay / peak, Ay / peak)
+
+    @one_kernel
+    def judge() -> tuple[Real, Real, list[Failure]]:
+        inverse = reciprocal(jnp.sqrt(xx))
+        message = f"A product with `{name}` holds NaN or inf."
+        finite = Failure(~jnp.isfinite(jnp.abs(defect) + square), Status.non_finite, message)
+        # The defect grows as the Frobenius norm. The allowance leaves out a shift.
+        allowance = jnp.clip(rtol, epsilon(rtol.dtype) ** (2 / 3), MAX_ASYMMETRY)
+        allowance *= jnp.sqrt(spread + (whole - square))
+        allowance += rounding_level(jnp.sqrt(2 * whole))
+        asymmetric = _asymmetric(name, prepared.asymmetry, jnp.abs(defect) > allowance)
+        return jnp.sqrt(square) * inverse, 2 * jnp.sqrt(spread) * inverse, [finite, asymmetric]
+
+    size, width, failures = judge()
+    return Measurement(peak, size, quotient, width, typical, least_entry(visible), image, failures)
+
+
+def at_own_scale(
+    x: Vector, residual: Vector, terms: Vector, value: Real, least_row: Real, rtol: Real
+) -> tuple[Real, Real]:
+    """A residual, and the most that it may be, as the rows in which x lies measure them.
+
+    A residual at the rounding level of the whole operator says nothing if x lies in rows far
+    smaller than the largest, as it does where A or B is graded. It must then also be small beside
+    the answer's `value`, or be at the rounding level of those rows. The other rows count for less.
+
+    Args:
+        terms: For each row, the size of what its residual is summed from.
+        value: What the residual is a share of, such as `|lam| |x|`.
+        least_row: That of `Measurement`. It stands in for the value of an x in rows that vanish.
+    """
+    length = norm(x)
+    level = inner(abs(x), terms) * reciprocal(length)
+    least = jnp.where(length > 0, least_row * length, 0)
+    discount = jax.tree.map(
+        lambda size: 1 / jnp.maximum(size / jnp.maximum(level, least), 1), terms
+    )
+    share = jnp.maximum(1e-2 if level.dtype == jnp.float32 else 1e-5, 1e3 * rtol)
+    allowed = 8 * rounding_level(level) + share * (value + jnp.maximum(least - level, 0))
+    return jnp.where(length > 0, norm(residual * discount), 0), allowed
+
+
+def _peak(x: Vector) -> Real:
+    return jnp.max(jnp.stack([jnp.max(size, initial=0) for size in jax.tree.leaves(abs(x))]))
+
+
+def _asymmetric(name: str, asymmetry: Real | None, probes_differ: Bool[Array, ""]) -> Failure:
+    if asymmetry is not None:
+        return Failure(
+            asymmetry > MAX_ASYMMETRY,
+            Status.not_symmetric,
+            f"`{name}` differs from its (conjugate) transpose by more than {MAX_ASYMMETRY:.0%}. "
+            f"Give both triangles, or pass `({name} + {name}.conj().T) / 2`.",
+        )
+    return Failure(
+        probes_differ,
+        Status.not_symmetric,
+        f"`{name}` is not symmetric (Hermitian): y'({name} x) and ({name} y)'x differ for random "
+        "x and y. A sparse matrix must hold both triangles, and a function must be linear.",
+    )
+
+
+# LEGACY from here on: use `random_signs`, `Space.random` and `measure`.
+class Probes(NamedTuple):
+    """Two vectors whose entries, or their real and imaginary parts, are uniform on [-1, 1].
+
+    The component of `uniform` along any given unit vector is below `t` with probability at most
+    `sqrt(2) t`, by Ball's bound on the sections of a cube. `scrambled` is made from its low digits,
+    since drawing a vector costs as much as ten sparse products.
+    """
+
+    uniform: Vector
+    scrambled: Vector
+
+
+def draw_probes(key: PRNGKeyArray, size: int, dtype: np.dtype) -> Probes:
+    def draw(key: PRNGKeyArray) -> Probes:
+        uniform = jax.random.uniform(key, (size,), real_dtype(dtype), -1, 1)
+        return Probes(uniform, 2 * (1024 * uniform - jnp.round(1024 * uniform)))
+
+    if real_dtype(dtype) == dtype:
+        return draw(key)
+    return Probes(*map(jax.lax.complex, *map(draw, jax.random.split(key))))
+
+
+def symmetry_failure(
+    name: str,
+    prepared: Prepared,
+    probes: tuple[Vector, ...],
+    images: tuple[Vector, ...],
+    rtol: Real,
+) -> Failure:
+    """Whether the operator is not symmetric, given its products with two random vectors."""
+    if prepared.asymmetry is not None:
+        message = (
+            f"`{name}` differs from its (conjugate) transpose by more than {MAX_ASYMMETRY:.0%}. "
+            f"Give both triangles, or pass `({name} + {name}.conj().T) / 2`."
+        )
+        return Failure(prepared.asymmetry > MAX_ASYMMETRY, Status.not_symmetric, message)
+    (x, y), (Ax, Ay) = probes, scale(1 / magnitude(images), images)
+    terms = jax.tree.map(lambda x, y, Ax, Ay: y.conj() * Ax - Ay.conj() * x, x, y, Ax, Ay)
+    # Both sides grow as the Frobenius norm. The allowance leaves out a shift, which hides nothing.
+    defect = jnp.abs(sum(jnp.sum(term) for term in jax.tree.leaves(terms)))
+    spread = norm(add_scaled(Ax, -vdot(x, Ax).real / inner(x, x), x))
+    allowance = jnp.clip(rtol, epsilon(spread.dtype) ** (2 / 3), MAX_ASYMMETRY)
+    message = (
+        f"`{name}` is not symmetric (Hermitian): y'({name} x) and ({name} y)'x differ for random "
+        "x and y. A sparse matrix must hold both triangles, and a function must be linear."
+    )
+    happened = defect > allowance * spread + rounding_level(norm((Ax, Ay)))
+    return Failure(happened, Status.not_symmetric, message)

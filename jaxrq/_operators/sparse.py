@@ -1,0 +1,138 @@
+"""Sparse operators."""
+
+import numbers
+from collections.abc import Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Shaped
+
+from .._core.dtypes import Numbers, as_numbers, is_traced, working_dtype
+from .base import LinearMap
+from .layouts import Coordinates, Diagonals, Layout, Table, choose_layout
+
+# A wider band is mostly zeros, which a direct solve would fill in.
+_MAX_BANDWIDTH = 8
+
+
+class Sparse(LinearMap):
+    """A sparse matrix from its entries: `values[k]` stands at `(rows[k], cols[k])`.
+
+    Duplicates are summed, and a symmetric matrix lists both of its triangles. The values may be
+    traced, so the matrix can be assembled under `jit` and differentiated.
+
+    Args:
+        values: One value for each entry.
+        rows: Their row indices. Concrete indices (NumPy arrays, say) select a fast layout.
+            Traced indices work, but the product is several times slower, and an index out of
+            range gives NaN where a concrete one raises.
+        cols: Their column indices, likewise.
+        shape: `(n, n)`, or `(n, m)` for a matrix of constraints.
+
+    Example:
+        >>> import numpy as np, jaxrq
+        >>> A = jaxrq.Sparse(np.array([2.0, -1, -1, 2]), [0, 0, 1, 1], [0, 1, 0, 1], (2, 2))
+        >>> print(A @ np.array([1.0, 3.0]))
+        [-1.  5.]
+    """
+
+    data: Shaped[Array, "..."]
+    layout: Layout
+
+    _is_sparse: ClassVar[bool] = True
+
+    def __init__(self, values: Numbers, rows: Numbers, cols: Numbers, shape: Sequence[int]):
+        values = as_numbers(values, "values")
+        rows, cols, shape = _as_indices(rows, "rows"), _as_indices(cols, "cols"), _as_shape(shape)
+        if not (values.ndim == 1 and values.shape == rows.shape == cols.shape):
+            raise ValueError(
+                "`values`, `rows` and `cols` must be vectors of one length, but have shapes "
+                f"{values.shape}, {rows.shape} and {cols.shape}."
+            )
+        _check_range(rows, "rows", shape[0])
+        _check_range(cols, "cols", shape[1])
+        if isinstance(rows, np.ndarray) and isinstance(cols, np.ndarray):
+            self.layout = choose_layout(Table(rows), Table(cols), shape)
+        else:
+            self.layout = Coordinates(shape, jnp.asarray(rows), jnp.asarray(cols))
+        # Integers stay so, to take the precision of the other inputs, but get room for duplicates.
+        inexact = jnp.issubdtype(values.dtype, jnp.inexact)
+        self.data = self.layout.arrange(values.astype(working_dtype(values) if inexact else int))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.layout.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.dtype
+
+    def _product(self, x: Inexact[Array, " columns *block"]) -> Inexact[Array, " rows *block"]:
+        return self.layout.product(self.data.astype(x.dtype), x)
+
+    def _specialise(self, size: int, dtype: np.dtype) -> "Sparse":
+        return self._with_data(self.data.astype(dtype))
+
+    def _with_data(self, data: Shaped[Array, "..."]) -> "Sparse":
+        return eqx.tree_at(lambda sparse: sparse.data, self, data)
+
+    def _adjoint_product(self, y: Inexact[Array, " rows *block"]) -> Inexact[Array, " m *block"]:
+        like = jax.ShapeDtypeStruct((self.shape[1], *y.shape[1:]), y.dtype)
+        return jax.linear_transpose(self._product, like)(y.conj())[0].conj()
+
+    def _scaled(self, rows: Float[Array, " rows"], columns: Float[Array, " columns"]) -> "Sparse":
+        """`diag(rows) @ self @ diag(columns)`."""
+        like = jax.ShapeDtypeStruct(self.data.shape, rows.dtype)
+        spread = jax.linear_transpose(lambda data: self.layout.product(data, columns), like)
+        return self._with_data(self.data * spread(rows)[0].astype(self.data.dtype))
+
+    def _diagonal(self) -> Shaped[Array, " n"]:
+        on_diagonal = self._with_data(jnp.where(self.layout.on_diagonal(), self.data, 0))
+        return on_diagonal._product(jnp.ones(self.shape[1], self.dtype))
+
+    def _off_diagonal(self) -> "Sparse":
+        return self._with_data(jnp.where(self.layout.on_diagonal(), 0, self.data))
+
+    def _absolute(self) -> "Sparse":
+        return self._with_data(jnp.abs(self.data))
+
+    def _hermitian_product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
+        # Mirrored entries get one gradient, so that a step along it keeps the matrix symmetric.
+        (transposed,) = jax.linear_transpose(self._product, x)(x.conj())
+        return (self._product(x) + transposed.conj()) / 2
+
+    def _bands(self) -> Shaped[Array, "bands n"] | None:
+        layout = self.layout
+        if not isinstance(layout, Diagonals) or max(map(abs, layout.offsets)) > _MAX_BANDWIDTH:
+            return None
+        upper = dict(zip(layout.offsets, self.data.conj(), strict=True))
+        offsets = range(max(map(abs, layout.offsets)) + 1)
+        return jnp.stack([upper.get(i, jnp.zeros_like(self.data[0])) for i in offsets])
+
+
+def _as_indices(indices: Numbers, name: str) -> Array | np.ndarray:
+    traced = any(is_traced(leaf) for leaf in jax.tree.leaves(indices))
+    array = jnp.asarray(indices) if traced else np.asarray(indices)
+    if array.size == 0:
+        return array.astype(np.int32)
+    if not jnp.issubdtype(array.dtype, jnp.integer):
+        raise TypeError(f"`{name}` must hold integers, but has dtype {array.dtype}.")
+    return array
+
+
+def _as_shape(shape: object) -> tuple[int, int]:
+    sizes = tuple(shape) if isinstance(shape, tuple | list) else ()
+    if len(sizes) != 2 or not all(isinstance(s, numbers.Integral) and int(s) > 0 for s in sizes):
+        raise ValueError(f"`shape` must be two positive Python ints, but is {shape}.")
+    return int(sizes[0]), int(sizes[1])
+
+
+def _check_range(indices: Array | np.ndarray, name: str, size: int) -> None:
+    if not is_traced(indices) and indices.size and (indices.min() < 0 or indices.max() >= size):
+        raise ValueError(
+            f"`{name}` must lie in 0..{size - 1} for this `shape`, but runs from "
+            f"{indices.min()} to {indices.max()}."
+        )

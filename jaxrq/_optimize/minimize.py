@@ -1,0 +1,239 @@
+"""Minimising a smooth function in one call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, Int
+
+from .._core.dtypes import working_dtype
+from .._core.implicit import stop_gradient, undefined_derivative
+from .._core.options import Options
+from .._core.results import (
+    Failure,
+    History,
+    Solution,
+    Status,
+    any_failure,
+    raise_on_failure,
+    report_progress,
+    status_of,
+)
+from .._core.vectors import Vector
+from .derivative import attach_derivative
+from .descent import Descent, Iterate, descend
+from .objective import Objective
+from .solvers.aliases import ahbb
+from .solvers.method import GradientMethod, ProjectionState
+from .solvers.parameters import scalar_dtype
+
+_DEFAULT_MAX_STEPS = 50_000
+# Values of f resolve a gradient only to the square root of their own precision.
+_DOUBLE_RTOL = 1e-8
+
+
+class MinimizeSolution(Solution):
+    """The result of `minimize`, with the fields of `Solution` besides these.
+
+    Attributes:
+        x: The minimiser, in the structure of `x0`. After a failure, the best finite iterate.
+        value: `f(x)`.
+        aux: With `has_aux`, the second output of f at x, and otherwise `None`.
+        num_evaluations: How often f was evaluated, with or without its gradient.
+    """
+
+    x: Any
+    value: Float[Array, "*lanes"]
+    aux: Any
+    num_evaluations: Int[Array, "*lanes"]
+
+
+def minimize(
+    f: Any,
+    x0: Any,
+    optimizer: Any = None,
+    *,
+    args: Any = (),
+    has_aux: bool = False,
+    rtol: Any = None,
+    atol: Any = 0,
+    max_steps: Any = _DEFAULT_MAX_STEPS,
+    throw: Any = True,
+    history: Any = False,
+    progress: Any = False,
+) -> MinimizeSolution:
+    """Descend from `x0` to a stationary point of `f(x, *args)`.
+
+    `x`, `value` and `aux` are differentiable in `args` and in what f and the projection close over,
+    in either mode and to any order. Where the minimiser has no derivative, it is NaN.
+
+    Args:
+        f: A smooth function with a real scalar value.
+        x0: The start: an array or any pytree, real or complex. Integers become floats, and leaves
+            that are not numbers pass through.
+        optimizer: Any optax optimizer. The default is `ahbb()`. For constraints, give one of
+            jaxrq's a `projection`.
+        args: Further arguments of f.
+        has_aux: Whether f returns a pair of the value and anything else.
+        rtol: Success needs `residual <= atol + rtol * (the residual at the start)`, or a gradient
+            at rounding level. The residual is `|g|`, or `|x - projection(x - g)|`. The default is
+            1e-8 in double precision and 1e-5 in single, and refers to the residual after the first
+            step if that is smaller.
+        atol: See `rtol`.
+        max_steps: The limit on the steps.
+        throw: Whether a failure raises. Otherwise only `status` and `success` tell of it.
+        history: Whether to record the residual and the value at each step.
+        progress: Whether to print the residual to standard error every 100 steps.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxrq
+        >>> f = lambda x, a: jnp.exp(x) - a * x
+        >>> print(f"{jax.grad(lambda a: jaxrq.minimize(f, 0.0, args=(a,)).x)(4.0):.4f}")
+        0.2500
+    """
+    if not callable(f):
+        raise TypeError(f"`f` must be a function, but is of type {type(f).__name__}.")
+    optimizer = ahbb() if optimizer is None else optimizer
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"`optimizer` must be an optax optimizer such as `jaxrq.ahbb()`, but is {optimizer!r}."
+        )
+    options = Options(
+        rtol=rtol, atol=atol, max_steps=max_steps, throw=throw, history=history, progress=progress
+    )
+    x0, rest = eqx.partition(x0, _is_number)
+    if not jax.tree.leaves(x0):
+        raise ValueError("`x0` holds no numbers.")
+    args = args if isinstance(args, tuple) else (args,)
+    # Python floats are data, which may change without compiling again. Ints may be sizes.
+    f, args = jax.tree.map(
+        lambda a: jnp.asarray(a) if type(a) in (float, complex) else a, (f, args)
+    )
+    x0 = jax.tree.map(jnp.asarray, x0)
+    solution = _minimize(f, x0, rest, optimizer, args, has_aux, options)
+    return eqx.tree_at(lambda solution: solution.x, solution, eqx.combine(solution.x, rest))
+
+
+@eqx.filter_jit
+def _minimize(
+    f: Callable, x0: Any, rest: Any, optimizer: Any, args: tuple, has_aux: bool, options: Options
+) -> MinimizeSolution:
+    x0 = _in_working_precision(x0)
+    optimizer, dtype = optax.with_extra_args_support(optimizer), scalar_dtype(x0)
+
+    def call(x: Vector) -> tuple[Array, Any]:
+        return _as_value_and_aux(f(eqx.combine(x, rest), *args), has_aux)
+
+    projection = _projection_of(optimizer, x0)
+    objective = Objective(
+        eqx.filter_closure_convert(lambda x: call(x)[0], x0),
+        None if projection is None else eqx.filter_closure_convert(projection, x0),
+    )
+    tolerance = options.tolerance(dtype, _DOUBLE_RTOL)
+    max_steps = _DEFAULT_MAX_STEPS if options.max_steps is None else options.max_steps
+
+    def iterate(x0: Vector) -> tuple[Descent, Iterate]:
+        history = History.empty(max_steps, dtype) if options.history else None
+        report = functools.partial(report_progress, "minimize") if options.progress else None
+        return descend(
+            objective,
+            optimizer,
+            x0,
+            tolerance,
+            cautious=options.rtol is None,
+            max_steps=max_steps,
+            history=history,
+            report=report,
+        )
+
+    # The iteration is never differentiated, in anything that it closes over.
+    end, answer = stop_gradient(eqx.filter_closure_convert(iterate, x0))(stop_gradient(x0))
+
+    failures = [tolerance.failure(), *_failures(end)]
+    failed = any_failure(failures)
+    x, value = attach_derivative(objective, answer.x, answer.value, failed)
+    solution = MinimizeSolution(
+        x=x,
+        value=value,
+        aux=undefined_derivative(failed, call(x)[1]) if has_aux else None,
+        num_evaluations=end.evaluations + int(has_aux),
+        status=status_of(failures),
+        residual=answer.residual,
+        num_steps=end.steps,
+        history=end.history,
+    )
+    return raise_on_failure(solution, failures, "minimize") if options.throw else solution
+
+
+def _failures(end: Descent) -> list[Failure]:
+    return [
+        Failure(
+            ~end.finite & (end.steps == 0),
+            Status.non_finite,
+            "`x0`, or `f` or its gradient there, holds NaN or inf.",
+        ),
+        Failure(
+            ~end.finite,
+            Status.non_finite,
+            "The iteration reached a point where `f` or its gradient is NaN or inf. Use an "
+            "optimizer with a line search, or a smaller step.",
+        ),
+        Failure(
+            ~end.done & end.stuck,
+            Status.stagnated,
+            "The iterate stopped moving before the residual met the tolerance. `f` may not be "
+            "smooth there, may have no minimum, or may have a wrong gradient. Otherwise raise "
+            "`rtol` or `atol`.",
+        ),
+        Failure(
+            ~end.done,
+            Status.max_steps_reached,
+            "The residual did not meet the tolerance in `max_steps` steps. Raise `max_steps`, "
+            "`rtol` or `atol`. Check that `f` has a minimum, and scale it up if it is tiny.",
+        ),
+    ]
+
+
+def _is_number(leaf: Any) -> bool:
+    if not eqx.is_array_like(leaf):
+        return False
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.number)
+
+
+def _in_working_precision(x0: Vector) -> Vector:
+    """Each leaf real or complex as it was, in the common precision of all."""
+    like = jnp.zeros((), working_dtype(*jax.tree.leaves(x0)))
+    return jax.tree.map(lambda a: a.astype((like if jnp.iscomplexobj(a) else like.real).dtype), x0)
+
+
+def _as_value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With `has_aux=True`, `f` must return a pair `(value, aux)`.")
+    value, aux = output if has_aux else (output, None)
+    if not eqx.is_array_like(value):
+        raise TypeError("`f` must return a real scalar. To return more, pass `has_aux=True`.")
+    value = jnp.asarray(value)
+    if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(f"`f` must return a real scalar, but returned {jax.typeof(value)}.")
+    return value, aux
+
+
+def _projection_of(optimizer: optax.GradientTransformationExtraArgs, x0: Vector) -> Callable | None:
+    if isinstance(optimizer.update, GradientMethod):
+        return optimizer.update.projection
+
+    def is_marker(node: Any) -> bool:
+        return isinstance(node, ProjectionState)
+
+    if any(map(is_marker, jax.tree.leaves(jax.eval_shape(optimizer.init, x0), is_leaf=is_marker))):
+        raise ValueError(
+            "`minimize` must see the projection to know what a minimum is. Pass an optimizer that "
+            "has one as it is, not inside `optax.chain` or another wrapper."
+        )
+    return None

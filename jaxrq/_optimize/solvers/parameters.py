@@ -1,0 +1,119 @@
+"""Parameter trees as optax users hold them, and the checks of hyperparameters."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ..._core.dtypes import is_traced, real_dtype, working_dtype
+from ..._core.vectors import Vector
+
+
+def trainable(params: Any) -> Vector:
+    """The inexact leaves as strongly typed arrays, with `None` in place of the others."""
+
+    def convert(leaf: Any) -> Any:
+        if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float | complex)):
+            return None
+        return jnp.asarray(leaf).astype(jnp.result_type(leaf))
+
+    return jax.tree.map(convert, params)
+
+
+def matching(reference: Vector, tree: Any) -> Vector:
+    """The leaves of `tree` that `reference` has, in the dtypes that they have there."""
+
+    def convert(like: Any, leaf: Any) -> Any:
+        if like is None:
+            return None
+        return jnp.zeros_like(like) if leaf is None else jnp.asarray(leaf).astype(like.dtype)
+
+    return jax.tree.map(convert, reference, tree, is_leaf=lambda x: x is None)
+
+
+def placed_in(tree: Any, values: Vector) -> Any:
+    """`values`, with `None` wherever `tree` has it."""
+    return jax.tree.map(
+        lambda t, v: None if t is None else v, tree, values, is_leaf=lambda x: x is None
+    )
+
+
+def scalar_dtype(params: Vector) -> np.dtype:
+    """The real dtype in which step sizes and inner products are kept: single precision at least."""
+    return real_dtype(working_dtype(*jax.tree.leaves(params)))
+
+
+def widened(x: Vector) -> Vector:
+    """x with every leaf in the precision of `scalar_dtype`."""
+    real = scalar_dtype(x)
+    complex_ = np.result_type(real, np.complex64)
+    return jax.tree.map(lambda a: a.astype(complex_ if jnp.iscomplexobj(a) else real), x)
+
+
+def difference(x: Vector, y: Vector) -> Vector:
+    return jax.tree.map(jnp.subtract, widened(x), widened(y))
+
+
+def is_masked(params: Any) -> bool:
+    """Whether `optax.masked` or `optax.partition` has hidden some of the parameters."""
+
+    def is_node(x: Any) -> bool:
+        return isinstance(x, optax.MaskedNode)
+
+    return any(map(is_node, jax.tree.leaves(params, is_leaf=is_node)))
+
+
+_NO_VALUE_FN = """\
+This optimizer evaluates the loss, so like `optax.lbfgs` it needs `params` and `value_fn`:
+
+    value, grads = optax.value_and_grad_from_state(f)(params, state=state)
+    updates, state = opt.update(grads, state, params, value=value, grad=grads, value_fn=f)
+
+To do without values of the loss, make it with `linesearch=None`, and without `stochastic=True`."""
+
+_MASKED_VALUE_FN = (
+    "Under `optax.masked` or `optax.partition`, `value_fn` receives only this optimizer's "
+    "parameters, with `optax.MaskedNode()` in place of the rest. Let it put the rest back, or use "
+    "`linesearch=None`."
+)
+
+
+def bind_loss(value_fn: Callable | None, params: Any, extra_args: dict[str, Any]) -> Callable:
+    """The loss as a function of the trainable leaves, given the extra keywords that it names."""
+    if value_fn is None or params is None:
+        raise TypeError(_NO_VALUE_FN)
+    try:
+        names = list(inspect.signature(value_fn).parameters.values())
+    except ValueError:  # Some built-in callables have no signature.
+        names = []
+    if not any(name.kind is name.VAR_KEYWORD for name in names):
+        extra_args = {n.name: extra_args[n.name] for n in names[1:] if n.name in extra_args}
+
+    def loss(x: Vector) -> jax.Array:
+        try:
+            return value_fn(eqx.combine(x, params), **extra_args)
+        except (TypeError, AttributeError, ValueError, IndexError) as error:
+            if is_masked(params):
+                error.add_note(_MASKED_VALUE_FN)
+            raise
+
+    return loss
+
+
+def as_hyperparameter(value: Any, name: str, valid: Callable[[Any], Any], wanted: str) -> Any:
+    """A concrete value as a checked Python number, which can be hashed. A traced one as it is."""
+    if isinstance(value, jax.Array):
+        value = value.real  # `optax.inject_hyperparams` casts to the dtype of the parameters.
+    if is_traced(value):
+        return value
+    if isinstance(value, bool) or not eqx.is_array_like(value) or np.ndim(value) != 0:
+        raise TypeError(f"`{name}` must be a number, but is {value!r}.")
+    number = np.asarray(value).item()
+    if isinstance(number, complex) or not valid(number):
+        raise ValueError(f"`{name}` must be {wanted}, but is {value}.")
+    return number

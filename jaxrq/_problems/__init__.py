@@ -1,1 +1,0 @@
-"""The problems, each with its entry point, its solvers and its derivative rule."""

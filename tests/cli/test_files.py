@@ -1,0 +1,193 @@
+import os
+import stat
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import skimage.data
+from PIL import Image, ImageOps
+
+from jaxrq._cli.files import write
+from jaxrq._cli.files.errors import CommandError
+from jaxrq._cli.files.picture import stretched
+from jaxrq._cli.files.read import read_pair, read_picture
+from jaxrq._cli.files.strokes.decode import decode
+from tests.cli.drawings import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    LABELS,
+    PHOTO,
+    PHOTOS,
+    RED,
+    STROKES,
+    WHITE,
+    exif,
+    labels,
+    paint,
+    save,
+)
+
+
+def strokes_of(path, photo=PHOTO):
+    photo, drawn = read_pair(save(path.with_name("photo.png"), photo), path)
+    return decode(drawn, photo)
+
+
+def assert_same_strokes(found, drawn):
+    """Most of each stroke is labelled, and nothing beyond its soft edge."""
+    assert len(found.pens) == drawn.max()
+    for k in range(1, drawn.max() + 1):
+        assert np.mean(found.labels[drawn == k] == k) > 0.5
+        assert scipy.ndimage.binary_dilation(drawn == k, iterations=2)[found.labels == k].all()
+
+
+@pytest.mark.parametrize("kind", PHOTOS)
+def test_each_kind_of_photograph_shows_the_scene(kind, tmp_path):
+    seen = stretched(read_picture(PHOTOS[kind](tmp_path)).flattened())
+    expected = PHOTO if seen.shape[-1] == 3 else GREY[..., None]
+    assert np.abs(seen - stretched(expected)).mean() < 0.06
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif"])
+@pytest.mark.parametrize("image", [GREY, PHOTO], ids=["grey", "rgb"])
+def test_sixteen_bits_are_all_kept(image, suffix, tmp_path):
+    faint = image + np.uint16(40_000)
+    picture = read_picture(save(tmp_path / f"faint{suffix}", faint))
+    np.testing.assert_array_equal(picture.samples.squeeze(), faint)
+
+
+def test_what_is_transparent_in_a_photograph_is_white(tmp_path):
+    cut_out = np.dstack([PHOTO, np.uint8(255) * (LABELS == 0)])
+    seen = read_picture(save(tmp_path / "cut-out.png", cut_out)).flattened()
+    np.testing.assert_array_equal(seen, paint(PHOTO, [WHITE, WHITE]))
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".webp"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_orientations_agree_with_pillow(orientation, suffix, tmp_path):
+    image = Image.fromarray(PHOTO)
+    path = save(tmp_path / f"turned{suffix}", image, exif=exif(orientation), lossless=True)
+    image.getexif().update(exif(orientation))
+    np.testing.assert_array_equal(read_picture(path).samples, ImageOps.exif_transpose(image))
+
+
+@pytest.mark.parametrize(
+    ("orientation", "photo_turns", "strokes_turns"), [(6, 1, 0), (6, 1, 1), (3, 2, 0)]
+)
+def test_strokes_without_a_tag_are_upright_if_they_fit(
+    orientation, photo_turns, strokes_turns, tmp_path
+):
+    photo = save(tmp_path / "photo.jpg", np.rot90(PHOTO, photo_turns), exif=exif(orientation))
+    _, strokes = read_pair(photo, save(tmp_path / "strokes.png", np.rot90(LABELS, strokes_turns)))
+    np.testing.assert_array_equal(strokes.samples[..., 0], LABELS)
+
+
+@pytest.mark.parametrize("kind", PHOTOS)
+def test_a_truncated_file_of_any_kind_is_refused(kind, tmp_path, capfd):
+    path = PHOTOS[kind](tmp_path)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
+    with pytest.raises(CommandError, match="damaged"):
+        read_picture(path)
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("kind", STROKES)
+def test_each_kind_of_strokes_gives_the_labels(kind, tmp_path):
+    assert_same_strokes(strokes_of(STROKES[kind](tmp_path)), LABELS)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg"])
+@pytest.mark.parametrize("blur", [0, 1])
+@pytest.mark.parametrize("ground", ["white", "colour photograph", "grey photograph"])
+def test_three_colours_among_texture(ground, blur, suffix, tmp_path):
+    photo = skimage.data.astronaut()[::2, ::2][:192]
+    photo = photo[..., 1:2] if ground == "grey photograph" else photo
+    drawn = np.kron(labels(three=True), np.ones((4, 4), np.uint8))
+    drawn *= scipy.ndimage.binary_erosion(drawn, iterations=5)
+    image = paint(WHITE if ground == "white" else photo, [(0, 255, 0), RED, BLUE], blur, drawn)
+    found = strokes_of(save(tmp_path / f"strokes{suffix}", image), photo.squeeze())
+    assert_same_strokes(found, drawn)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg"])
+@pytest.mark.parametrize("opacity", [0.5, 0.8])
+def test_a_translucent_brush_on_a_photograph(opacity, suffix, tmp_path):
+    photo = skimage.data.chelsea()[:144, 100:292]
+    drawn = np.kron(LABELS, np.ones((3, 3), np.uint8))
+    image = opacity * paint(photo, [(0, 255, 0), BLUE], drawn=drawn) + (1 - opacity) * photo
+    path = save(tmp_path / f"strokes{suffix}", image.round().astype(np.uint8))
+    assert_same_strokes(strokes_of(path, photo), drawn)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg"])
+def test_strokes_that_cross_make_no_third_class(suffix, tmp_path):
+    drawn = np.zeros_like(LABELS)
+    drawn[20:26, 5:60], drawn[4:44, 30:36] = 1, 2
+    path = save(tmp_path / f"cross{suffix}", paint(WHITE, blur=0.8, drawn=drawn))
+    assert_same_strokes(strokes_of(path), drawn)
+
+
+def test_a_wide_soft_brush_makes_no_rings(tmp_path):
+    drawn = np.kron(LABELS, np.ones((12, 12), np.uint8))
+    path = save(tmp_path / "wide.png", paint(BLACK, [WHITE, (128,) * 3], 8, drawn))
+    assert_same_strokes(strokes_of(path, np.kron(GREY, np.ones((12, 12), np.uint8))), drawn)
+
+
+def test_hard_strokes_may_be_single_pixels_of_close_colours(tmp_path):
+    drawn = np.zeros_like(LABELS)
+    drawn[10, 10], drawn[30, 50] = 1, 2
+    path = save(tmp_path / "dots.png", paint(WHITE, [(255, 20, 20), (255, 0, 0)], drawn=drawn))
+    np.testing.assert_array_equal(strokes_of(path).labels, drawn)
+
+
+def test_a_thin_line_of_one_number_may_run_along_another(tmp_path):
+    drawn = np.zeros_like(LABELS)
+    drawn[10:20], drawn[20] = 1, 2
+    np.testing.assert_array_equal(strokes_of(save(tmp_path / "line.png", drawn)).labels, drawn)
+
+
+def test_labels_may_cover_most_of_the_picture(tmp_path):
+    drawn = np.broadcast_to(np.repeat(np.uint8([1, 0, 2]), [20, 4, 40]), LABELS.shape)
+    np.testing.assert_array_equal(strokes_of(save(tmp_path / "dense.png", drawn)).labels, drawn)
+
+
+def test_strokes_on_an_eight_bit_copy_of_a_faint_photograph(tmp_path):
+    shown = (255 * stretched(GREY[..., None])).round()
+    path = save(tmp_path / "copy.png", paint(shown))
+    assert_same_strokes(strokes_of(path, GREY + np.uint16(3000)), LABELS)
+
+
+def test_colours_are_ordered_from_light_to_dark(tmp_path):
+    image = paint(WHITE, [BLUE, GREEN, RED], drawn=labels(three=True))
+    found = strokes_of(save(tmp_path / "strokes.png", image))
+    assert [pen.colour for pen in found.pens] == [GREEN, RED, BLUE]
+    np.testing.assert_array_equal(found.labels, np.array([0, 3, 1, 2])[labels(three=True)])
+
+
+def test_new_files_follow_the_umask_and_old_ones_keep_their_mode(tmp_path):
+    new, old = tmp_path / "new.png", save(tmp_path / "old.png", PHOTO)
+    usual = old.stat().st_mode
+    old.chmod(0o640)
+    write.write_all(dict.fromkeys([new, old], Image.fromarray(GREY)))
+    assert new.stat().st_mode == usual
+    assert stat.S_IMODE(old.stat().st_mode) == 0o640
+    np.testing.assert_array_equal(Image.open(old), GREY)
+
+
+def test_a_link_is_written_through(tmp_path):
+    link, target = tmp_path / "link.png", tmp_path / "target.png"
+    link.symlink_to(target)
+    write.write_all({link: Image.fromarray(GREY)})
+    assert link.is_symlink()
+    np.testing.assert_array_equal(Image.open(target), GREY)
+
+
+def test_if_one_output_fails_none_is_touched(tmp_path):
+    mask = save(tmp_path / "mask.png", PHOTO)
+    images = {mask: Image.fromarray(GREY), tmp_path / "overlay.jpg": Image.new("RGBA", (4, 4))}
+    with pytest.raises(CommandError, match=r"cannot write .*overlay\.jpg"):
+        write.write_all(images)
+    assert os.listdir(tmp_path) == ["mask.png"]
+    np.testing.assert_array_equal(Image.open(mask), PHOTO)

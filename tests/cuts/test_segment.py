@@ -1,0 +1,181 @@
+"""Cuts of images."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import skimage.data
+import skimage.transform
+from numpy.testing import assert_allclose
+
+import jaxrq
+from tests.cuts.reference import affinities, indicator
+from tests.matrices import check
+
+
+def scene(height, width, channels=3, noise=0.05, seed=0):
+    """A noisy disc on a plain ground, the true labels, and one label on each."""
+    rows, columns = np.indices((height, width))
+    disc = np.hypot(rows / height - 0.5, columns / width - 0.4) < 0.28
+    image = disc[..., None] * np.linspace(1, 0.2, channels)
+    labels = np.zeros((height, width), int)
+    labels[height // 2, width // 3], labels[1, -2] = 1, 2
+    image = image + noise * np.random.default_rng(seed).normal(size=image.shape)
+    return image, np.int32(2 - disc), labels
+
+
+@pytest.mark.slow(keep=-1)
+@pytest.mark.parametrize("channels", [1, 3, 9])
+def test_the_model_of_the_paper(channels):
+    image, _, labels = scene(11, 14, channels, noise=0.2)
+    cut = jaxrq.segment(image, labels, radius=5, delta=0.1, balance="labels")
+    expected = indicator(affinities(image, 5, 0.1), labels.ravel()).reshape(labels.shape)
+    assert_allclose(cut.indicator, expected, atol=1e-9)
+    assert np.array_equal(cut.labels == 1, expected > 0)
+
+
+def test_two_tones_give_the_two_halves_every_time():
+    image, labels = np.tile(np.uint8([0, 0, 0, 200, 200, 200]), (6, 1)), np.zeros((6, 6), int)
+    labels[2, 0], labels[3, 5] = 1, 2
+    first, second = (jaxrq.segment(image, labels) for _ in range(2))
+    assert np.array_equal(first.labels, 1 + (image > 0))
+    assert np.array_equal(first.scores, second.scores)
+    assert first.scores.dtype == np.float32
+
+    # With nothing to follow, the cut falls between the labels.
+    flat = jaxrq.segment(0 * image, labels).labels
+    assert np.all(flat[:, :2] == 1)
+    assert np.all(flat[:, 4:] == 2)
+
+
+@pytest.mark.slow
+def test_new_strokes_compile_nothing_and_the_units_do_not_matter(compilations):
+    image, truth, labels = scene(40, 50)
+    cut = jaxrq.segment(np.float32(image), labels)
+    assert np.array_equal(cut.labels, truth)
+    assert_allclose(cut.scores[labels == 1], [[1, 0]], atol=1e-6)
+    assert np.abs(np.asarray(cut.scores)[..., 0] - (truth == 1)).mean() < 0.02
+
+    labels[30:38, 45] = 2
+    compilations.clear()
+    cuts = [
+        jaxrq.segment(np.float32(x), labels) for x in (1e30 * image, 1e-30 * image, image + 1e3)
+    ]
+    assert not compilations
+    assert all(np.array_equal(cut.labels, truth) for cut in cuts)
+
+
+@pytest.mark.slow
+def test_a_batch_of_three_classes_with_bad_lanes():
+    image, truth, labels = scene(20, 24)
+    image[:, :2], truth[:, :2], labels[9, 0] = [0, 1, 0], 3, 3
+    images = np.stack([image, image, image * np.nan]).astype(np.float32)
+    strokes = np.stack([labels, labels % 3, labels])
+    cuts = jax.vmap(lambda *x: jaxrq.segment(*x, num_classes=3, throw=False))(images, strokes)
+    assert str(cuts.status) == "[success, invalid_input, non_finite]"
+    assert cuts.scores.shape == cuts.indicator.shape == (3, 20, 24, 3)
+    assert np.array_equal(cuts.labels[0], truth)
+    assert np.all(cuts.labels[1:] == 0)
+
+
+@pytest.mark.slow
+def test_plain_shapes_are_found_from_any_two_points():
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((40, 50))
+    shapes = np.hypot(rows - 20, columns - 20) < 12, columns < 15, rows + columns < 50
+    for inside in 8 * shapes:
+        image = inside[..., None] * rng.uniform(0.3, 1, 3) + 0.02 * rng.normal(size=(40, 50, 3))
+        labels = np.zeros((40, 50), int)
+        labels.flat[[rng.choice(np.flatnonzero(side)) for side in (inside, ~inside)]] = 1, 2
+        assert np.array_equal(jaxrq.segment(np.float32(image), labels).labels == 1, inside)
+
+
+def test_heavy_noise_and_a_hot_pixel():
+    clean, truth, labels = scene(40, 50, noise=0)
+    labels[20, 15:25], labels[5:35, 45] = 1, 2
+    for seed in range(5):
+        noise = np.random.default_rng(seed).normal(size=clean.shape)
+        noisy = np.float32(clean[..., :1] + 0.4 * noise[..., :1] + 0 * clean)
+        assert np.mean(jaxrq.segment(noisy, labels).labels != truth) < 0.02
+        hot = np.float32(clean + 0.05 * noise)
+        hot[2, 2] = 10.0 ** (seed + 1)
+        assert np.sum(jaxrq.segment(hot, labels).labels != truth) <= 1
+
+
+@pytest.mark.slow
+def test_a_single_row():
+    cut = jaxrq.segment(np.array([[0.0, 0.1, 0, 1, 0.9]]), np.array([[2, 0, 0, 0, 1]]))
+    assert cut.labels.tolist() == [[2, 2, 2, 1, 1]]
+
+
+@pytest.mark.slow
+def test_the_steps_stay_flat_as_a_photograph_grows():
+    steps = []
+    for side in (60, 300):
+        image = skimage.transform.resize(skimage.data.camera(), (side, side))
+        labels = np.zeros((side, side), int)
+        labels[side // 2, side // 5], labels[side // 5, -side // 5] = 1, 2
+        cut = jaxrq.segment(image, labels, balance="labels", rtol=1e-4)
+        steps.append(int(cut.num_steps))
+    assert steps[1] <= 1.5 * steps[0] < 50
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"image": np.ones(6)}, "`image` must have shape"),
+        ({"image": np.ones((3, 2, 3))}, "channels go last"),
+        ({"image": np.ones((2, 3), complex)}, "must be real"),
+        ({"labels": [[1, 0, 0], [0, 0, 1]]}, "nothing as class 2"),
+        ({"num_classes": 1}, "at least 2"),
+        ({"radius": 1}, "`radius` must be at least 2"),
+        ({"radius": 2.5}, "`radius` must be a Python int"),
+        ({"delta": 0}, "`delta` must be positive"),
+        ({"balance": "even"}, "`balance` must be"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jaxrq.segment(**({"image": np.ones((2, 3)), "labels": [[1, 0, 0], [0, 0, 2]]} | arguments))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("balance", ["estimated", "labels"])
+def test_gradients_in_the_image_and_in_delta(balance):
+    image, _, labels = scene(8, 9, 2, noise=0.3)
+
+    @jax.jit
+    def outputs(image, delta):
+        cut = jaxrq.segment(image, labels, delta=delta, balance=balance, rtol=1e-11, throw=False)
+        return cut.scores, cut.indicator
+
+    check(outputs, (image, 0.1), order=1, modes=["rev"])
+
+
+@pytest.mark.slow
+def test_ahbb_learns_which_channel_matters():
+    image, truth, labels = scene(12, 14, 1)
+    stripes = np.indices(truth.shape)[0][..., None] // 3 % 2
+    image, inside = np.concatenate([image, stripes], -1), truth == 1
+
+    def loss(log_weights):
+        features = image * jnp.exp(log_weights)[None, None]
+        cut = jaxrq.segment(features, labels, radius=2, balance="labels", throw=False)
+        wrong = jnp.mean((cut.labels == 1) != inside)
+        return jnp.mean(
+            (jax.nn.sigmoid(8 * cut.scores[..., 0] - 4) - inside.astype(float)) ** 2
+        ), wrong
+
+    evaluate, optimizer = (
+        jax.jit(jax.value_and_grad(loss, has_aux=True)),
+        jaxrq.ahbb(linesearch=None, max_step=20.0),
+    )
+    params, seen = jnp.array([0.0, 0.3]), []
+    state = optimizer.init(params)
+    for _ in range(15):
+        outputs, gradient = evaluate(params)
+        updates, state = optimizer.update(gradient, state, params)
+        params = optax.apply_updates(params, updates)
+        seen.append(outputs)
+    assert seen[-1][0] < seen[0][0] / 4
+    assert seen[-1][1] == 0 < seen[0][1]
