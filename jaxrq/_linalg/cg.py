@@ -1,50 +1,74 @@
-"""Conjugate gradients, to solve on a subspace and to test whether an operator is definite."""
+"""Conjugate gradients: to solve, to refine a solve, and to test whether an operator is definite."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._core import vectors
-from .._core.vectors import Real, Vector
+from .._core.compiling import with_numpy_promotion
+from .._core.vectors import Real, Vector, as_pytree, as_vector, zeros_like
 
-# A random start has less than this along a given unit vector with probability at most 1e-6.
-_NEGLIGIBLE = 1e-6 / 2**0.5
+Linear: TypeAlias = Callable[[Vector], Vector]
+Inner: TypeAlias = Callable[[Vector, Vector], Real]
+
+MISS_PROBABILITY = 1e-6
+"""The most that a finished test from a random start can be wrong."""
+
+NEGLIGIBLE = MISS_PROBABILITY / 2**0.5
+"""A `Space.random` vector has less than this along a given unit vector with that probability."""
+
+# One number holds how an iteration ended, since each scalar in a loop is a kernel to compile.
+_RUNNING, _CONVERGED, _NOT_DEFINITE, _BAD_PRECONDITIONER, _STOPPED = np.arange(5, dtype=np.int32)
 
 
-class _State(NamedTuple):
-    x: Vector
+class _Iterate(NamedTuple):
+    """`energy` is `r'Mr` for the residual from which `direction` was made."""
+
     residual: Vector
     direction: Vector
     energy: Real
     steps: Int[Array, ""]
-    converged: Bool[Array, ""]
-    failed: Bool[Array, ""]
+    ending: Int[Array, ""]
 
 
-class _Probe(NamedTuple):
-    residual: Vector
-    direction: Vector
-    energy: Real
-    steps: Int[Array, ""]
-    curvature: Real
-    agrees: Bool[Array, ""]
-    length: Real
+def _unchanged(x: Vector) -> Vector:
+    return x
 
 
+def _start(rhs: Vector, like: Real, ending: Int[Array, ""]) -> _Iterate:
+    return _Iterate(rhs, zeros_like(rhs), jnp.full_like(like, jnp.inf), jnp.int32(0), ending)
+
+
+def _advance(
+    apply: Linear, inner: Inner, project: Linear, precondition: Linear | None, old: _Iterate
+) -> tuple[_Iterate, Real]:
+    """The iterate after one step, and the curvature along the direction that it took."""
+    # Where a step cancels, one projection leaves the residual far enough outside to mislead.
+    search = project(old.residual if precondition is None else precondition(old.residual))
+    energy = inner(old.residual, search)
+    direction = search + energy / old.energy * old.direction
+    image = apply(direction)
+    curvature = inner(direction, image)
+    residual = project(old.residual - energy / curvature * image)
+    return _Iterate(residual, direction, energy, old.steps + 1, old.ending), curvature
+
+
+@with_numpy_promotion
 def cg(
-    apply: Callable[[Vector], Vector],
+    apply: Linear,
     rhs: Vector,
     *,
-    inner: Callable[[Vector, Vector], Real],
-    project: Callable[[Vector], Vector],
-    precondition: Callable[[Vector], Vector] | None,
-    rtol: Real,
-    backward_tol: Real,
-    singular_below: Real,
+    rtol: Real | float,
     max_steps: int,
+    inner: Inner = vectors.inner,
+    project: Linear = _unchanged,
+    precondition: Linear | None = None,
+    backward_tol: Real | None = None,
+    singular_below: Real | None = None,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """Solve `P A x = rhs` for x in the range of P, where `rhs` lies. Returns x and its success.
 
@@ -52,31 +76,86 @@ def cg(
     large eigenvalues of a stiff A, which dominate `rhs`, from excusing an error in the small.
     The solve fails on meeting curvature below `singular_below`. A zero `rhs` gives exactly zero.
     """
-    # At unit size, a cotangent of 1e-20 neither underflows nor looks converged.
-    size = vectors.safe_norm(rhs)
-    unit = vectors.power_of_two(size)
-    rhs = vectors.scale(1 / unit, rhs)
+    if as_vector(rhs) is not rhs:  # LEGACY: callers pass vectors.
 
-    def step(state: _State) -> _State:
-        residual, direction, energy, curvature = _advance(
-            apply, inner, project, precondition, state
+        def lift(f):
+            return f and (lambda x: as_vector(f(as_pytree(x))))
+
+        x, ok = cg(
+            lift(apply),
+            as_vector(rhs),
+            rtol=rtol,
+            max_steps=max_steps,
+            inner=inner,
+            project=lift(project),
+            precondition=lift(precondition),
+            backward_tol=backward_tol,
+            singular_below=singular_below,
         )
-        x = vectors.add_scaled(state.x, energy / curvature, direction)
+        return as_pytree(x), ok
+    # At unit size, a cotangent of 1e-20 neither underflows nor looks converged.
+    unit = vectors.magnitude(rhs)
+    rhs = rhs * (1 / unit)
+    square = inner(rhs, rhs)
 
-        xx = inner(x, x)
-        goal = jnp.minimum(rtol * size / unit, backward_tol * jnp.sqrt(xx))
-        # x'rhs = x'Ax. A nearly singular direction comes to dominate x, so x reveals it.
-        sound = (curvature > 0) & (inner(x, rhs) > singular_below * xx)
-        converged = sound & (inner(residual, residual) <= goal**2)
-        return _State(x, residual, direction, energy, state.steps + 1, converged, ~sound)
+    def step(state: tuple[Vector, _Iterate]) -> tuple[Vector, _Iterate]:
+        new, curvature = _advance(apply, inner, project, precondition, state[1])
+        x, rr = state[0] + new.energy / curvature * new.direction, inner(new.residual, new.residual)
+        sound, converged = curvature > 0, rr <= rtol**2 * square
+        if backward_tol is not None:
+            converged &= rr <= backward_tol**2 * inner(x, x)
+        if singular_below is not None:
+            # x'rhs = x'Ax. A nearly singular direction comes to dominate x, so x reveals it.
+            sound &= inner(x, rhs) > singular_below * inner(x, x)
+        ending = jnp.where(converged, _CONVERGED, _RUNNING)
+        return x, new._replace(ending=jnp.where(sound, ending, _NOT_DEFINITE))
 
-    zeros = vectors.zeros_like(rhs)
-    state = jax.lax.while_loop(
-        lambda state: ~state.converged & ~state.failed & (state.steps < max_steps),
+    x, end = jax.lax.while_loop(
+        lambda state: (state[1].ending == _RUNNING) & (state[1].steps < max_steps),
         step,
-        _State(zeros, rhs, zeros, jnp.ones_like(size), jnp.int32(0), size == 0, jnp.isnan(size)),
+        (zeros_like(rhs), _start(rhs, square, jnp.where(square == 0, _CONVERGED, _RUNNING))),
     )
-    return vectors.scale(unit, state.x), state.converged
+    return unit * x, end.ending == _CONVERGED
+
+
+class Refined(NamedTuple):
+    """`rest` is what x leaves unmet, and `unfinished` says that the passes ran out."""
+
+    x: Vector
+    rest: Vector
+    solved: Bool[Array, ""]
+    unfinished: Bool[Array, ""]
+
+
+def refine(
+    solve: Callable[[Vector, Int[Array, ""]], tuple[Vector, Bool[Array, ""]]],
+    remainder: Callable[[Vector, Vector, Vector], tuple[Vector, Bool[Array, ""]]],
+    x: Vector,
+    rest: Vector,
+    *,
+    max_passes: int,
+    needed: ArrayLike = True,
+) -> Refined:
+    """Iterative refinement of x, which leaves `rest` unmet. The solver is traced once.
+
+    Args:
+        solve: Takes the rest and the number of passes so far. Gives a correction and its success.
+        remainder: Takes the new x, the correction and the old rest. Gives the new rest, and whether
+            to go on.
+    """
+
+    def one_pass(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
+        old, passes = state
+        correction, solved = solve(old.rest, passes)
+        x = old.x + correction
+        rest, again = remainder(x, correction, old.rest)
+        return Refined(x, rest, solved, again & solved), passes + 1
+
+    return jax.lax.while_loop(
+        lambda state: state[0].unfinished & (state[1] < max_passes),
+        one_pass,
+        (Refined(x, rest, jnp.array(True), jnp.asarray(needed)), jnp.int32(0)),
+    )[0]
 
 
 class Curvature(NamedTuple):
@@ -95,15 +174,16 @@ class Curvature(NamedTuple):
     steps: Int[Array, ""]
 
 
+@with_numpy_promotion
 def probe_curvature(
-    apply: Callable[[Vector], Vector],
+    apply: Linear,
     start: Vector,
     *,
-    inner: Callable[[Vector, Vector], Real],
-    precondition: Callable[[Vector], Vector] | None,
     active: Bool[Array, ""],
     max_steps: int,
-    project: Callable[[Vector], Vector] = lambda x: x,
+    inner: Inner = vectors.inner,
+    project: Linear = _unchanged,
+    precondition: Linear | None = None,
 ) -> Curvature:
     """Test whether an operator is positive definite, from a `start` that is uniform on [-1, 1].
 
@@ -113,47 +193,26 @@ def probe_curvature(
     With `project`, the test is on its range, and `start` is the projection of such a vector.
     """
 
-    def step(state: _Probe) -> _Probe:
-        residual, direction, energy, curvature = _advance(
-            apply, inner, project, precondition, state
-        )
-        agrees = (energy * state.energy > 0) | ((state.steps == 0) & (jnp.abs(energy) > 0))
-        return _Probe(
-            residual, direction, energy, state.steps + 1, curvature, agrees, vectors.norm(residual)
-        )
+    def step(old: _Iterate) -> _Iterate:
+        new, curvature = _advance(apply, inner, project, precondition, old)
+        small = vectors.inner(new.residual, new.residual) <= NEGLIGIBLE**2
+        ending = jnp.where(curvature > 0, jnp.where(small, _CONVERGED, _RUNNING), _NOT_DEFINITE)
+        # A preconditioner may have either sign, but must keep it.
+        agrees = jnp.where(old.steps == 0, new.energy != 0, new.energy * old.energy > 0)
+        ending = jnp.where(agrees, ending, _BAD_PRECONDITIONER)
+        return new._replace(ending=jnp.where(jnp.isnan(curvature), _STOPPED, ending))
 
-    def sound(state: _Probe) -> Bool[Array, ""]:
-        return active & state.agrees & (state.curvature > 0)
-
-    length = vectors.norm(start)
-    one = jnp.ones_like(length)
-    state = jax.lax.while_loop(
-        lambda state: sound(state) & (state.length > _NEGLIGIBLE) & (state.steps < max_steps),
+    square = vectors.inner(start, start)
+    ending = jnp.where(square <= NEGLIGIBLE**2, _CONVERGED, _RUNNING)
+    end = jax.lax.while_loop(
+        lambda state: (state.ending == _RUNNING) & (state.steps < max_steps),
         step,
-        _Probe(start, vectors.zeros_like(start), one, jnp.int32(0), one, jnp.array(True), length),
+        _start(start, square, jnp.where(active, ending, _STOPPED)),
     )
     return Curvature(
-        definite=sound(state) & (state.length <= _NEGLIGIBLE),
-        refuted=state.agrees & (state.curvature <= 0),
-        bad_preconditioner=~state.agrees & ~jnp.isnan(state.energy),
-        direction=state.direction,
-        steps=state.steps,
+        definite=end.ending == _CONVERGED,
+        refuted=end.ending == _NOT_DEFINITE,
+        bad_preconditioner=end.ending == _BAD_PRECONDITIONER,
+        direction=end.direction,
+        steps=end.steps,
     )
-
-
-def _advance(
-    apply: Callable[[Vector], Vector],
-    inner: Callable[[Vector, Vector], Real],
-    project: Callable[[Vector], Vector],
-    precondition: Callable[[Vector], Vector] | None,
-    state: _State | _Probe,
-) -> tuple[Vector, Vector, Real, Real]:
-    """The next residual, with the direction, energy and curvature of the step that led to it."""
-    # Where a step cancels, one projection leaves the residual far enough outside to mislead.
-    search = project(state.residual if precondition is None else precondition(state.residual))
-    energy = inner(state.residual, search)
-    direction = vectors.add_scaled(search, energy / state.energy, state.direction)
-    image = apply(direction)
-    curvature = inner(direction, image)
-    residual = project(vectors.add_scaled(state.residual, -energy / curvature, image))
-    return residual, direction, energy, curvature
