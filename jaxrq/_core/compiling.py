@@ -6,7 +6,6 @@ from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -49,25 +48,8 @@ def with_numpy_promotion(function: Callable[Parameters, Result]) -> Callable[Par
 
 
 def one_kernel(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Compile some dozens of operations on scalars together. They must carry no gradients.
-
-    On a CPU, XLA spends about 15 ms on a kernel for each scalar that it stores, and repeats in each
-    the steps that lead to it. But it makes a single kernel of any loop that touches less than a
-    kilobyte, so this runs `function` in a loop of one turn. Of a function that touches more, it
-    only keeps the compiler from repeating the work in each place that uses the result.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
-        if jax.default_backend() != "cpu":
-            return function(*arguments, **keywords)
-        traced_once = jax.jit(lambda: function(*arguments, **keywords))
-        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced_once.eval_shape())
-        return jax.lax.while_loop(
-            lambda state: state[0], lambda _: (np.False_, traced_once()), (np.True_, blank)
-        )[1]
-
-    return wrapped
+    """LEGACY: use it nowhere. A loop of one turn saved 10% on JAX 0.10, nothing on 0.12."""
+    return function
 
 
 def explicit_sharding(x: Array) -> NamedSharding | None:
