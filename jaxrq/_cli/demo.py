@@ -1,15 +1,17 @@
 """Cuts a photograph in two with `segment`, and differentiates the cut."""
 
+import math
 import time
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 import skimage.data
 import skimage.draw
 import skimage.transform
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 from matplotlib.figure import Figure
 
 from .._cuts.segment import segment
@@ -37,9 +39,10 @@ def strokes(shape: tuple[int, ...]) -> Int[np.ndarray, "height width"]:
     return labels
 
 
-def soft_area(scores: Float[Array, "height width"]) -> Float[Array, ""]:
-    """The share of the picture that the object covers, with a soft edge."""
-    return jnp.mean(jax.nn.sigmoid(10 * (scores - 0.5)))
+def soft_area(scores: np.ndarray, sensitivity: np.ndarray) -> tuple[float, float]:
+    """The share of the picture that the object covers, with a soft edge, and its sensitivity."""
+    inside = scipy.special.expit(10 * (scores - 0.5))
+    return np.mean(inside), np.mean(10 * inside * (1 - inside) * sensitivity)
 
 
 def run(output: Path, height: int = HEIGHT) -> None:
@@ -49,24 +52,24 @@ def run(output: Path, height: int = HEIGHT) -> None:
     print(f"{image.shape[1]} by {height} pixels, {np.sum(labels > 0):,} of them labelled")
 
     @jax.jit
-    def differentiated(log_delta: Array, image: Array, labels: Array) -> tuple[Array, Array]:
+    def cut(image: Array, labels: Array, log_delta: Array, change: Array) -> tuple[Array, Array]:
         def scores(log_delta: Array) -> Array:
             return segment(image, labels, delta=jnp.exp(log_delta)).scores[..., 0]
 
-        return jax.jvp(scores, (log_delta,), (jnp.ones(()),))
+        return jax.jvp(scores, (log_delta,), (change,))
 
-    def scores_with_sensitivity(log_delta: Array) -> tuple[Array, Array]:
-        return differentiated(log_delta, image, labels)
-
-    at = jnp.log(DELTA)
-    scores, sensitivity = scores_with_sensitivity(at)
-    area, gradient = jax.jvp(soft_area, (scores,), (sensitivity,))
-    ahead, behind = (soft_area(scores_with_sensitivity(at + h)[0]) for h in (_STEP, -_STEP))
+    # One program serves the finite difference too, since a tangent of zero takes no solve.
+    at = math.log(DELTA)
+    cuts = [
+        jax.device_get(cut(image, labels, at + step, change))
+        for step, change in ((0, 1.0), (_STEP, 0.0), (-_STEP, 0.0))
+    ]
+    (area, gradient), (ahead, _), (behind, _) = (soft_area(*pair) for pair in cuts)
     print(f"The object covers {area:.1%} of the picture. d area / d log(delta):")
     print(f"  implicit function theorem  {gradient:.6e}")
     print(f"  finite difference          {(ahead - behind) / (2 * _STEP):.6e}")
 
-    _picture(image, labels, np.asarray(scores), np.asarray(sensitivity)).savefig(output, dpi=100)
+    _picture(image, labels, *cuts[0]).savefig(output, dpi=100)
     print(f"Wrote {output} after {time.perf_counter() - start:.0f} s")
 
 

@@ -2,17 +2,23 @@
 
 import argparse
 import contextlib
+import importlib.metadata
 import importlib.util
 import math
-from collections.abc import Sequence
+import re
+import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn
 
 import jax
 
-from .files.errors import CommandError
+from . import CommandError
 
 _INTERRUPTED = 130
+# The modules that each command needs, and the packages that hold them.
+_IMAGES = {"PIL": "pillow", "imagecodecs": "imagecodecs", "tifffile": "tifffile", "tqdm": "tqdm"}
+_DEMO = {"matplotlib": "matplotlib", "skimage": "scikit-image"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -78,14 +84,14 @@ def _define_demo(command: _Parser) -> None:
 
 
 def _segment(command: _Parser, options: argparse.Namespace) -> None:
-    _require(command, "images", ("PIL", "imagecodecs", "tifffile", "tqdm"))
-    from .terminal.segment import run
+    _require(command, _IMAGES)
+    from .segment import run
 
     run(options)
 
 
 def _demo(command: _Parser, options: argparse.Namespace) -> None:
-    _require(command, "demo", ("matplotlib", "skimage"))
+    _require(command, _DEMO)
     output = options.output
     if output.suffix.lower() != ".png" or output.is_dir() or not output.parent.is_dir():
         command.error(f"{output} must name a .png file in a folder that exists")
@@ -95,9 +101,23 @@ def _demo(command: _Parser, options: argparse.Namespace) -> None:
         run(output)
 
 
-def _require(command: _Parser, extra: str, modules: Sequence[str]) -> None:
-    if missing := [name for name in modules if not importlib.util.find_spec(name)]:
-        command.error(f'cannot import {", ".join(missing)}: pip install "jaxrq[{extra}]"')
+def _require(command: _Parser, packages: Mapping[str, str]) -> None:
+    """Ends with a command that installs what is missing, however jaxrq itself was installed."""
+    missing = {name: x for name, x in packages.items() if not importlib.util.find_spec(name)}
+    if missing:
+        words = [sys.executable, "-m", "pip", "install", *map(_requirement, missing.values())]
+        # Double quotes mean the same to every shell.
+        line = " ".join(x if re.fullmatch(r"[\w./:\\-]+", x) else f'"{x}"' for x in words)
+        command.error(f"cannot import {', '.join(missing)}. Run: {line}")
+
+
+def _requirement(package: str) -> str:
+    """The package with the versions that jaxrq declares, unless it runs from a bare checkout."""
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        for line in importlib.metadata.requires("jaxrq") or ():
+            if match := re.match(rf"{package}[<>=!~][^;]*", line):
+                return match[0].strip()
+    return package
 
 
 def _radius(text: str) -> int:

@@ -1,6 +1,9 @@
+import importlib.metadata
 import os
+import shlex
 import signal
 import struct
+import subprocess
 import sys
 import time
 import types
@@ -16,8 +19,7 @@ from PIL import Image
 
 import jaxrq
 from jaxrq._cli import main as cli
-from jaxrq._cli.terminal.cache import persistent_compilation
-from jaxrq._cli.terminal.progress import stages
+from jaxrq._cli.segment import persistent_compilation, stages
 from tests.cli.drawings import (
     BLUE,
     GREEN,
@@ -117,7 +119,6 @@ def test_masks_in_other_formats(suffix):
     assert_is_the_object(segment(mask=f"mask{suffix}"))
 
 
-@pytest.mark.slow
 def test_three_colours_are_counted_from_one_and_shown_as_drawn(capsys):
     save(Path("photo.png"), scene(three=True))
     save(Path("strokes.png"), paint(WHITE, [GREEN, RED, BLUE], drawn=labels(three=True)))
@@ -126,7 +127,6 @@ def test_three_colours_are_counted_from_one_and_shown_as_drawn(capsys):
     assert "colour #0000ff -> mask value 3" in capsys.readouterr().out
 
 
-@pytest.mark.slow
 def test_three_numbers_are_kept():
     save(Path("photo.png"), scene(three=True))
     save(Path("strokes.png"), np.uint8([0, 2, 5, 7])[labels(three=True)])
@@ -257,9 +257,28 @@ def test_options_out_of_range(option, refused):
     assert "is not a " in refused(option).message
 
 
-def test_a_missing_extra_is_named(refused, monkeypatch):
-    monkeypatch.setitem(sys.modules, "tifffile", None)
-    assert 'pip install "jaxrq[images]"' in refused().message
+@pytest.mark.parametrize("installed", [True, False])
+def test_missing_packages_come_with_a_command_that_installs_them(installed, capsys, monkeypatch):
+    def requires(name):
+        if not installed:
+            raise importlib.metadata.PackageNotFoundError(name)
+        return ["numpy>=2", "pillow-heif>=9", "pillow>=10.1; extra == 'images'", "tifffile"]
+
+    monkeypatch.setattr(importlib.metadata, "requires", requires)
+    monkeypatch.setattr(sys, "executable", "/my folder/python")
+    for module in ("PIL", "tifffile"):
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["segment", *INPUTS, "-o", "mask.png"])
+    words = shlex.split(capsys.readouterr().err.partition("Run: ")[2])
+    pillow = "pillow>=10.1" if installed else "pillow"
+    assert words == ["/my folder/python", "-m", "pip", "install", pillow, "tifffile"]
+
+
+def test_the_commands_start_without_the_extras():
+    extras = {"PIL", "imagecodecs", "tifffile", "tqdm", "matplotlib", "skimage"}
+    code = f"import sys, jaxrq._cli.main; sys.exit(len({extras} & set(sys.modules)))"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(jaxrq.__file__).parents[1])
 
 
 def test_a_failed_solve(refused, monkeypatch):

@@ -7,11 +7,9 @@ import scipy.ndimage
 import skimage.data
 from PIL import Image, ImageOps
 
-from jaxrq._cli.files import write
-from jaxrq._cli.files.errors import CommandError
-from jaxrq._cli.files.picture import stretched
-from jaxrq._cli.files.read import read_pair, read_picture
-from jaxrq._cli.files.strokes.decode import decode
+from jaxrq._cli import CommandError, write
+from jaxrq._cli.read import read_pair, read_picture, stretched
+from jaxrq._cli.strokes import decode
 from tests.cli.drawings import (
     BLACK,
     BLUE,

@@ -1,21 +1,56 @@
-"""Strokes with hard edges, where every distinct value is a class, however close two of them are."""
+"""Turns a picture of strokes into class labels, in the most literal way that fits it."""
 
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Integer, Num
 
-from ..picture import Picture
-from .canvas import Canvas
-from .classes import MAX_CLASSES, Pen, Strokes, TooManyColours
-from .pixels import around, at, sample
+from . import CommandError
+from .canvas import (
+    MAX_CLASSES,
+    Canvas,
+    Ground,
+    Pen,
+    Strokes,
+    TooManyColours,
+    around,
+    at,
+    find_canvas,
+    find_painted,
+    sample,
+)
+from .read import Picture
+from .soft_strokes import from_soft_colours
 
 # Values up to this are numbers of classes. No one would draw with greys so dark.
 _MAX_NUMBER = 32
 _MAX_CHECKED = 200_000
 
 
-def from_label_image(picture: Picture, canvas: Canvas) -> Strokes | None:
+def decode(picture: Picture, photo: Picture) -> Strokes:
+    """The classes drawn in `picture`, in order. There are at least two."""
+    strokes = _find(picture, photo)
+    if not strokes.pens:
+        raise CommandError("no strokes found")
+    if len(strokes.pens) == 1:
+        raise CommandError(
+            f"strokes of a single class ({strokes.pens[0].name}): "
+            "mark the object and the background in different colours"
+        )
+    return strokes.in_order()
+
+
+def _find(picture: Picture, photo: Picture) -> Strokes:
+    canvas = find_canvas(picture, photo)
+    if canvas.ground is not Ground.photograph and (strokes := _from_label_image(picture, canvas)):
+        return strokes
+    painted = find_painted(canvas)
+    if not canvas.noisy and (strokes := _from_colours(canvas, painted)):
+        return strokes
+    return from_soft_colours(canvas, painted)
+
+
+def _from_label_image(picture: Picture, canvas: Canvas) -> Strokes | None:
     """Reads palette indices or grey levels. Gives None if they do not stand for classes."""
     if picture.indices is not None and picture.indices.max() <= _MAX_NUMBER:
         indices = picture.indices
@@ -30,7 +65,7 @@ def from_label_image(picture: Picture, canvas: Canvas) -> Strokes | None:
     return _hard_classes(grey, grey != _blank_value(grey), lambda x: Pen(f"value {x:.10g}", (-x,)))
 
 
-def from_colours(canvas: Canvas, painted: Bool[np.ndarray, "h w"]) -> Strokes | None:
+def _from_colours(canvas: Canvas, painted: Bool[np.ndarray, "h w"]) -> Strokes | None:
     """Reads the colours of the painted pixels. Gives None if their edges are soft."""
     packed = np.zeros(painted.shape, np.int32)
     packed[painted] = np.ravel_multi_index(tuple(canvas.paint[painted].T), (256,) * 3)

@@ -1,1 +1,0 @@
-"""Image files in and out, for the command line. Most modules need the extra `images`."""

@@ -1,1 +1,0 @@
-"""Turns a picture of strokes into class labels. The entry point is `decode`."""
