@@ -11,8 +11,7 @@ from ._constrained.lopcg import LOPCG
 from ._constrained.power import ProjectedPower
 from ._constrained.trust_region import TrustRegionSolution, trust_region
 from ._core.results import History, Solution, Status
-from ._cuts.constrained_cut import constrained_cut
-from ._cuts.cut import Cut
+from ._cuts.cut import Cut, constrained_cut
 from ._cuts.segment import segment
 from ._eigen.eigenvector.function import eigenvector_function
 from ._eigen.eigenvector.real_eigenpair import EigenpairSolution, real_eigenpair

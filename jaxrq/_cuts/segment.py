@@ -1,25 +1,20 @@
 """The constrained normalised cut of an image."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, PRNGKeyArray, Shaped
 
-from .._core.dtypes import as_numbers, is_traced, working_dtype
+from .._core.compiling import run_compiled
+from .._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, is_traced, working_dtype
 from .._core.implicit import substitute
-from .._core.options import Options, check_key, static_count
-from .._core.results import Failure, Status, any_failure, raise_on_failure
-from .._core.vectors import all_finite, magnitude
-from .affinity import ImageGraph, Links, Planes, Window
-from .cut import Cut, Labelled, solve_cut
-from .filters import without_outliers
-from .harmonic import sharpened
-from .labels import check_balance, check_labels, members_of
-from .multilevel import Multilevel
-from .sketch import by_contrast, reduction, sketch
+from .._core.options import Options, check_key, static_count, static_flag
+from .._core.results import Diagnosis, Failure, Status, any_failure
+from .._core.vectors import all_finite, power_of_two
+from .affinity import Chebyshev, ImageGraph, Multilevel, Planes, Stencil, Window
+from .cut import Balance, Cut, LabelledGraph, check_balance, check_labels, members_of, solve_cut
+from .graph import sharpened, stored
+from .sketch import by_contrast, reduction, sketch, without_outliers
 
 _PAPER_RADIUS, _PAPER_DELTA = 5, 0.1
 _RADIUS = 2
@@ -28,24 +23,26 @@ _CONTRAST = 4.0
 _FLOOR = 1e-3
 # The links to the labels as a share of the degree, where the first estimate is at full size.
 _LINK = 0.1
+# Up to this reduction, the links are strong enough for a polynomial to do the work of multigrid.
+_POLYNOMIAL_UP_TO = 4
 _SINGLE_RTOL, _DOUBLE_RTOL = 1e-3, 1e-8
 
 
 def segment(
-    image: Any,
-    labels: Any,
+    image: Numbers,
+    labels: Numbers,
     *,
-    radius: Any = None,
-    delta: Any = None,
-    balance: Any = "estimated",
-    num_classes: Any = None,
-    key: Any = None,
-    rtol: Any = None,
-    atol: Any = 0,
-    max_steps: Any = None,
-    throw: Any = True,
-    history: Any = False,
-    progress: Any = False,
+    radius: int | None = None,
+    delta: RealLike | None = None,
+    balance: Balance = "estimated",
+    num_classes: int | None = None,
+    key: PRNGKeyArray | None = None,
+    rtol: RealLike | None = None,
+    atol: RealLike = 0,
+    max_steps: int | None = None,
+    throw: bool = True,
+    history: bool = False,
+    progress: bool = False,
 ) -> Cut:
     """Divide an image into classes, given a few labelled pixels of each.
 
@@ -78,8 +75,9 @@ def segment(
          [1 1 2 2 2]]
     """
     options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=throw, history=history, progress=progress
+        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
     )
+    throw = static_flag(throw, "throw")
     check_key(key)
     check_balance(balance)
     image = as_numbers(image, "image")
@@ -92,7 +90,8 @@ def segment(
     if radius < 2:
         raise ValueError(f"`radius` must be at least 2 to join any pixels, but is {radius}.")
     delta = None if delta is None else _as_delta(delta)
-    return _segment(image, labels, delta, radius, balance, num_classes, options, key)
+    arguments = image, labels, delta, radius, balance, num_classes, options, key
+    return run_compiled("segment", _segment, labels.size, *arguments, throw=throw)
 
 
 def _check_image(image: Shaped[Array, "..."], labels: Shaped[Array, "..."]) -> None:
@@ -111,31 +110,28 @@ def _check_image(image: Shaped[Array, "..."], labels: Shaped[Array, "..."]) -> N
         )
 
 
-def _as_delta(delta: Any) -> Shaped[Array, ""]:
-    array = as_numbers(float(delta) if isinstance(delta, int) else delta, "delta")
-    if array.shape != () or jnp.iscomplexobj(array):
-        raise ValueError(f"`delta` must be a real scalar, but is {jax.typeof(array)}.")
-    if not is_traced(delta) and not 0 < float(delta) < float("inf"):
+def _as_delta(delta: RealLike) -> Shaped[Array, ""]:
+    array = as_real_scalar(delta, "delta")
+    if not is_traced(delta) and not 0 < float(np.asarray(delta)) < np.inf:
         raise ValueError(f"`delta` must be positive and finite, but is {delta}.")
     return array
 
 
-@eqx.filter_jit
 def _segment(
     image: Shaped[Array, "..."],
     labels: Shaped[Array, "height width"],
     delta: Shaped[Array, ""] | None,
     radius: int,
-    balance: str,
+    balance: Balance,
     num_classes: int,
     options: Options,
-    key: Any,
-) -> Cut:
-    members, failures = members_of(labels, num_classes)
+    key: PRNGKeyArray | None,
+) -> tuple[Cut, Diagnosis]:
     image = image.astype(_precision(image, delta))
+    members, failures = members_of(labels, num_classes, image.dtype)
     failures += [Failure(~all_finite(image), Status.non_finite, "`image` holds NaN or inf.")]
-    features = _at_unit_range(substitute(~jnp.isfinite(image), jnp.zeros_like(image), image))
-    tamed = without_outliers(features, jnp.any(members, axis=0))
+    features = _at_unit_size(substitute(~jnp.isfinite(image), jnp.zeros_like(image), image))
+    tamed = without_outliers(features, members)
     if delta is None:
         scaled = by_contrast(tamed) / _CONTRAST**0.5
     else:
@@ -143,26 +139,31 @@ def _segment(
         invalid = ~((delta > 0) & (delta < jnp.inf))
         failures += [Failure(invalid, Status.invalid_input, "`delta` must be positive and finite.")]
         delta = jnp.maximum(substitute(invalid, jnp.ones_like(delta), delta), 1e-20)
-        scaled = features * jax.lax.rsqrt(delta)
+        squared_range = jnp.sum(jnp.ptp(features, axis=(1, 2)) ** 2)
+        scaled = features * jax.lax.rsqrt(delta * jnp.where(squared_range > 0, squared_range, 1))
 
-    window = Window(scaled, radius, _FLOOR if balance == "estimated" else 0.0)
-    degrees, estimate, links = window.degrees(), None, None
-    labelled = members.reshape(num_classes, -1)
+    labelled, estimate, factor = labels.ravel() != 0, None, reduction(labels.shape)
+    # The links then reach about as far as one pixel of the first estimate is wide.
+    link = _LINK / factor**2
     if balance == "estimated":
         chances, unfinished = sketch(tamed, members, ~any_failure(failures))
-        estimate, failures = sharpened(chances).reshape(labelled.shape), [*failures, unfinished]
-        # The links then reach about as far as one pixel of the first estimate is wide.
-        strength = _LINK / reduction(labels.shape) ** 2
-        links = Links(strength * degrees.reshape(1, -1) * estimate, labelled)
+        estimate, failures = stored(sharpened(chances)), [*failures, unfinished]
 
-    graph, free = ImageGraph(window, degrees, links), ~jnp.any(labelled, axis=0)
-    problem = Labelled(graph, labelled, free, estimate, Multilevel(graph, scaled, free))
+    preconditioner: Chebyshev | Multilevel
+    if estimate is not None and radius == 2 and factor <= _POLYNOMIAL_UP_TO:
+        graph = ImageGraph(Stencil.of_features(scaled, _FLOOR), members, estimate, link)
+        preconditioner = Chebyshev(graph, ~labelled, link)
+    else:
+        window = Window(scaled, radius, 0.0 if estimate is None else _FLOOR)
+        graph = ImageGraph(window, members, estimate, link)
+        preconditioner = Multilevel(graph, scaled, ~labelled)
+
     tolerance = options.tolerance(image.dtype, _DOUBLE_RTOL, _SINGLE_RTOL)
     # The links keep the problem well away from singular, so a residual on their scale will do.
     atol = tolerance.bound(jax.lax.stop_gradient(graph.least_grounding()))
     options = options.with_tolerances(tolerance.rtol, jnp.where(tolerance.atol < 0, -1, atol))
-    cut, failures = solve_cut(problem, labels.shape, failures, options, key)
-    return raise_on_failure(cut, failures, "segment") if options.throw else cut
+    problem = LabelledGraph(graph, members, labelled, ~labelled, estimate, preconditioner)
+    return solve_cut(problem, labels.shape, failures, options, key)
 
 
 def _precision(image: Shaped[Array, "..."], delta: Shaped[Array, ""] | None) -> np.dtype:
@@ -172,10 +173,11 @@ def _precision(image: Shaped[Array, "..."], delta: Shaped[Array, ""] | None) -> 
     return np.dtype(np.float32) if fits_single else working_dtype(image, delta)
 
 
-def _at_unit_range(image: Shaped[Array, "..."]) -> Planes:
-    """The channels first, and scaled so that their squared ranges add up to one."""
-    planes = image[None] if image.ndim == 2 else jnp.moveaxis(image, 2, 0)
-    planes /= jax.lax.stop_gradient(magnitude(planes))
-    planes -= jnp.min(planes, axis=(1, 2), keepdims=True)
-    squared_range = jnp.sum(jnp.max(planes, axis=(1, 2)) ** 2)
-    return planes * jax.lax.rsqrt(jnp.where(squared_range > 0, squared_range, 1))
+def _at_unit_size(image: Shaped[Array, "..."]) -> Planes:
+    """The channels first, moved and scaled into [0, 2). Nothing depends on where or how far."""
+    # Halves cannot overflow in a difference.
+    planes = stored((image[None] if image.ndim == 2 else jnp.moveaxis(image, 2, 0)) / 2)
+    low, high = (
+        f(jax.lax.stop_gradient(planes), (1, 2), keepdims=True) for f in (jnp.min, jnp.max)
+    )
+    return stored((planes - low) / power_of_two(jnp.max(high - low)))

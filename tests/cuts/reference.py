@@ -1,6 +1,7 @@
 """The model of section 6 of Zhou, Bai and Li, built densely in NumPy."""
 
 import numpy as np
+import scipy.linalg
 
 from tests.oracle import fixed_as_columns, null_space_method
 
@@ -25,3 +26,31 @@ def indicator(W, labels, k=1):
         null_space_method(A, *fixed_as_columns(roots[:, None], [0], labels > 0, held)).vector
         / roots
     )
+
+
+def graded_scores(W, labels, balance):
+    """The scores of class 1 of 2. Each equation is divided by its degree, so all count alike."""
+    degrees, free, held = W.sum(1), labels == 0, np.float64(labels == 1)
+    walk = (np.eye(len(W)) - W / degrees[:, None])[free]
+    inner, source, weights = walk[:, free], -walk @ held, degrees[free]
+    estimate, counted = held.copy(), degrees * (~free | (balance == "estimated"))
+    chance = np.linalg.solve(inner, source)
+    estimate[free] = chance**8 / (chance**8 + (1 - chance) ** 8)
+    p, rest = counted @ estimate / counted.sum(), counted @ (1 - estimate) / counted.sum()
+    x = np.where(labels == 1, rest, -p)
+
+    def stationary(multiplier):
+        shifted = inner - multiplier * np.eye(len(inner))
+        a, b = np.linalg.solve(shifted, np.stack([-walk @ (x * ~free), np.ones(len(inner))], 1)).T
+        x[free] = a - b * (weights @ a + degrees @ (x * ~free)) / (weights @ b)
+        return degrees @ x**2 / (p * rest * degrees.sum()) - 1
+
+    # The length rises with the multiplier, up to the lowest eigenvalue on the constraint.
+    roots = np.sqrt(weights)
+    basis = scipy.linalg.null_space(roots[None])
+    lowest = np.linalg.eigvalsh(basis.T @ (roots[:, None] * inner / roots[None]) @ basis)[0]
+    low, high = -30.0, 30.0
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if stationary(lowest - np.exp(middle)) > 0 else (low, middle)
+    return x + (0.5 if balance == "labels" else p)

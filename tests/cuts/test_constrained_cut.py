@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxrq
 from jaxrq import Status
-from tests.cuts.reference import indicator
+from tests.cuts.reference import graded_scores, indicator
 from tests.matrices import as_shipped, check, forms, grid_laplacian
 
 PATH = np.diag([2, 0.1, 2], 1) + np.diag([2, 0.1, 2], -1)
@@ -90,7 +90,7 @@ def test_labels_that_leave_no_room(balance):
         assert jaxrq.constrained_cut(lonely, labels, balance=balance).labels.tolist() == expected
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("preconditioned", [False, True])
 def test_a_large_sparse_graph(preconditioned):
     W = -scipy.sparse.triu(grid_laplacian(20), 1).tocoo()
@@ -124,7 +124,6 @@ def test_bad_input_is_named(W, labels, message):
         jaxrq.constrained_cut(W, labels)
 
 
-@pytest.mark.slow
 def test_bad_lanes_spoil_neither_the_others_nor_a_masked_gradient():
     W = np.stack([PATH, PATH, PATH, PATH * np.nan, -PATH])
     labels = np.array([ENDS, [1, 0, 0, 1], [1, 0, 3, 2], ENDS, ENDS])
@@ -141,7 +140,6 @@ def test_bad_lanes_spoil_neither_the_others_nor_a_masked_gradient():
     assert np.all(gradients[1:] == 0)
 
 
-@pytest.mark.slow
 def test_derivatives_at_second_order():
     W, _, labels = communities(np.random.default_rng(2), 3, 4)
 
@@ -176,7 +174,34 @@ def test_weights_of_any_sizes_and_heavy_self_loops():
         assert jaxrq.constrained_cut(W, [1, 0, 0, 0, 2]).labels.tolist() == [1, 1, 2, 2, 2]
 
 
-@pytest.mark.slow
+def graded(size, decades, shape):
+    """A strip with a weak middle, whose degrees fall steadily or in two steps, and its labels."""
+    rng, places = np.random.default_rng(0), np.arange(size)
+    side = places >= size // 2
+    W = sum(np.diag(rng.uniform(0.5, 1, size - k), k) for k in (1, 3))
+    W *= np.where(side[:, None] == side[None], 1, 0.01)
+    depths = places / size if shape == "slope" else places % (size // 2) > size // 3
+    scales, labels = 10 ** (-decades / 2 * depths), np.zeros(size, int)
+    labels[:2], labels[size // 2 + 1 : size // 2 + 3] = 1, 2
+    return np.float32(scales[:, None] * (W + W.T) * scales[None]), labels
+
+
+@pytest.mark.slow(keep=0)
+@pytest.mark.parametrize("size", [40, 300])
+@pytest.mark.parametrize("balance", ["estimated", "labels"])
+def test_nodes_of_tiny_degree_are_right_in_single_precision(size, balance):
+    for decades, shape in itertools.product((4, 8, 12, 20), ("slope", "steps")):
+        W, labels = graded(size, decades, shape)
+        cut = jaxrq.constrained_cut(W, labels, balance=balance, throw=False)
+        if (balance, decades, shape) == ("labels", 20, "slope"):
+            # One class has 1e-10 of the labelled volume, so the other's scores round to 1/2.
+            assert cut.status == Status.stagnated
+            continue
+        assert cut.success
+        expected = graded_scores(W.astype(float), labels, balance)
+        assert_allclose(cut.scores[:, 0], expected, atol=1e-3)
+
+
 def test_a_gradient_through_a_scan_with_all_optimisations():
     W, _, labels = communities(np.random.default_rng(3), 2, 40)
 

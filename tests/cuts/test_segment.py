@@ -10,6 +10,7 @@ import skimage.transform
 from numpy.testing import assert_allclose
 
 import jaxrq
+from jaxrq._cuts.affinity import Stencil
 from tests.cuts.reference import affinities, indicator
 from tests.matrices import check
 
@@ -49,7 +50,6 @@ def test_two_tones_give_the_two_halves_every_time():
     assert np.all(flat[:, 4:] == 2)
 
 
-@pytest.mark.slow
 def test_new_strokes_compile_nothing_and_the_units_do_not_matter(compilations):
     image, truth, labels = scene(40, 50)
     cut = jaxrq.segment(np.float32(image), labels)
@@ -66,7 +66,6 @@ def test_new_strokes_compile_nothing_and_the_units_do_not_matter(compilations):
     assert all(np.array_equal(cut.labels, truth) for cut in cuts)
 
 
-@pytest.mark.slow
 def test_a_batch_of_three_classes_with_bad_lanes():
     image, truth, labels = scene(20, 24)
     image[:, :2], truth[:, :2], labels[9, 0] = [0, 1, 0], 3, 3
@@ -79,7 +78,6 @@ def test_a_batch_of_three_classes_with_bad_lanes():
     assert np.all(cuts.labels[1:] == 0)
 
 
-@pytest.mark.slow
 def test_plain_shapes_are_found_from_any_two_points():
     rng, (rows, columns) = np.random.default_rng(0), np.indices((40, 50))
     shapes = np.hypot(rows - 20, columns - 20) < 12, columns < 15, rows + columns < 50
@@ -102,13 +100,35 @@ def test_heavy_noise_and_a_hot_pixel():
         assert np.sum(jaxrq.segment(hot, labels).labels != truth) <= 1
 
 
-@pytest.mark.slow
-def test_a_single_row():
-    cut = jaxrq.segment(np.array([[0.0, 0.1, 0, 1, 0.9]]), np.array([[2, 0, 0, 0, 1]]))
-    assert cut.labels.tolist() == [[2, 2, 2, 1, 1]]
+@pytest.mark.slow(keep=-1)
+@pytest.mark.parametrize("width", [5, 1500])
+def test_a_single_row(width):
+    image, labels = np.repeat([[0.0, 0.1, 0, 1, 0.9]], width // 5, 1), np.zeros((1, width), int)
+    labels[0, [0, -1]] = 2, 1
+    assert np.array_equal(jaxrq.segment(image, labels).labels, 2 - (image > 0.5))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=0)
+@pytest.mark.parametrize(("side", "radius"), [(145, 3), (145, 2), (570, 2)])
+def test_an_image_that_is_larger_than_its_first_estimate(side, radius):
+    image, truth, labels = scene(side, side + 2)
+    cut = jaxrq.segment(np.float32(image), labels, radius=radius)
+    assert np.mean(cut.labels != truth) < 1e-3
+    assert cut.num_steps < 40
+
+
+def test_stored_weights_are_those_of_the_dense_model():
+    image = scene(5, 7, noise=0.3)[0]
+    W = affinities(image, 2, 0.1)
+    W += 1e-3 * (W > 0)
+    features = np.moveaxis(image, 2, 0) / np.sqrt(0.1 * np.sum(np.ptp(image, axis=(0, 1)) ** 2))
+    with jax.numpy_rank_promotion("allow"):
+        stencil = Stencil.of_features(jnp.asarray(features), 1e-3)
+        laplacian = stencil.laplacian(jnp.eye(35).reshape(35, 5, 7)).reshape(35, 35)
+    assert_allclose(laplacian, np.diag(W.sum(1)) - W, atol=1e-13)
+    assert_allclose(stencil.degrees().ravel(), W.sum(1))
+
+
 def test_the_steps_stay_flat_as_a_photograph_grows():
     steps = []
     for side in (60, 300):
@@ -139,7 +159,7 @@ def test_bad_input_is_named(arguments, message):
         jaxrq.segment(**({"image": np.ones((2, 3)), "labels": [[1, 0, 0], [0, 0, 2]]} | arguments))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("balance", ["estimated", "labels"])
 def test_gradients_in_the_image_and_in_delta(balance):
     image, _, labels = scene(8, 9, 2, noise=0.3)
@@ -152,7 +172,6 @@ def test_gradients_in_the_image_and_in_delta(balance):
     check(outputs, (image, 0.1), order=1, modes=["rev"])
 
 
-@pytest.mark.slow
 def test_ahbb_learns_which_channel_matters():
     image, truth, labels = scene(12, 14, 1)
     stripes = np.indices(truth.shape)[0][..., None] // 3 % 2
