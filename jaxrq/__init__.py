@@ -4,12 +4,15 @@ import importlib.metadata
 
 from . import bounds, gallery
 from ._constrained.crqopt import CRQSolution, crqopt
-from ._constrained.dense import Dense
-from ._constrained.dual import EigenvalueDual
-from ._constrained.lanczos import Lanczos
-from ._constrained.lopcg import LOPCG
-from ._constrained.power import ProjectedPower
+from ._constrained.solvers.dense import Dense
+from ._constrained.solvers.dual import EigenvalueDual
+from ._constrained.solvers.lanczos import Lanczos
+from ._constrained.solvers.lopcg import LOPCG
+from ._constrained.solvers.power import ProjectedPower
+from ._constrained.sphere import Solver, SolverResult, SphereProblem
 from ._constrained.trust_region import TrustRegionSolution, trust_region
+from ._core.dtypes import Numbers, RealLike
+from ._core.fixed import FixedLike
 from ._core.results import History, Solution, Status
 from ._cuts.cut import Cut, constrained_cut
 from ._cuts.segment import segment
@@ -20,7 +23,7 @@ from ._eigen.grqi import grqi, grqi_step
 from ._eigen.solution import EigenSolution
 from ._operators.banded import Banded, Tridiagonal
 from ._operators.base import Operator
-from ._operators.convert import as_operator
+from ._operators.convert import OperatorLike, SparseLike, as_operator
 from ._operators.function import hessian_operator
 from ._operators.sparse import Sparse
 from ._optimize.minimize import MinimizeSolution, minimize
@@ -56,15 +59,23 @@ __all__ = [
     "EigenSolution",
     "EigenpairSolution",
     "EigenvalueDual",
+    "FixedLike",
     "History",
     "Lanczos",
     "MinimizeSolution",
     "NonmonotoneLinesearchState",
+    "Numbers",
     "Operator",
+    "OperatorLike",
     "ProjectedPower",
+    "RealLike",
     "ScaleByBBState",
     "Solution",
+    "Solver",
+    "SolverResult",
     "Sparse",
+    "SparseLike",
+    "SphereProblem",
     "Status",
     "Tridiagonal",
     "TrustRegionSolution",

@@ -1,1 +1,1 @@
-"""A quadratic on a sphere, and the two problems that reduce to it: `crqopt` and `trust_region`."""
+"""`crqopt` and `trust_region`, which both reduce to a quadratic on a sphere."""

@@ -1,22 +1,40 @@
 """The linearly constrained Rayleigh quotient."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray, Shaped
 
-from .._core.compiling import with_automatic_sharding
+from .._core.compiling import run_compiled
+from .._core.dtypes import Numbers, RealLike, as_numbers, is_traced
+from .._core.fixed import FixedLike, Selection, as_mask_or_indices, check_fixed, free_entries
 from .._core.implicit import substitute
-from .._core.options import Options, check_key
-from .._core.results import Failure, Solution, Status, raise_on_failure
-from .._core.vectors import all_finite, divide, multiply
-from .inputs import Arguments, as_constraints, check_arguments
-from .pose import Posed, pose
-from .problem import Constraints, Problem
-from .solve import Job, choose_solver, conclude, iterate
-from .solver import Solver
+from .._core.options import Options, check_key, static_flag
+from .._core.results import Diagnosis, Failure, Solution, Status
+from .._core.space import Space, seed_of
+from .._core.vectors import all_finite
+from .._operators.base import LinearMap
+from .._operators.convert import (
+    OperatorLike,
+    SparseLike,
+    System,
+    acting_on,
+    as_operators,
+    as_sparse,
+    dtypes_of,
+    is_sparse,
+)
+from .._operators.sparse import Sparse
+from .constraints import Constraints
+from .problem import as_problem
+from .reduce import reduce_to_sphere
+from .solve import choose_solver, conclude, solve_on_sphere
+from .sparse_constraints import SparseConstraints
+from .sphere import Solver
+
+# A sparse C is made dense only with at most this many columns, or this many entries in all.
+_FEW_COLUMNS = 8
+_FEW_ENTRIES = 2**18
 
 
 class CRQSolution(Solution):
@@ -40,23 +58,23 @@ class CRQSolution(Solution):
 
 
 def crqopt(
-    A: Any,
-    C: Any = None,
-    b: Any = None,
+    A: OperatorLike,
+    C: Numbers | SparseLike | None = None,
+    b: Numbers | None = None,
     *,
-    B: Any = None,
-    fixed: Any = None,
-    fixed_values: Any = 0,
-    solver: Any = None,
-    preconditioner: Any = None,
-    v0: Any = None,
-    key: Any = None,
-    rtol: Any = None,
-    atol: Any = 0,
-    max_steps: Any = None,
-    throw: Any = True,
-    history: Any = False,
-    progress: Any = False,
+    B: OperatorLike | None = None,
+    fixed: FixedLike | None = None,
+    fixed_values: Numbers = 0,
+    solver: Solver | None = None,
+    preconditioner: OperatorLike | None = None,
+    v0: Numbers | None = None,
+    key: PRNGKeyArray | None = None,
+    rtol: RealLike | None = None,
+    atol: RealLike = 0,
+    max_steps: int | None = None,
+    throw: bool = True,
+    history: bool = False,
+    progress: bool = False,
 ) -> CRQSolution:
     """Find the global minimum of `v'Av` subject to `v'Bv = 1` and `C'v = b`.
 
@@ -72,9 +90,9 @@ def crqopt(
             default is the identity.
         fixed: A boolean mask, or indices, of entries of v to hold at `fixed_values`.
         fixed_values: A scalar, a vector of length n, or one value for each index.
-        solver: `Dense()`, `Lanczos()`, `LOPCG()`, `ProjectedPower()` or `EigenvalueDual()`. The
-            default is `LOPCG()` with a preconditioner, and otherwise `Dense()` up to 256 unknowns.
-            Above that it is `Lanczos()`, before which `LOPCG()` has a try if there is `B` or `v0`.
+        solver: `Dense()`, `Lanczos()`, `LOPCG()`, `ProjectedPower()`, `EigenvalueDual()` or a
+            `Solver` of your own. The default is `LOPCG()` with a preconditioner, and otherwise
+            `Dense()` up to 256 unknowns. Above that it is `Lanczos()`, or with `B` or `v0` `LOPCG()`.
         preconditioner: A symmetric positive definite operator that approximates the inverse of
             `A - multiplier * B` on the entries that are not fixed. Derivatives use it too.
         v0: A start, such as the `vector` of a nearby problem. It also gives size and dtype where
@@ -102,47 +120,223 @@ def crqopt(
     References:
         Zhou, Bai and Li, Linear constrained Rayleigh quotient optimization: theory and algorithms.
     """
-    arguments = check_arguments(A, B, preconditioner, C, b, fixed, fixed_values, v0)
+    arguments = _check_arguments(A, B, preconditioner, C, b, fixed, fixed_values, v0)
     options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=throw, history=history, progress=progress
+        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
     )
+    return _run(arguments, solver, options, key, True, static_flag(throw, "throw"))
+
+
+def constrained_minimum(
+    A: OperatorLike,
+    C: Numbers | SparseLike | None = None,
+    b: Numbers | None = None,
+    *,
+    wanted: Bool[Array, ""],
+    options: Options,
+    fixed: FixedLike | None = None,
+    fixed_values: Numbers = 0,
+    preconditioner: OperatorLike | None = None,
+    v0: Numbers | None = None,
+    key: PRNGKeyArray | None = None,
+) -> CRQSolution:
+    """`crqopt`, which never raises. A lane that is not `wanted` fails without doing any work."""
+    arguments = _check_arguments(A, None, preconditioner, C, b, fixed, fixed_values, v0)
+    return _run(arguments, None, options, key, wanted, False)
+
+
+class _Arguments(System):
+    """The caller's arrays, with shapes that are known to fit each other."""
+
+    C: Shaped[Array, "..."] | Sparse | None
+    b: Shaped[Array, "..."] | None
+    fixed: Shaped[Array, "..."] | None
+    fixed_values: Shaped[Array, "..."]
+    v0: Shaped[Array, "..."] | None
+
+
+def _run(
+    arguments: _Arguments,
+    solver: Solver | None,
+    options: Options,
+    key: PRNGKeyArray | None,
+    wanted: ArrayLike,
+    throw: bool,
+) -> CRQSolution:
     check_key(key)
-    return _crqopt(arguments, choose_solver(solver, arguments, warm=v0 is not None), options, key)
+    solver = choose_solver(solver, arguments, warm=arguments.v0 is not None)
+    return run_compiled(
+        "crqopt", _solve, arguments.space.size, arguments, solver, options, key, wanted, throw=throw
+    )
 
 
-@eqx.filter_jit
-def _crqopt(arguments: Arguments, solver: Solver, options: Options, key: Any) -> CRQSolution:
-    return with_automatic_sharding(_solve, arguments.space.size, arguments, solver, options, key)
-
-
-def _solve(arguments: Arguments, solver: Solver, options: Options, key: Any) -> CRQSolution:
-    dtype = arguments.working_dtype()
-    constraints, failures = as_constraints(arguments, dtype)
-    posed = pose(arguments, dtype, constraints.free, key, centre=True)
-    B = None if posed.B is None else posed.B.operator
-    problem = Problem(posed.A.operator, B, constraints.rescaled(posed.weights))
-    start = None
+def _solve(
+    arguments: _Arguments,
+    solver: Solver,
+    options: Options,
+    key: PRNGKeyArray | None,
+    wanted: ArrayLike,
+) -> tuple[CRQSolution, Diagnosis]:
+    dtype, seed, start = arguments.working_dtype(), seed_of(key), None
+    constraints, failures = _as_constraints(arguments, dtype)
+    problem = as_problem(arguments, dtype, constraints, seed)
+    if wanted is not True:
+        failures += [Failure(jnp.logical_not(wanted), Status.invalid_input, "No solve is wanted.")]
     if arguments.v0 is not None:
-        start = divide(arguments.v0.astype(dtype), posed.weights)
+        start = problem.over_weights(jax.lax.stop_gradient(arguments.v0).astype(dtype))
         failures += [Failure(~all_finite(start), Status.non_finite, "`v0` holds NaN or inf.")]
 
-    job = Job("crqopt", "A", posed, solver, options)
-    found = iterate(job, problem, start, options.tolerance(dtype), failures)
-    answer, shared, failures = conclude(job, problem, found)
-    solution = CRQSolution(
-        vector=_with_exact_values(multiply(posed.weights, answer.vector), constraints, posed),
+    reduction = reduce_to_sphere(
+        problem,
+        start,
+        failures,
+        names=("crqopt", "A"),
+        space=arguments.space,
+        options=options,
+        tolerance=options.tolerance(dtype),
+        seed=seed,
+        dense=solver._needs_matrices,
+    )
+    result = solve_on_sphere(reduction.sphere, solver, problem.weights)
+    answer, shared, diagnosis = conclude("A", problem, reduction, result, solver)
+
+    v = problem.times_weights(answer.vector)
+    if problem.weights is not None and constraints.free is not None:
+        # Rescaling leaves rounding on the fixed entries.
+        v = substitute(~jnp.isnan(v), jax.lax.stop_gradient(constraints.fill(v)), v)
+    assert answer.constraint_multipliers is not None
+    return CRQSolution(
+        vector=v,
         value=answer.value,
         multiplier=answer.multiplier,
-        constraint_multipliers=answer.constraint_multipliers,  # type: ignore[arg-type]
-        **shared,
+        constraint_multipliers=answer.constraint_multipliers,
+        **vars(shared),
+    ), diagnosis
+
+
+def _check_arguments(
+    A: OperatorLike,
+    B: OperatorLike | None,
+    preconditioner: OperatorLike | None,
+    C: Numbers | SparseLike | None,
+    b: Numbers | None,
+    fixed: FixedLike | None,
+    fixed_values: Numbers,
+    v0: Numbers | None,
+) -> _Arguments:
+    if fixed is None and not (np.isscalar(fixed_values) and fixed_values == 0):
+        raise ValueError("`fixed_values` was given without `fixed`, which says where they go.")
+    if C is None and b is not None:
+        raise ValueError("`b` was given without `C`. The constraints are `C'v = b`.")
+
+    operators = as_operators(A=A, B=B, preconditioner=preconditioner)
+    columns = None if C is None else _as_columns(C)
+    C_values = jax.ShapeDtypeStruct((), columns.dtype) if isinstance(columns, Sparse) else columns
+    given = dtypes_of(C=C_values if is_sparse(C) else C, b=b, fixed_values=fixed_values, v0=v0)
+    b = None if b is None else as_numbers(b, "b")
+    v0 = None if v0 is None else as_numbers(v0, "v0")
+    fixed = None if fixed is None else as_mask_or_indices(fixed)
+    fixed_values = as_numbers(fixed_values, "fixed_values")
+    size = _size(operators, columns, fixed, v0)
+    A, B, preconditioner = acting_on(Space.flat(size), operators)
+
+    if columns is not None:
+        _check_equations(columns, b, size)
+    if v0 is not None and v0.shape != (size,):
+        raise ValueError(f"`v0` must have shape {(size,)}, but has shape {v0.shape}.")
+    if fixed is not None:
+        fixed = _check_fixed(fixed, fixed_values, size)
+    return _Arguments(
+        A, B, preconditioner, Space.flat(size), given, columns, b, fixed, fixed_values, v0
     )
-    return raise_on_failure(solution, failures, "crqopt") if options.throw else solution
 
 
-def _with_exact_values(
-    v: Inexact[Array, " n"], constraints: Constraints, posed: Posed
-) -> Inexact[Array, " n"]:
-    """v without the rounding that rescaling leaves on its fixed entries."""
-    if posed.weights is None:
-        return v
-    return substitute(~jnp.isnan(v), jax.lax.stop_gradient(constraints.fill(v)), v)
+def _as_constraints(arguments: _Arguments, dtype: np.dtype) -> tuple[Constraints, list[Failure]]:
+    """The constraints in one form, and what can be wrong with traced indices."""
+    size, C, kind = arguments.space.size, arguments.C, Constraints
+    if not isinstance(C, Sparse):
+        C = jnp.zeros((size, 0), dtype) if C is None else C.astype(dtype)
+        C = C[:, None] if C.ndim == 1 else C
+    elif C.shape[1] <= _FEW_COLUMNS or size * C.shape[1] <= _FEW_ENTRIES:
+        C = C._product(jnp.eye(C.shape[1], dtype=dtype))
+    else:
+        C, kind = C._specialise(size, dtype), SparseConstraints
+    b = jnp.broadcast_to(jnp.array(0 if arguments.b is None else arguments.b, dtype), C.shape[1:])
+
+    fixed, values = arguments.fixed, arguments.fixed_values.astype(dtype)
+    if fixed is None:
+        return kind(C, b, None, None), []
+    if fixed.dtype == bool:
+        return kind(C, b, jnp.where(fixed, values, 0), ~fixed), []
+
+    if values.ndim == 1 and len(values) != len(fixed):
+        values = values[fixed]
+    placed = jnp.zeros(size, dtype).at[fixed].set(values)
+    free, failures = free_entries(fixed, size)
+    inconsistent = Failure(
+        jnp.any((placed[fixed] != values) & ~jnp.isnan(placed[fixed])),
+        Status.infeasible,
+        "The constraints are inconsistent: `fixed` repeats an index with different values.",
+    )
+    return kind(C, b, placed, free), [*failures, inconsistent]
+
+
+def _as_columns(C: Numbers | SparseLike) -> Array | Sparse:
+    if not is_sparse(C):
+        return as_numbers(C, "C")
+    if 0 in C.shape:
+        return jnp.zeros(C.shape, C.dtype)
+    if len(C.shape) == 1:
+        return as_numbers(C.todense(), "C")
+    return as_sparse(C, "C")
+
+
+def _size(
+    operators: dict[str, LinearMap | None],
+    C: Array | Sparse | None,
+    fixed: Selection | None,
+    v0: Array | None,
+) -> int:
+    mask = fixed if fixed is not None and fixed.dtype == bool else None
+    for source in (*operators.values(), C, mask, v0):
+        if source is not None and source.shape:
+            return int(source.shape[0])
+    raise ValueError(
+        "`A` is a function, and nothing else gives the size of the problem. Pass `C`, a boolean "
+        "mask as `fixed`, or any vector of the right size and dtype as `v0`."
+    )
+
+
+def _check_equations(C: Array | Sparse, b: Array | None, size: int) -> None:
+    if len(C.shape) not in (1, 2) or C.shape[0] != size:
+        hint = " Pass its transpose." if C.shape[1:] == (size,) else ""
+        raise ValueError(
+            f"`C` holds one constraint in each column, so it must have shape ({size}, m) or "
+            f"({size},), but has shape {C.shape}.{hint}"
+        )
+    count = C.shape[1] if len(C.shape) == 2 else 1
+    if b is not None and b.shape not in ((), (count,)):
+        raise ValueError(
+            f"`b` must be a scalar or have shape {(count,)}, one entry for each column of `C`, "
+            f"but has shape {b.shape}."
+        )
+
+
+def _check_fixed(fixed: Selection, values: Array, size: int) -> Selection:
+    """`fixed`, checked. A mask that comes with one value for each true entry becomes indices."""
+    fixed = check_fixed(fixed, size)
+    if fixed.dtype == bool:
+        if values.shape in ((), (size,)):
+            return fixed
+        if is_traced(fixed):
+            raise ValueError(
+                f"With a traced mask, `fixed_values` must be a scalar or have shape {(size,)}, "
+                f"but has shape {values.shape}."
+            )
+        fixed = np.flatnonzero(fixed)
+    if values.shape not in ((), (size,), fixed.shape):
+        raise ValueError(
+            f"`fixed_values` must be a scalar, or have shape {(size,)} or {fixed.shape} (one value "
+            f"for each fixed entry), but has shape {values.shape}."
+        )
+    return fixed

@@ -1,154 +1,264 @@
-"""The derivative of the answer to a `Problem`, by the implicit function theorem.
+"""The derivative of the answer to a `Problem`.
 
-The answer is a zero of `_equations`. Its tangent solves those equations linearised, and the
-tangent of the value is that of the Lagrangian with the answer held still. Only the equations are
-ever differentiated. The factorisations serve to solve them, so nothing depends on a derivative of
-an eigendecomposition, and higher orders follow from the rule calling itself.
+The answer is a zero of the gradient of the Lagrangian. Its tangent solves those equations
+linearised, by the null-space method, and the tangent of the value is that of the Lagrangian with
+the answer held still.
 """
 
 import functools
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Inexact
 
+from .._core.dtypes import epsilon
 from .._core.implicit import (
-    filter_custom_jvp,
-    harmless,
+    Linearisation,
+    attach_derivative,
     hermitian_solve,
-    partial_jvp,
-    substitute,
     undefined_derivative,
 )
+from .._core.options import rounding_level
 from .._core.vectors import (
     Real,
+    Tree,
     Vector,
-    add,
-    add_scaled,
+    dtype_of,
     inner,
     largest_entry,
-    multiply,
+    magnitude,
+    norm,
+    normalise,
     reciprocal,
-    scale,
+    select,
+    size_of,
+    vdot,
+    zeros_like,
 )
+from .._linalg.cg import cg
+from .._operators.measure import on_free
 from .problem import Answer, Problem
-from .tangent import Linearisation, Unknowns, solve_linearised
+from .reduce import Reduction
+from .sphere import Solver
 
 
-def attach_derivative(
-    problem: Problem, answer: Answer, failed: Bool[Array, ""], linearisation: Linearisation
-) -> Answer:
-    """`answer`, which was computed without gradients, as a function of the problem's data."""
-    # A single feasible point does not move with A, and leaves the sphere if the constraints do.
-    is_point = linearisation.feasible.radius == 0
-    B, constraints = undefined_derivative(is_point, (problem.B, problem.constraints))
-    problem = problem._replace(B=B, constraints=constraints)
-    vector, value, *multipliers = _implicit(problem, answer, failed, linearisation)
-    return Answer(
-        *undefined_derivative(failed, (vector, value)),
-        *undefined_derivative(failed | is_point, multipliers),
-    )
+class Unknowns(NamedTuple):
+    """The unknowns of the optimality conditions, or anything of their shape."""
+
+    vector: Vector
+    multiplier: Real
+    constraint_multipliers: Inexact[Array, " m"] | None
 
 
-@filter_custom_jvp
-def _implicit(
-    problem: Problem, answer: Answer, failed: Bool[Array, ""], linearisation: Linearisation
-) -> Answer:
-    return answer
+class OptimalityConditions(Linearisation[Problem, Answer]):
+    """The conditions at the minimiser y of the reduced problem, with what its solver knew."""
+
+    reduction: Reduction
+    y: Vector
+    multiplier: Real
+    norm: Real
+    hard_case: Bool[Array, ""]
+    failed: Bool[Array, ""]
+    weights: Vector | None
+    solver: Solver
+    max_steps: int = eqx.field(static=True)
+
+    def attach(self, problem: Problem, answer: Answer) -> Answer:
+        """`answer` as a function of the problem's data."""
+        # A single feasible point does not move with A, and leaves the sphere if the constraints do.
+        if problem.constraints is not None:
+            spoiled = undefined_derivative(
+                self.reduction.radius == 0, (problem.B, problem.constraints)
+            )
+            problem = problem._replace(B=spoiled[0], constraints=spoiled[1])
+        undefined = Answer(self.failed, self.failed, ~self._regular, ~self._regular)
+        data = problem._replace(preconditioner=None, weights=None)
+        return attach_derivative(data, answer, self, self.failed, undefined)
+
+    @property
+    def _regular(self) -> Bool[Array, ""]:
+        return ~self.failed & (self.reduction.radius > 0)
+
+    @property
+    def _inside(self) -> Bool[Array, ""] | bool:
+        """Whether the radius of a ball has no hold on the answer."""
+        return self.reduction.sphere.ball and (self.multiplier == 0) & self._regular
+
+    def equations(self, data: Problem, answer: Answer) -> tuple[Unknowns, Real, Vector]:
+        """Half the gradient of the Lagrangian in each unknown, the Lagrangian, and v.
+
+        Inside the ball the multiplier is zero, whatever the radius.
+        """
+        v, mu, constraints = (
+            data.fill(answer.vector),
+            answer.constraint_multipliers,
+            data.constraints,
+        )
+        multiplier = jnp.where(self._inside, 0, answer.multiplier)
+        force, mass_image = _products(data, v)
+        room = (1 if data.radius is None else data.radius**2) - inner(v, mass_image)
+        lagrangian = inner(v, force) + multiplier * room
+        force, unmet = force - multiplier * mass_image, None
+        if data.g is not None:
+            force, lagrangian = force + data.g, lagrangian + 2 * inner(data.g, v)
+        if constraints is not None and mu is not None:
+            force, unmet = force - constraints.force(mu), constraints.b - constraints.left_sides(v)
+            lagrangian += 2 * inner(mu, unmet)
+        room = jnp.where(self._inside, answer.multiplier, room / 2)
+        return Unknowns(on_free(data.free, force), room, unmet), lagrangian, v
+
+    def tangent(
+        self, data: Problem, answer: Answer, change: tuple[Unknowns, Real, Vector]
+    ) -> Answer:
+        d_equations, d_value, d_fixed = change
+        linearised = functools.partial(self._linearised, data, answer)
+        step = hermitian_solve(linearised, (-Tree(d_equations)).leaves, self._solve)
+        dv, d_multiplier, d_mu = self._keep_phase(answer, step)
+        if data.constraints is not None:
+            # A single feasible point is tied to the constraints, which spoil its derivative.
+            signs = self.reduction.signs
+            tie = d_equations.multiplier + inner(signs, d_fixed)
+            tie += jnp.sum(d_equations.constraint_multipliers).real
+            dv += d_fixed + jnp.where(self._regular, 0, tie) * signs
+        return Answer(dv, d_value, d_multiplier, d_mu)
+
+    def _linearised(self, data: Problem, answer: Answer, step: Unknowns) -> Unknowns:
+        """The derivative of the equations in the unknowns, which is self-adjoint."""
+        dv, constraints, unmet = on_free(data.free, step.vector), data.constraints, None
+        multiplier, d_multiplier = (
+            jnp.where(self._inside, 0, x.multiplier) for x in (answer, step)
+        )
+        (image, mass_image), outward = _products(data, dv), _products(data, answer.vector)[1]
+        force = image - multiplier * mass_image - d_multiplier * outward
+        if constraints is not None and step.constraint_multipliers is not None:
+            force -= constraints.force(step.constraint_multipliers)
+            unmet = -constraints.left_sides(dv)
+        room = jnp.where(self._inside, step.multiplier, -inner(outward, dv))
+        return Unknowns(on_free(data.free, force), room, unmet)
+
+    def _phase_is_free(self) -> Bool[Array, ""]:
+        """In a homogeneous problem, a complex minimiser times any phase is one too."""
+        return (self.reduction.sphere.linear_norm == 0) & (norm(self.reduction.centre) == 0)
+
+    def _keep_phase(self, answer: Answer, step: Unknowns) -> Unknowns:
+        """Where the phase of a complex v is free, turn it so that the largest entry stays real."""
+        v, mu = answer.vector, answer.constraint_multipliers
+        if dtype_of(v).kind != "c":
+            return step
+        place = jax.lax.stop_gradient(v if self.weights is None else self.weights * v)
+        turn = -largest_entry(place, step.vector).imag * reciprocal(largest_entry(place, v).real)
+        turn = 1j * jnp.where(self._phase_is_free() & self._regular, turn, 0)
+        d_mu = None if mu is None else step.constraint_multipliers + turn * mu
+        return Unknowns(step.vector + turn * v, step.multiplier, d_mu)
+
+    def _shifted(self, x: Vector) -> Vector:
+        """`(H - multiplier B) x`, before projection."""
+        sphere = self.reduction.sphere
+        return sphere.matvec(x) - self.multiplier * sphere.mass_matvec(x)
+
+    def _solve(self, rhs: Unknowns) -> Unknowns:
+        """The `(dv, dlam, dmu)` with, on the free entries,
+
+            (A - lam B) dv - dlam B v - C dmu = rhs.vector
+            -Re(v'B dv) = rhs.multiplier
+            -C'dv = rhs.constraint_multipliers
+
+        Inside a ball `dlam` leaves the first equation, and the second is `dlam = rhs.multiplier`.
+        The result is NaN if the solve fails, and zero without a derivative or where `rhs` is zero.
+        """
+        (sphere, centre, radius, *_), y, inside = self.reduction, self.y, self._inside
+        mask, normals, d_mu = sphere.null_space.mask, sphere.null_space.normals, rhs[2]
+        outward = mask(sphere.mass_matvec(centre + radius * y))
+        inverse_radius = jnp.where(inside, 0, reciprocal(radius))
+        force, shifted = mask(rhs.vector) * (1 / sphere.unit), self._shifted
+
+        # The constraints fix the part of dv that is normal to the feasible set.
+        normal = (
+            zeros_like(y) if normals is None or d_mu is None else normals.shortest_solution(-d_mu)
+        )
+        normal -= (rhs.multiplier + inner(outward, normal)) * inverse_radius * y
+        along, solved = self._solve_on_tangent_space(force, normal, shifted(normal))
+
+        dv = normal + along
+        unbalanced = mask(shifted(dv)) - force
+        d_multiplier = inner(y, unbalanced) * inverse_radius
+        if normals is not None:
+            d_mu = sphere.unit * normals.multipliers(unbalanced - d_multiplier * outward)
+        step = Unknowns(dv, jnp.where(inside, rhs.multiplier, sphere.unit * d_multiplier), d_mu)
+        return jax.tree.map(
+            lambda x: jnp.where(self._regular, jnp.where(solved, x, jnp.nan), 0), step
+        )
+
+    def _solve_on_tangent_space(
+        self, force: Vector, normal: Vector, image: Vector
+    ) -> tuple[Vector, Bool[Array, ""]]:
+        """Solve `(H - lam B) x = force - image`. That matrix is definite there at a strict minimum."""
+        sphere, y, multiplier = self.reduction.sphere, self.y, self.multiplier
+        eps, size = (
+            epsilon(multiplier.dtype),
+            sphere._shifted_norm(multiplier, self.norm) + sphere.linear_norm,
+        )
+        outward = y
+        if sphere.mass is not None:
+            outward = normalise(sphere.null_space.project_twice(sphere.mass_matvec(y)))
+        outward = select(self._inside, zeros_like(y), outward) if sphere.ball else outward
+
+        def project(x: Vector) -> Vector:
+            x = sphere.project(x)
+            along = vdot(outward, x)
+            if along.dtype.kind == "c":
+                along = jnp.where(phase_is_free, along, along.real)
+            return x - along * outward
+
+        def definite(x: Vector) -> Vector:
+            """An operator on the whole space that agrees with `_shifted` on the tangent space."""
+            inside = sphere.project(x)
+            outside = x - inside + vdot(outward, x) * outward
+            return sphere.project(self._shifted(inside)) + size * outside + rounding_level(size) * x
+
+        phase_is_free = self._phase_is_free()
+        precondition = self.solver._approximate_inverse(sphere, definite)
+        # The right-hand side is rounding if it is this small beside what it was summed from.
+        terms = abs(force) + size * abs(normal)
+        unit = magnitude(terms)
+        noise = (8 * eps) ** 2 * inner(terms * (1 / unit), terms * (1 / unit))
+
+        # A minimiser that can turn freely has no derivative, though a right-hand side that misses
+        # the free direction would not show it. A random one does, and is solved for first.
+        def solve(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
+            left, _, solved = state
+            rhs = select(left == 2, sphere.random, (force - image) * (1 / unit))
+            rhs = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), lambda _, x: project(x), rhs)
+            square = inner(rhs, rhs)
+
+            rtol = jnp.maximum(jnp.minimum(sphere.tolerance.rtol, 1e-3), eps**0.5)
+            # In the hard case, an eigenvalue within the tolerance of the lowest may repeat it.
+            allowed = sphere._allowed(multiplier, self.norm, 1.0)
+            needed = self._regular & (left > 0) & ((left == 2) | ~(square <= noise))
+            rtol = jnp.where(left == 2, 1e-3 / size_of(y) ** 0.5, rtol)
+            backward_tol = jnp.where(left == 2, jnp.inf, sphere._target(multiplier, self.norm, 1.0))
+            singular_below = jnp.where(self.hard_case, allowed, rounding_level(size))
+            x, converged = cg(
+                self._shifted,
+                select(needed, rhs, zeros_like(rhs)),
+                project=project,
+                precondition=precondition,
+                rtol=rtol,
+                backward_tol=backward_tol,
+                singular_below=singular_below,
+                max_steps=self.max_steps,
+            )
+            return left - 1, x, solved & converged
+
+        count = jnp.where(self.hard_case & (noise != 0), 2, 1).astype(jnp.int32)
+        start = count, zeros_like(y), jnp.array(True)
+        _, x, solved = jax.lax.while_loop(lambda state: state[0] > 0, solve, start)
+        return unit * x, solved
 
 
-@_implicit.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
-    problem, _, failed, linearisation = primals
-    answer = _implicit(*primals)
-    irregular = failed | (linearisation.feasible.radius == 0)
-    inside = linearisation.inside & ~irregular
-
-    # Where there is no derivative, any finite and generic numbers will do.
-    problem, generic = harmless(failed, problem), linearisation.generic
-    point = Unknowns(
-        jax.tree.map(functools.partial(substitute, failed), generic, answer.vector),
-        *jax.tree.map(
-            lambda x: substitute(irregular, jnp.ones_like(x), x),
-            (answer.multiplier, answer.constraint_multipliers),
-        ),
-    )
-
-    def conditions(problem: Problem) -> tuple[Unknowns, Real, Vector]:
-        vector = problem.fill(point.vector)
-        return *_equations(problem, inside, point._replace(vector=vector)), vector
-
-    _, (d_equations, d_value, d_fixed) = partial_jvp(conditions, problem, tangents[0])
-    step = hermitian_solve(
-        functools.partial(_linearised, problem, inside, point),
-        scale(-1, d_equations),
-        functools.partial(solve_linearised, linearisation, ~irregular),
-    )
-    step = _keep_phase(linearisation, point, step)
-
-    # Lanes without a derivative tie each output to the inputs that spoil it.
-    d_constraints = d_equations.multiplier + inner(generic, d_fixed)
-    if problem.constraints is not None:
-        d_constraints += jnp.sum(d_equations.constraint_multipliers).real
-    spoils_vector = jnp.where(failed, d_value, jnp.where(irregular, d_constraints, 0))
-    spoils_multipliers = jnp.where(irregular, d_value, 0)
-    return answer, Answer(
-        add_scaled(add(step.vector, d_fixed), spoils_vector, generic),
-        d_value,
-        *jax.tree.map(lambda x: x + spoils_multipliers.astype(x.dtype), step[1:]),
-    )
-
-
-def _equations(problem: Problem, inside: Bool[Array, ""], point: Unknowns) -> tuple[Unknowns, Real]:
-    """Half the gradient of the Lagrangian in each unknown, and the Lagrangian.
-
-    Inside the ball the multiplier is zero, whatever the radius.
-    """
-    (v, multiplier, mu), constraints = point, problem.constraints
-    multiplier = jnp.where(inside, 0, multiplier)
-    force, weighed = problem.A._apply(v, for_derivative=True), _weigh(problem, v)
-    room = (1 if problem.radius is None else problem.radius**2) - inner(v, weighed)
-    lagrangian = inner(v, force) + multiplier * room
-    force, unmet = add_scaled(force, -multiplier, weighed), None
-    if problem.g is not None:
-        force, lagrangian = add(force, problem.g), lagrangian + 2 * inner(problem.g, v)
-    if constraints is not None and mu is not None:
-        force, unmet = force - constraints.force(mu), constraints.b - constraints.measure(v)
-        lagrangian += 2 * inner(mu, unmet)
-    room = jnp.where(inside, point.multiplier, room / 2)
-    return Unknowns(_on_free(problem, force), room, unmet), lagrangian
-
-
-def _linearised(
-    problem: Problem, inside: Bool[Array, ""], point: Unknowns, step: Unknowns
-) -> Unknowns:
-    """The derivative of `_equations` in the unknowns, which is self-adjoint."""
-    dv, constraints = _on_free(problem, step.vector), problem.constraints
-    multiplier, d_multiplier = (jnp.where(inside, 0, x.multiplier) for x in (point, step))
-    weighed = _weigh(problem, point.vector)
-    force = add_scaled(problem.A._apply(dv, for_derivative=True), -multiplier, _weigh(problem, dv))
-    force, unmet = add_scaled(force, -d_multiplier, weighed), None
-    if constraints is not None and step.constraint_multipliers is not None:
-        force -= constraints.force(step.constraint_multipliers)
-        unmet = -constraints.measure(dv)
-    room = jnp.where(inside, step.multiplier, -inner(weighed, dv))
-    return Unknowns(_on_free(problem, force), room, unmet)
-
-
-def _keep_phase(linearisation: Linearisation, point: Unknowns, step: Unknowns) -> Unknowns:
-    """Where the phase of a complex v is free, turn it so that the largest entry stays real."""
-    v, _, mu = point
-    if not jnp.iscomplexobj(jax.tree.leaves(v)[0]):
-        return step
-    place = multiply(linearisation.weights, jax.lax.stop_gradient(v))
-    turn = -largest_entry(place, step.vector).imag * reciprocal(largest_entry(place, v).real)
-    rotation = Unknowns(scale(1j, v), jnp.zeros_like(turn), scale(1j, mu))
-    return add_scaled(step, jnp.where(linearisation.phase_is_free, turn, 0), rotation)
-
-
-def _weigh(problem: Problem, x: Vector) -> Vector:
-    return x if problem.B is None else problem.B._apply(x, for_derivative=True)
-
-
-def _on_free(problem: Problem, x: Vector) -> Vector:
-    return x if problem.free is None else jnp.where(problem.free, x, 0)
+def _products(problem: Problem, x: Vector) -> tuple[Vector, Vector]:
+    """`A x` and `B x`, as derivatives go through them."""
+    mass_image = x if problem.B is None else problem.B.operator._apply(x, for_derivative=True)
+    return problem.A.operator._apply(x, for_derivative=True), mass_image

@@ -1,62 +1,36 @@
-"""The data that `crqopt` and `trust_region` hand to their common core."""
+"""The caller's problem, in variables in which B has a unit diagonal.
+
+A B of size 1e12 then needs no care anywhere else, and norms weigh every entry as the problem does.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+import numpy as np
+from jaxtyping import Array, Bool, Inexact
 
-from .._core.vectors import Real, Vector, divide, matmul, multiply
-from .._operators.base import LinearMap
-from .._operators.sparse import Sparse
-
-
-class Constraints(NamedTuple):
-    """`C'v = b`, and `v = values` outside `free`. Without fixed entries those two are `None`."""
-
-    C: Inexact[Array, "n m"] | Sparse
-    b: Inexact[Array, " m"]
-    values: Inexact[Array, " n"] | None
-    free: Bool[Array, " n"] | None
-
-    def fill(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-        """x with the fixed values in their places."""
-        return (
-            x if self.free is None or self.values is None else jnp.where(self.free, x, self.values)
-        )
-
-    def force(self, mu: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        """`C mu`."""
-        return self.C._product(mu) if isinstance(self.C, Sparse) else matmul(self.C, mu)
-
-    def measure(self, v: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        """`C'v`."""
-        if isinstance(self.C, Sparse):
-            return self.C._adjoint_product(v)
-        return matmul(v.conj(), self.C).conj()
-
-    def rescaled(self, weights: Float[Array, " n"] | None) -> "Constraints":
-        """The same constraints on u, where `v = weights * u`."""
-        if weights is None:
-            return self
-        C: Array | Sparse
-        if isinstance(self.C, Sparse):
-            C = self.C._scaled(weights, jnp.ones(len(self.b), weights.dtype))
-        else:
-            C = multiply(weights[:, None], self.C)
-        values = None if self.values is None else divide(self.values, weights)
-        return Constraints(C, self.b, values, self.free)
+from .._core.space import Seed
+from .._core.vectors import Real, Vector
+from .._linalg.definite import diagonal_sizes
+from .._operators.convert import System
+from .._operators.measure import Prepared, prepare
+from .constraints import Constraints
 
 
 class Problem(NamedTuple):
     """Minimise `v'Av + 2 Re(g'v)` subject to the constraints and `v'Bv = 1`.
 
-    A `B` of `None` is the identity. `crqopt` has constraints and no g. `trust_region` has g and no
-    constraints, and asks for `v'Bv <= radius^2` instead, with a radius whose value is 1.
+    The caller's vector is `weights * v`. Without B, which is then the identity, it is v. `crqopt`
+    has constraints and no g. `trust_region` has g and no constraints, and asks for
+    `v'Bv <= radius^2` instead, with a radius whose value is 1.
     """
 
-    A: LinearMap
-    B: LinearMap | None
-    constraints: Constraints | None = None
+    A: Prepared
+    B: Prepared | None
+    preconditioner: Prepared | None
+    weights: Vector | None
+    constraints: Constraints | None
     g: Vector | None = None
     radius: Real | None = None
 
@@ -67,6 +41,12 @@ class Problem(NamedTuple):
     def fill(self, x: Vector) -> Vector:
         return x if self.constraints is None else self.constraints.fill(x)
 
+    def times_weights(self, x: Vector) -> Vector:
+        return x if self.weights is None else self.weights * x
+
+    def over_weights(self, x: Vector) -> Vector:
+        return x if self.weights is None else x / self.weights
+
 
 class Answer(NamedTuple):
     """A point of `A v + g = multiplier B v + C constraint_multipliers`, with its value."""
@@ -75,3 +55,32 @@ class Answer(NamedTuple):
     value: Real
     multiplier: Real
     constraint_multipliers: Inexact[Array, " m"] | None
+
+
+def as_problem(
+    system: System, dtype: np.dtype, constraints: Constraints | None, seed: Seed
+) -> Problem:
+    """With constraints and without B, an array A may give up a shift."""
+    space, centre = system.space, constraints is not None and system.B is None
+    A = prepare(system.A, space.size, dtype, centre=centre)
+    B, M = (
+        None if operator is None else prepare(operator, space.size, dtype, centre=False)
+        for operator in (system.B, system.preconditioner)
+    )
+    if B is None:
+        return Problem(A, None, M, None, constraints)
+
+    free = None if constraints is None else constraints.free
+    sizes = diagonal_sizes(jax.lax.stop_gradient(B.operator), space, dtype, free, seed)
+    weights = jax.tree.map(jax.lax.rsqrt, sizes)
+
+    def rescaled(prepared: Prepared, weights: Vector) -> Prepared:
+        return prepared._replace(operator=prepared.operator._congruent(weights))
+
+    return Problem(
+        rescaled(A, weights),
+        rescaled(B, weights),
+        None if M is None else rescaled(M, jax.tree.map(jnp.sqrt, sizes)),
+        weights,
+        None if constraints is None else constraints.rescaled(weights),
+    )

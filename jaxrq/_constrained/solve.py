@@ -1,141 +1,114 @@
-"""The path that `crqopt` and `trust_region` share, from the reduction to the derivative."""
-
-from typing import Any, NamedTuple
+"""The path that `crqopt` and `trust_region` share, from the reduced problem to the solution."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
-from .._core.options import Options, Tolerance, krylov_step_limit
-from .._core.results import Failure, History, any_failure, report_progress, status_of
-from .._core.vectors import Vector, largest_entry, multiply, norm, scale, size_of
+from .._core.options import krylov_step_limit
+from .._core.results import Diagnosis, History, Solution
+from .._core.vectors import Vector, largest_entry, size_of
+from .._linalg.definite import DENSE_UP_TO
 from .._operators.convert import System
-from .dense import Dense
-from .derivative import attach_derivative
-from .fallback import LOPCGThenLanczos
-from .feasible import feasible_set
-from .lanczos import Lanczos
-from .lopcg import LOPCG
-from .pose import Posed
+from .derivative import OptimalityConditions
 from .problem import Answer, Problem
-from .reduce import Reduction, reduce_to_sphere, setup_matvecs
-from .solver import Controls, Outcome, Solver
-from .tangent import Linearisation
-from .verify import verify
+from .reduce import Reduction
+from .solvers.dense import MAX_MATERIALISED_SIZE, Dense
+from .solvers.lanczos import Lanczos
+from .solvers.lopcg import LOPCG
+from .sphere import Solver, SolverResult, SphereProblem
+from .verify import check_minimum, verify
 
-_DENSE_UP_TO = 256
+
+class SphereSolution(Solution):
+    """The fields that `CRQSolution` and `TrustRegionSolution` take as they are."""
+
+    hard_case: Bool[Array, "*lanes"]
+    num_matvecs: Int[Array, "*lanes"]
 
 
-def choose_solver(solver: Any, system: System, *, warm: bool) -> Solver:
-    if isinstance(solver, Solver):
-        return solver
-    if solver is not None:
+def choose_solver(solver: object, system: System, *, warm: bool) -> Solver:
+    size = system.space.size
+    if solver is None:
+        if system.preconditioner is None and size <= DENSE_UP_TO:
+            return Dense()
+        plain = system.preconditioner is None and system.B is None and not warm
+        return Lanczos() if plain else LOPCG()
+    if not isinstance(solver, Solver):
         raise TypeError(
             "`solver` must be an instance such as `jaxrq.Lanczos()`, `jaxrq.LOPCG()` or "
             f"`jaxrq.Dense()`, but is {solver!r}."
         )
-    if system.preconditioner is not None:
-        return LOPCG()
-    if system.space.size <= _DENSE_UP_TO:
-        return Dense()
-    return LOPCGThenLanczos() if warm or system.B is not None else Lanczos()
+    stored = system.A._is_array and (system.B is None or system.B._is_array)
+    if solver._needs_matrices and size > MAX_MATERIALISED_SIZE and not stored:
+        raise ValueError(
+            f"`solver=Dense()` makes a sparse or matrix-free operator dense only up to "
+            f"{MAX_MATERIALISED_SIZE:,} unknowns, but there are {size:,}. Use `Lanczos()`, or "
+            "pass arrays."
+        )
+    return solver
 
 
-class Job(NamedTuple):
-    """How a problem is to be solved, with the names of the function and its matrix for messages."""
+def solve_on_sphere(sphere: SphereProblem, solver: Solver, weights: Vector | None) -> SolverResult:
+    """The solver's result, with a feasible vector and with whatever check it left undone."""
+    found = solver.solve(sphere)
+    if not isinstance(found, SolverResult):
+        raise TypeError(f"`solve` must return a `SolverResult`, not a {type(found).__name__}.")
+    for x, like in zip(*map(jax.tree.leaves, (found.vector, sphere.linear)), strict=True):
+        if (x.shape, x.dtype) != (like.shape, like.dtype):
+            raise TypeError(
+                f"`solve` must return a vector like {jax.typeof(like)}, not {jax.typeof(x)}."
+            )
 
-    name: str
-    matrix: str
-    posed: Posed
-    solver: Solver
-    options: Options
+    y = sphere.retract(found.vector)
+    # In an eigenproblem, the largest entry is made real and positive.
+    entry = largest_entry(y if weights is None else weights * y, y)
+    turn = (sphere.linear_norm == 0) & (entry != 0)
+    y = jnp.where(turn, jnp.sign(entry).conj(), 1) * y
+    result = found._as_arrays(sphere)._replace(vector=y)
+    if found.lower_bound is None:
+        point = sphere.evaluate(y)
+        result = result._replace(num_matvecs=result.num_matvecs + 1)
+        result = check_minimum(sphere, result, point, sphere.active & sphere.is_stationary(point))[
+            0
+        ]
+    return result
 
 
-class Found(NamedTuple):
-    """The end of the iteration, which carries no gradients. `failures` are those of the input."""
-
-    reduction: Reduction
-    outcome: Outcome
-    failures: list[Failure]
-
-
-class Report(NamedTuple):
-    """A differentiable answer in the posed variables, and the `shared` fields of its result."""
-
-    answer: Answer
-    shared: dict[str, Any]
-    failures: list[Failure]
-
-
-def iterate(
-    job: Job, problem: Problem, start: Vector | None, tolerance: Tolerance, failures: list[Failure]
-) -> Found:
-    """Run the solver, unless the input proves bad or one of the caller's `failures` happened."""
-    posed, problem, start = jax.lax.stop_gradient((job.posed, problem, start))
-    feasible, bad_constraints = feasible_set(posed, problem.constraints, tolerance.rtol)
-    reduction, bad_operator = reduce_to_sphere(
-        job.matrix, posed, problem, feasible, start, tolerance
+def conclude(
+    name: str, problem: Problem, reduction: Reduction, result: SolverResult, solver: Solver
+) -> tuple[Answer, SphereSolution, Diagnosis]:
+    """Verify the result, and attach the derivative. `name` is what the caller knows A by."""
+    sphere, shift, rejected = reduction.sphere, problem.A.shift, reduction.diagnosis.failed
+    answer, multiplier, residual, hard_case, diagnosis = verify(
+        name, jax.lax.stop_gradient(problem), reduction, result
     )
-    failures = [tolerance.failure(), *failures, *bad_constraints, *bad_operator]
-    active = ~any_failure(failures) & (feasible.radius > 0)
-    outcome = job.solver._minimise(reduction.sphere, _controls(job, reduction, active))
-    return Found(reduction, _settle_phase(reduction, outcome, posed.weights), failures)
-
-
-def conclude(job: Job, problem: Problem, found: Found) -> Report:
-    (reduction, outcome, bad_input), posed, options = found, job.posed, job.options
-    answer, residual, hard_case, bad_answer = verify(
-        job.matrix, jax.lax.stop_gradient(problem), reduction, outcome, posed.weights
-    )
-    rejected, failures = any_failure(bad_input), bad_input + bad_answer
     answer, residual = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), (answer, residual))
 
-    history, shift = outcome.history, posed.A.shift
+    history = result.history
     if history is not None:
-        value = answer.value + shift
-        history = reduction.history(history).record(outcome.num_steps, residual, value)
-    linearisation = Linearisation(
-        reduction.feasible,
-        reduction.sphere,
-        outcome._replace(history=None),
-        hard_case,
-        posed.probes.uniform,
-        posed.weights,
-        job.solver,
-        max(options.max_steps or 0, krylov_step_limit(size_of(answer.vector))),
+        value = reduction.offset + sphere.unit * reduction.radius**2 * history.value
+        history = History(
+            sphere.residual_unit * history.residual, value, history.normalised_residual
+        )
+        history = history.record(result.num_steps, residual, answer.value + shift)
+    # Three products measure A, one finds g, and two verify.
+    matvecs = result.num_matvecs + 5 + (problem.g is None) + (sphere.history is not None)
+    shared = SphereSolution(
+        diagnosis.status, residual, result.num_steps, history, hard_case, matvecs
     )
-    answer = attach_derivative(problem, answer, any_failure(failures), linearisation)
-    shared = {
-        "hard_case": hard_case & ~rejected,
-        "status": status_of(failures),
-        "residual": residual,
-        "num_steps": outcome.num_steps,
-        "num_matvecs": outcome.num_matvecs + setup_matvecs(problem) + 1 + int(options.history),
-        "history": history,
-    }
+
+    steps = max(sphere.max_steps, krylov_step_limit(size_of(answer.vector)))
+    conditions = OptimalityConditions(
+        reduction,
+        result.vector,
+        multiplier,
+        result.norm,
+        hard_case,
+        diagnosis.failed,
+        problem.weights,
+        solver,
+        steps,
+    )
+    answer = conditions.attach(problem, answer)
     answer = answer._replace(value=answer.value + shift, multiplier=answer.multiplier + shift)
-    return Report(answer, shared, failures)
-
-
-def _controls(job: Job, reduction: Reduction, active: Bool[Array, ""]) -> Controls:
-    sphere, options, max_steps = reduction.sphere, job.options, job.options.max_steps
-    if max_steps is None:
-        max_steps = krylov_step_limit(size_of(sphere.linear))
-
-    def report(due: Array, step: Array, residual: Array) -> None:
-        report_progress(job.name, due, step, reduction.residual(residual))
-
-    history = None
-    if options.history:
-        start = sphere.evaluate(sphere.start())
-        history = History.empty(max_steps, start.value.dtype).record(0, start.residual, start.value)
-    return Controls(active, max_steps, history, report if options.progress else None)
-
-
-def _settle_phase(reduction: Reduction, outcome: Outcome, weights: Vector | None) -> Outcome:
-    """In an eigenproblem, make the largest entry real and positive."""
-    y = outcome.point.vector
-    entry = largest_entry(multiply(weights, y), y)
-    turn = (norm(reduction.sphere.linear) == 0) & (entry != 0)
-    y = scale(jnp.where(turn, jnp.sign(entry).conj(), 1), y)
-    return outcome._replace(point=outcome.point._replace(vector=y))
+    return answer, shared, diagnosis

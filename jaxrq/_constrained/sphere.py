@@ -1,196 +1,319 @@
-"""The core problem: a quadratic on the unit sphere, or in the unit ball.
+"""What a solver is given, and what it must return."""
 
-    minimise y'Hy + 2 Re(g'y)  over the y of a subspace with y'By = 1, or y'By <= 1
-
-A stationary point has `Hy + g = multiplier * By`. It is the global minimum exactly when the
-multiplier is at most the lowest eigenvalue of `(H, B)` on the subspace. In the ball the multiplier
-is also at most zero, and zero inside.
-"""
-
+import abc
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from .._core.dtypes import epsilon
-from .._core.options import Tolerance, rounding_level
+from .._core.options import Tolerance, krylov_step_limit, rounding_level
+from .._core.results import History, report_progress
 from .._core.vectors import (
     Real,
     Vector,
-    add,
-    add_scaled,
     inner,
     largest_entry,
-    norm,
     reciprocal,
-    scale,
     select,
+    size_of,
     vdot,
     zeros_like,
 )
+from .._linalg.cg import Linear, cg
+from .._linalg.definite import Cholesky
 from .._operators.base import LinearMap
-from .mass import Mass
-from .preconditioner import Preconditioner
-from .subspace import Subspace
+from .constraints import NullSpace, combination, coordinates
 
 
 class Point(NamedTuple):
-    """A feasible vector, with what one product tells about it. `length` is its 2-norm."""
+    """What one product tells about a feasible vector. `length` is its 2-norm."""
 
-    vector: Vector
     multiplier: Real
     residual: Real
     value: Real
     length: Real
 
 
-class Sphere(NamedTuple):
-    """The problem, in units in which the operator is of size about one.
+class Mass(NamedTuple):
+    """B, with a diagonal of about one.
 
     Attributes:
-        operator: With `unit` it gives H, before projection.
-        unit: The power of two by which the caller's operator is divided.
-        shift: The multiple of the identity that was taken out of the operator.
-        linear: g. It is exactly zero where it is no more than rounding.
-        ceiling: What the multiplier may not pass: zero in the ball, and `None` on the sphere.
-        floor: A number that no eigenvalue lies below. It is -inf unless the entries prove one.
-        random: A random vector of the subspace, of unit 2-norm.
-        random_length: The length of the projection from which `random` was normalised.
-        guess: The caller's start as a feasible vector, if there is one.
-        width: A lower bound on the width of the spectrum, or with B an estimate.
-        norm: A lower bound on the norm of the operator, which solvers improve.
+        norm: A lower bound on its norm.
+        factor: That of `PBP + I - P`, where B is an array or small.
+        sound: Whether it passed its checks. Otherwise no solve takes a step.
     """
 
     operator: LinearMap
+    norm: Real
+    factor: Cholesky | None
+    sound: Bool[Array, ""]
+
+    def solve(self, null_space: NullSpace, rhs: Vector) -> Vector:
+        """The x in the null space with `P B x = P rhs`, to rounding."""
+        rhs = null_space.project_twice(rhs)
+        if self.factor is not None:
+            return null_space.project(self.factor.solve(rhs))
+        return cg(
+            self.operator._apply,
+            select(self.sound, rhs, zeros_like(rhs)),
+            project=null_space.project,
+            rtol=epsilon(self.norm.dtype),
+            max_steps=krylov_step_limit(size_of(rhs)),
+        )[0]
+
+
+class Preconditioner(NamedTuple):
+    """M, and `M - MU (U'MU)^-1 U'M` for dense normals U.
+
+    That oblique projection is the exact inverse on the null space where M is exact on the whole
+    space, which `PMP` is not.
+
+    Attributes:
+        factor: The signed power of two by which M is multiplied.
+        correction: The rows of `(U'MU)^-1 U'M`, conjugated.
+    """
+
+    operator: LinearMap
+    factor: Real
+    correction: Inexact[Array, "m n"] | None
+
+
+class SphereProblem(eqx.Module):
+    """The reduced problem that a `Solver` is given: a quadratic on the unit sphere or ball.
+
+        minimise y'Hy + 2 Re(g'y)  over the y with project(y) = y and y'By = 1, or y'By <= 1
+
+    H is `matvec`, scaled to a size of about one, B is `mass_matvec`, and g is `linear`. A stationary
+    point has `project(Hy + g - multiplier By) = 0`. It is the global minimum exactly when the
+    multiplier is at most the lowest eigenvalue of `(H, B)` on the range of `project`. In the ball
+    the multiplier is also at most zero, and zero inside.
+
+    Vectors are arrays, unless `trust_region` was given a pytree. Either kind takes `+`, `-` and `*`.
+
+    Attributes:
+        linear: g. It is exactly zero where it is no more than rounding.
+        ball: Whether the inside of the sphere is feasible too.
+        max_steps: The limit on the steps.
+        active: False in a lane of a `vmap` that needs no solve, where a loop should end at once.
+    """
+
+    linear: Vector
+    ball: bool = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    active: Bool[Array, ""]
+
+    # H is `operator / unit`, from which `shift` times the identity was taken out.
+    operator: LinearMap
     unit: Real
     shift: Real
-    subspace: Subspace
+    null_space: NullSpace
     mass: Mass | None
     preconditioner: Preconditioner | None
-    linear: Vector
-    ceiling: Real | None
-    floor: Real
+    linear_norm: Real
+    # The projection of a `Space.random` vector, and the caller's start as a feasible vector.
     random: Vector
-    random_length: Real
     guess: Vector | None
+    # Lower bounds on the spectrum (-inf unless the entries prove one), its width and the norm.
+    floor: Real
     width: Real
     norm: Real
     tolerance: Tolerance
+    # The record to extend from row 1, and the name to report progress under, if they are wanted.
+    history: History | None
+    progress: str | None = eqx.field(static=True)
+    residual_unit: Real
 
-    def apply(self, x: Vector) -> Vector:
-        return scale(1 / self.unit, self.operator._apply(x))
+    def matvec(self, x: Vector) -> Vector:
+        """`H x`, before projection."""
+        return self.operator._apply(x) * (1 / self.unit)
 
-    def weigh(self, x: Vector) -> Vector:
+    def mass_matvec(self, x: Vector) -> Vector:
         """`B x`, before projection."""
         return x if self.mass is None else self.mass.operator._apply(x)
 
-    def unweigh(self, r: Vector) -> Vector:
-        """`B^-1 r` on the subspace, once it is projected."""
-        return r if self.mass is None else self.mass.solve(self.subspace, r)
+    def mass_solve(self, r: Vector) -> Vector:
+        """`B^-1 r` on the range of `project`, once it is projected."""
+        return r if self.mass is None else self.mass.solve(self.null_space, r)
+
+    def project(self, x: Vector) -> Vector:
+        """The orthogonal projection on the null space of the constraints."""
+        return self.null_space.project(x)
 
     def precondition(self, r: Vector) -> Vector:
-        return r if self.preconditioner is None else self.preconditioner.apply(self.subspace, r)
+        """The caller's preconditioner, if there is one. Project the result."""
+        if (M := self.preconditioner) is None:
+            return r
+        z, basis = self.null_space.mask(M.factor * M.operator._apply(r)), self.null_space.basis
+        if basis is None or M.correction is None:
+            return z
+        return z - combination(coordinates(basis, z), M.correction)
 
     def inner(self, x: Vector, y: Vector) -> Real:
         """`Re(x'By)`."""
-        return inner(x, self.weigh(y))
+        return inner(x, self.mass_matvec(y))
 
-    def reach(self, x: Vector) -> Real:
-        """The length of x as B measures it."""
-        return jnp.sqrt(self.inner(x, x))
-
-    def retract(self, x: Vector, inside: Bool[Array, ""] | bool = False) -> Vector:
-        """x, projected and scaled to the sphere. With `inside` it is scaled only if too long."""
-        x = self.subspace.project(x)
-        reach = self.reach(x)
-        return scale(reciprocal(jnp.where(inside, jnp.maximum(reach, 1), reach)), x)
-
-    def is_inside(self, y: Vector) -> Bool[Array, ""]:
-        """Whether y lies within the ball by more than rounding."""
-        if self.ceiling is None:
-            return jnp.array(False)
-        rounding = rounding_level(self.mass_norm() * inner(y, y))
-        return jnp.isfinite(self.ceiling) & (self.inner(y, y) < 1 - rounding)
-
-    def mass_norm(self) -> Real:
-        return jnp.ones_like(self.norm) if self.mass is None else jnp.maximum(self.mass.norm, 1)
-
-    def evaluate(self, y: Vector) -> Point:
-        project = self.subspace.project
-        gradient = add(project(self.apply(y)), self.linear)
-        multiplier = slope = inner(y, gradient)
-        if self.ceiling is not None:
-            multiplier = jnp.where(self.is_inside(y), 0, jnp.minimum(slope, self.ceiling))
-        weighed = y if self.mass is None else project(self.weigh(y))
-        residual = norm(add_scaled(gradient, -multiplier, weighed))
-        is_unit = self.mass is None and self.ceiling is None
-        length = jnp.ones_like(slope) if is_unit else norm(y)
-        return Point(y, multiplier, residual, slope + inner(self.linear, y), length)
+    def retract(self, x: Vector) -> Vector:
+        """x, projected and scaled to the sphere. In the ball it is scaled only if too long."""
+        return self._normalise(self.project(x), self.ball)
 
     def start(self) -> Vector:
-        """The caller's start, or else a cold one."""
-        return self.cold_start() if self.guess is None else self.guess
-
-    def cold_start(self) -> Vector:
-        """The middle of the ball. On the sphere, the direction of descent or else a random one."""
-        if self.ceiling is not None:
+        """The caller's start, or else the middle of the ball, or else the direction of descent."""
+        if self.guess is not None:
+            return self.guess
+        if self.ball:
             return zeros_like(self.linear)
-        y = select(norm(self.linear) > 0, scale(-1, self.linear), self.random)
-        return scale(reciprocal(self.reach(y)), y)
+        return self._normalise(select(self.linear_norm > 0, -self.linear, self.random))
 
-    def requested_residual(self, multiplier: Real, length: Real) -> Real:
+    def evaluate(self, y: Vector) -> Point:
+        """The `multiplier`, `residual` and `value` of a feasible y. It takes one product."""
+        return self._evaluate(y, self.linear, self.ball)[0]
+
+    def is_stationary(self, point: Point) -> Bool[Array, ""]:
+        """Whether the residual meets the caller's tolerance, or is at rounding level."""
+        return point.residual <= self._allowed(point.multiplier, self.norm, point.length)
+
+    def _normalise(self, x: Vector, inside: ArrayLike = False) -> Vector:
+        return reciprocal(jnp.sqrt(jnp.maximum(self.inner(x, x), 1 * inside))) * x
+
+    def _evaluate(
+        self, y: Vector, linear: Vector, ball: ArrayLike
+    ) -> tuple[Point, Bool[Array, ""]]:
+        """The point, and whether it lies within the ball by more than rounding."""
+        mass_image, gradient = self.mass_matvec(y), self.matvec(y) + linear
+        slope, pull = inner(y, gradient), inner(y, linear)
+        multiplier, length, inside = slope, jnp.ones_like(slope), jnp.array(False)
+        if self.mass is not None or self.ball:
+            square, mass_square = inner(y, y), inner(y, mass_image)
+
+            inside = ball & self._is_inside(square, mass_square)
+            capped = jnp.where(ball, jnp.minimum(slope, 0), slope)
+            multiplier, length = jnp.where(inside, 0, capped), jnp.sqrt(square)
+        residual = self.project(gradient - multiplier * mass_image)
+        return Point(multiplier, jnp.sqrt(inner(residual, residual)), slope + pull, length), inside
+
+    def _is_inside(self, square: Real, mass_square: Real) -> Bool[Array, ""]:
+        return mass_square < 1 - rounding_level(self._mass_norm * square)
+
+    @property
+    def _mass_norm(self) -> Real | float:
+        return 1.0 if self.mass is None else jnp.maximum(self.mass.norm, 1)
+
+    # Each tolerance below takes the largest lower bound that a solver has seen on the norm.
+
+    def _requested(self, multiplier: Real, length: Real | float) -> Real:
+        """The residual that the caller's tolerance asks for."""
         # An error in the residual moves the multiplier and the value by `length` times as much.
         size = jnp.minimum(self.width, jnp.abs(multiplier + self.shift)) / jnp.maximum(length, 1)
-        if self.ceiling is not None:
-            size = jnp.maximum(size, norm(self.linear))
-        return self.tolerance.bound(size)
+        return self.tolerance.bound(jnp.maximum(size, self.linear_norm) if self.ball else size)
 
-    def terms(self, multiplier: Real, operator_norm: Real, length: Real) -> Real:
-        """The size of what the residual is summed from."""
-        if self.mass is not None:
-            # Solvers that divide by B report the norm of that quotient, which excuses nothing.
-            operator_norm = jnp.minimum(operator_norm, 8 * self.norm)
-            operator_norm = jnp.maximum(operator_norm, jnp.abs(multiplier) * self.mass.norm)
-        return operator_norm * length + norm(self.linear)
+    def _shifted_norm(self, multiplier: Real, norm: Real) -> Real:
+        """The size of what `(H - multiplier B) x` is summed from, for an x of unit length."""
+        if self.mass is None:
+            return norm
+        # Solvers that divide by B report the norm of that quotient, which excuses nothing.
+        return jnp.maximum(jnp.minimum(norm, 8 * self.norm), jnp.abs(multiplier) * self.mass.norm)
 
-    def allowed_residual(self, multiplier: Real, operator_norm: Real, length: Real) -> Real:
-        rounding = rounding_level(self.terms(multiplier, operator_norm, length))
-        return jnp.maximum(self.requested_residual(multiplier, length), rounding)
+    def _allowed(self, multiplier: Real, norm: Real, length: Real | float) -> Real:
+        terms = self._shifted_norm(multiplier, norm) * length + self.linear_norm
+        return jnp.maximum(self._requested(multiplier, length), rounding_level(terms))
 
-    def target_residual(self, multiplier: Real, operator_norm: Real, length: Real) -> Real:
+    def _target(self, multiplier: Real, norm: Real, length: Real | float) -> Real:
         """What to aim an estimate at. It leaves most of the rounding level to actual rounding."""
-        return self.allowed_residual(multiplier, operator_norm, length / 16)
+        return self._allowed(multiplier, norm, length / 16)
 
-    def is_stationary(self, point: Point, operator_norm: Real) -> Bool[Array, ""]:
-        allowed = self.allowed_residual(point.multiplier, operator_norm, point.length)
-        return point.residual <= allowed
-
-    def slack(self, multiplier: Real, operator_norm: Real, length: Real) -> Real:
+    def _slack(self, multiplier: Real, norm: Real, length: Real | float) -> Real:
         """How far apart a multiplier and an eigenvalue may be and still count as equal."""
         length = jnp.maximum(length, 1)
         # The caller's diagonal was rounded with its shift in place.
         stored = 2 * epsilon(self.shift.dtype) * jnp.abs(self.shift)
-        return length * self.allowed_residual(multiplier, operator_norm, length) + stored
+        return length * self._allowed(multiplier, norm, length) + stored
 
-    def threshold(self, point: Point, operator_norm: Real) -> Real:
-        """If all eigenvalues lie above this, a stationary point is the one global minimiser."""
-        return point.multiplier + self.slack(point.multiplier, operator_norm, point.length)
-
-    def orient(self, eigenpair: Point, operator_norm: Real) -> tuple[Vector, Real]:
-        """A lowest eigenvector z, turned so that the minimiser has a positive part of it, and z'g.
+    def _orient(self, z: Vector, pair: Point, norm: Real) -> tuple[Inexact[Array, ""], Real]:
+        """The phase that gives the minimiser a positive part of a lowest eigenvector z, and z'g.
 
         Where g has no say, as in the hard case, the largest entry of z is made real and positive.
         The z'g returned is negative, if only by a rounding error: that small change to g turns
         the hard case into a nearly hard one, which needs no treatment of its own.
         """
-        z, multiplier, residual, _, length = eigenpair
-        tiny = epsilon(self.norm.dtype) * jnp.minimum(
-            operator_norm, self.terms(multiplier, operator_norm, length)
-        )
-        coupling = vdot(z, self.linear)
-        noise = jnp.minimum(2 * residual + 4 * tiny, 1e-3 * norm(self.linear))
-        noise = jnp.minimum(noise, self.allowed_residual(multiplier, operator_norm, length) / 4)
+        coupling, entry = vdot(z, self.linear), largest_entry(z, z)
+
+        terms = self._shifted_norm(pair.multiplier, norm) * pair.length + self.linear_norm
+        tiny = epsilon(norm.dtype) * jnp.minimum(norm, terms)
+        noise = jnp.minimum(2 * pair.residual + 4 * tiny, 1e-3 * self.linear_norm)
+        noise = jnp.minimum(noise, self._allowed(pair.multiplier, norm, pair.length) / 4)
         decided = jnp.abs(coupling) > noise
-        phase = jnp.where(decided, -coupling, jnp.conj(largest_entry(z, z)))
         strength = jnp.maximum(jnp.where(decided, jnp.abs(coupling), 0), tiny)
-        return scale(jnp.sign(phase), z), -strength
+        return jnp.sign(jnp.where(decided, -coupling, entry.conj())), -strength
+
+    def _report(self, due: ArrayLike, step: ArrayLike, residual: Real) -> None:
+        if self.progress is not None:
+            report_progress(self.progress, due, step, self.residual_unit * residual)
+
+
+class SolverResult(NamedTuple):
+    """What a `Solver` found. Only `vector` is needed: its residual is computed afresh.
+
+    Attributes:
+        vector: The minimiser y.
+        num_steps: The steps that moved the iterate.
+        num_matvecs: The calls of `matvec` and `evaluate`.
+        lower_bound: A number that no eigenvalue of `(H, B)` lies below, which shows that the minimum
+            is global. With `None` that is checked for you, and inf waives the check.
+        out_of_steps: Whether the step limit cut the work short. By default `num_steps` tells.
+    """
+
+    vector: Vector
+    num_steps: Int[ArrayLike, ""] = 0
+    num_matvecs: Int[ArrayLike, ""] = 0
+    lower_bound: Float[ArrayLike, ""] | None = None
+    out_of_steps: Bool[ArrayLike, ""] | None = None
+    # The lowest eigenvalue where the solver computed it, and the z'g of `_orient` for its vector.
+    lowest: Float[ArrayLike, ""] = float("inf")
+    coupling: Float[ArrayLike, ""] = 0.0
+    # The largest lower bound seen on the norm of H.
+    norm: Float[ArrayLike, ""] = 0.0
+    bad_preconditioner: Bool[ArrayLike, ""] = False
+    history: History | None = None
+
+    def _as_arrays(self, problem: SphereProblem) -> "SolverResult":
+        """The result with every default filled in, as a loop can carry it."""
+        real = problem.unit.dtype
+        bound = problem.floor if self.lower_bound is None else self.lower_bound
+        short = (
+            self.num_steps >= problem.max_steps if self.out_of_steps is None else self.out_of_steps
+        )
+        return SolverResult(
+            self.vector,
+            jnp.asarray(self.num_steps, jnp.int32),
+            jnp.asarray(self.num_matvecs, jnp.int32),
+            jnp.asarray(bound, real),
+            jnp.asarray(short),
+            jnp.asarray(self.lowest, real),
+            jnp.asarray(self.coupling, real),
+            jnp.maximum(jnp.asarray(self.norm, real), problem.norm),
+            jnp.asarray(self.bad_preconditioner),
+            problem.history if self.history is None else self.history,
+        )
+
+
+class Solver(eqx.Module):
+    """A method for a `SphereProblem`. Subclass it, write `solve`, and pass it as `solver=`.
+
+    A solver only iterates. The checks of the input, the verification of the answer and the
+    derivatives are done around it. It is never differentiated, so it may use `lax.while_loop`.
+    """
+
+    @abc.abstractmethod
+    def solve(self, problem: SphereProblem) -> SolverResult:
+        """The minimiser, or the best vector found in `problem.max_steps` steps."""
+
+    @property
+    def _needs_matrices(self) -> bool:
+        """Whether the operators are to be made dense, and the vectors plain."""
+        return False
+
+    def _approximate_inverse(self, problem: SphereProblem, apply: Linear) -> Linear | None:
+        """A preconditioner for a positive definite operator, for the derivative's linear solve."""
+        return None if problem.preconditioner is None else problem.precondition

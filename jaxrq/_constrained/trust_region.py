@@ -1,37 +1,37 @@
 """The trust-region subproblem."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
-from .._core.compiling import with_automatic_sharding
-from .._core.dtypes import as_numbers, epsilon, is_traced, real_dtype
-from .._core.options import Options, Tolerance, check_key
-from .._core.results import Failure, History, Solution, Status, raise_on_failure
-from .._core.space import Space
+from .._core.compiling import run_compiled
+from .._core.dtypes import RealLike, as_numbers, as_real_scalar, epsilon, is_traced, real_dtype
+from .._core.options import Options, Tolerance, check_key, static_flag
+from .._core.results import Diagnosis, Failure, History, Solution, Status
+from .._core.space import Space, seed_of
 from .._core.vectors import (
     Real,
     Vector,
     all_finite,
     as_pytree,
     as_vector,
-    divide,
-    multiply,
+    inner,
     reciprocal,
     safe_norm,
-    scale,
+    select,
 )
-from .._operators.base import LinearMap
-from .._operators.convert import System, acting_on, as_operators, dtypes_of, numbers_as_array
-from .cauchy import with_cauchy_decrease
-from .dense import Dense
-from .pose import pose
-from .problem import Problem
-from .solve import Job, choose_solver, conclude, iterate
-from .solver import Solver
+from .._operators.convert import (
+    OperatorLike,
+    System,
+    acting_on,
+    as_operators,
+    dtypes_of,
+    numbers_as_array,
+)
+from .problem import Problem, as_problem
+from .reduce import reduce_to_sphere
+from .solve import choose_solver, conclude, solve_on_sphere
+from .sphere import Solver, SolverResult, SphereProblem
 
 
 class TrustRegionSolution(Solution):
@@ -47,7 +47,7 @@ class TrustRegionSolution(Solution):
         num_matvecs: The number of products with `H`, those of the checks included.
     """
 
-    step: Vector
+    step: PyTree[Array]
     value: Float[Array, "*lanes"]
     multiplier: Float[Array, "*lanes"]
     on_boundary: Bool[Array, "*lanes"]
@@ -55,8 +55,8 @@ class TrustRegionSolution(Solution):
     num_matvecs: Int[Array, "*lanes"]
 
 
-class _Arguments(System):
-    """`g` and `p0` lie in `space`, which is flat where an operator or the solver needs that."""
+class _Region(System):
+    """`g` and `p0` lie in `space`."""
 
     g: Vector
     radius: Shaped[Array, ""]
@@ -64,21 +64,21 @@ class _Arguments(System):
 
 
 def trust_region(
-    H: Any,
-    g: Any,
-    radius: Any,
+    H: OperatorLike,
+    g: PyTree[ArrayLike],
+    radius: RealLike,
     *,
-    B: Any = None,
-    solver: Any = None,
-    preconditioner: Any = None,
-    p0: Any = None,
-    key: Any = None,
-    rtol: Any = None,
-    atol: Any = 0,
-    max_steps: Any = None,
-    throw: Any = True,
-    history: Any = False,
-    progress: Any = False,
+    B: OperatorLike | None = None,
+    solver: Solver | None = None,
+    preconditioner: OperatorLike | None = None,
+    p0: PyTree[ArrayLike] | None = None,
+    key: PRNGKeyArray | None = None,
+    rtol: RealLike | None = None,
+    atol: RealLike = 0,
+    max_steps: int | None = None,
+    throw: bool = True,
+    history: bool = False,
+    progress: bool = False,
 ) -> TrustRegionSolution:
     """Find the global minimum of `g'p + p'Hp / 2` subject to `p'Bp <= radius^2`.
 
@@ -115,141 +115,154 @@ def trust_region(
         -5.5000 True
     """
     options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=throw, history=history, progress=progress
+        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
     )
     check_key(key)
-    operators = as_operators(H=H, B=B, preconditioner=preconditioner)
-    given = dtypes_of(g=g, p0=p0)
-    g, radius = _as_vector(g, "g"), _as_radius(radius)
-    p0 = None if p0 is None else _as_vector(p0, "p0")
-    space = Space.of(g)
+    operators, given = as_operators(H=H, B=B, preconditioner=preconditioner), dtypes_of(g=g, p0=p0)
+    g, p0 = _as_vector(g, "g"), None if p0 is None else _as_vector(p0, "p0")
+    size, space = as_real_scalar(radius, "radius"), Space.of(g)
+    if not is_traced(radius) and not float(radius) > 0:
+        raise ValueError(f"`radius` must be positive, but is {radius}.")
     if p0 is not None and Space.of(p0) != space:
         raise ValueError(f"`p0` must have the structure of `g`, with {space}, not {Space.of(p0)}.")
-    H, B, preconditioner = acting_on(space, operators)
-    arguments = _Arguments(H, B, preconditioner, space, given, g, radius, p0)
-    _check_structures(arguments)
-    solver = choose_solver(solver, arguments, warm=p0 is not None)
-    return _trust_region(arguments, solver, options, key)
+    fitted = acting_on(space, operators)
+    for own in (operator._space for operator in fitted if operator is not None):
+        if own != space and not own.is_flat and not space.is_flat:
+            raise ValueError(
+                f"`g` must have the tree structure that the operators act on, with {own}, but has "
+                f"{space} in {space.structure}."
+            )
+    region = _Region(fitted[0], fitted[1], fitted[2], space, given, g, size, p0)
+    solver, throw = choose_solver(solver, region, warm=p0 is not None), static_flag(throw, "throw")
+    return run_compiled(
+        "trust_region", _solve, space.size, region, solver, options, key, throw=throw
+    )
 
 
-def _as_vector(x: Any, name: str) -> Vector:
+def _as_vector(x: PyTree[ArrayLike], name: str) -> Vector:
     x = jax.tree.map(lambda leaf: as_numbers(leaf, name), numbers_as_array(x))
     if Space.of(x).size == 0:
         raise ValueError(f"`{name}` must be a vector or a pytree of arrays, but has no entries.")
     return as_vector(x)
 
 
-def _as_radius(radius: Any) -> Shaped[Array, ""]:
-    array = as_numbers(float(radius) if isinstance(radius, int) else radius, "radius")
-    if array.shape != () or jnp.iscomplexobj(array):
-        raise ValueError(f"`radius` must be a real scalar, but is {jax.typeof(array)}.")
-    if not is_traced(radius) and not float(radius) > 0:
-        raise ValueError(f"`radius` must be positive, but is {radius}.")
-    return array
-
-
-def _check_structures(arguments: _Arguments) -> None:
-    space = arguments.space
-    for operator in (arguments.A, arguments.B, arguments.preconditioner):
-        if operator is not None and not (
-            space.is_flat or operator._space.is_flat or operator._space == space
-        ):
-            raise ValueError(
-                f"`g` must have the tree structure that the operators act on, with "
-                f"{operator._space}, but has {space} in {space.structure}."
-            )
-
-
-@eqx.filter_jit
-def _trust_region(
-    arguments: _Arguments, solver: Solver, options: Options, key: Any
-) -> TrustRegionSolution:
-    return with_automatic_sharding(_solve, arguments.space.size, arguments, solver, options, key)
-
-
 def _solve(
-    arguments: _Arguments, solver: Solver, options: Options, key: Any
-) -> TrustRegionSolution:
-    dtype, space = arguments.working_dtype(), arguments.space
-    g, p0 = jax.tree.map(lambda x: x.astype(dtype), (arguments.g, arguments.p0))
-    operators = (arguments.A, arguments.B, arguments.preconditioner)
-    ravel = isinstance(solver, Dense) or not all(
-        operator is None or operator._space == space for operator in operators
-    )
+    region: _Region, solver: Solver, options: Options, key: PRNGKeyArray | None
+) -> tuple[TrustRegionSolution, Diagnosis]:
+    """Solve for `p / unit` in the unit ball, where `unit` is the radius unless that is vast."""
+    dtype, space, seed = region.working_dtype(), region.space, seed_of(key)
+    g, p0 = jax.tree.map(lambda x: x.astype(dtype), (region.g, jax.lax.stop_gradient(region.p0)))
+    operators = region.A, region.B, region.preconditioner
+    ravel = solver._needs_matrices or any(x is not None and x._space != space for x in operators)
     if ravel:
         g, p0 = (None if x is None else space.flatten(x) for x in (g, p0))
-    system = System(*operators, Space.of(g), arguments.given)
-    job = Job("trust_region", "H", pose(system, dtype, None, key, centre=False), solver, options)
-    radius = arguments.radius.astype(real_dtype(dtype))
+    problem = as_problem(System(*operators, Space.of(g), region.given), dtype, None, seed)
+    g, radius = problem.times_weights(g), region.radius.astype(real_dtype(dtype))
 
-    solution, failures = _solve_posed(job, multiply(job.posed.weights, g), radius, p0)
-    step = multiply(job.posed.weights, solution.step)
-    solution = eqx.tree_at(
-        lambda s: s.step, solution, as_pytree(space.unflatten(step) if ravel else step)
-    )
-    return raise_on_failure(solution, failures, "trust_region") if options.throw else solution
-
-
-def _solve_posed(
-    job: Job, g: Vector, radius: Real, p0: Vector | None
-) -> tuple[TrustRegionSolution, list[Failure]]:
-    """Solve for `p / unit` in the unit ball, where `unit` is the radius unless that is vast."""
-    posed = job.posed
-    H, B = posed.A.operator, None if posed.B is None else posed.B.operator
-    still_H, still_g, still_radius = jax.lax.stop_gradient((H, g, radius))
-    unit = _working_radius(still_H, still_g, still_radius)
-    failures = [
-        Failure(~all_finite(still_g), Status.non_finite, "`g` holds NaN or inf."),
-        Failure(~(still_radius > 0), Status.invalid_input, "`radius` must be positive."),
-    ]
-    start = None
-    if p0 is not None:
-        start = scale(1 / unit, divide(p0, posed.weights))
+    still_problem, still_g, still_radius = jax.lax.stop_gradient((problem, g, radius))
+    unit, finite_radius, failures = _working_radius(still_problem, still_g, still_radius)
+    start = None if p0 is None else problem.over_weights(p0) * (1 / unit)
+    if start is not None:
         failures += [Failure(~all_finite(start), Status.non_finite, "`p0` holds NaN or inf.")]
-    tolerance = job.options.tolerance(radius.dtype)
-    length = jnp.where(jnp.isfinite(still_radius), still_radius, unit)
-    tolerance = Tolerance(tolerance.rtol, tolerance.atol / length)
-    problem = Problem(H, B, g=scale(1 / unit, g), radius=jnp.ones_like(unit))
-    found = with_cauchy_decrease(iterate(job, problem, start, tolerance, failures), posed.weights)
+    tolerance = options.tolerance(dtype)
+    reduction = reduce_to_sphere(
+        problem._replace(g=g * (1 / unit), radius=jnp.ones_like(unit)),
+        start,
+        failures,
+        names=("trust_region", "H"),
+        space=Space.of(g),
+        options=options,
+        tolerance=Tolerance(tolerance.rtol, tolerance.atol / finite_radius),
+        seed=seed,
+        dense=solver._needs_matrices,
+    )
+    sphere = reduction.sphere
+    result = solve_on_sphere(sphere, solver, problem.weights)
+    result, multiplier, inside = _with_cauchy_decrease(still_problem, sphere, result)
 
     # On the boundary of a vast region, g is below rounding at either scale.
-    sphere, point = found.reduction.sphere, found.outcome.point
-    on_boundary, binding = ~sphere.is_inside(point.vector), point.multiplier < 0
+    binding = multiplier < 0
     unbounded = Failure(
         binding & (still_radius == jnp.inf),
         Status.not_positive_definite,
         "With an infinite `radius` there is no minimum, since `H` is not positive definite.",
     )
-    on_boundary &= binding | (unit == still_radius)
-    unit = jnp.where(binding, length, unit)
-    problem = Problem(H, B, g=scale(1 / unit, g), radius=jnp.where(binding, radius, unit) / unit)
-    answer, shared, failures = conclude(
-        job, problem, found._replace(failures=[*found.failures, unbounded])
-    )
+    on_boundary = ~inside & (binding | (unit == still_radius))
+    scale = jnp.where(binding, finite_radius, unit)
+    diagnosis = reduction.diagnosis.then([unbounded])
+    problem = problem._replace(g=g * (1 / scale), radius=jnp.where(binding, radius, scale) / scale)
+    reduction = reduction._replace(diagnosis=diagnosis)
+    answer, shared, diagnosis = conclude("H", problem, reduction, result, solver)
 
-    history = shared.pop("history")
+    step, history = problem.times_weights(scale * answer.vector), shared.history
+    value = scale * (scale * answer.value) / 2
     if history is not None:
-        value = unit * (unit * history.value) / 2
-        history = History(unit * history.residual, value, history.normalised_residual)
-    solution = TrustRegionSolution(
-        step=scale(unit, answer.vector),
-        value=unit * (unit * answer.value) / 2,
+        values = scale * (scale * history.value) / 2
+        history = History(scale * history.residual, values, history.normalised_residual)
+    message = "The value overflows. Scale `H` and `g` down, or shorten `radius`."
+    diagnosis = diagnosis.then([Failure(jnp.isinf(value), Status.non_finite, message)])
+    return TrustRegionSolution(
+        step=as_pytree(space.unflatten(step) if ravel else step),
+        value=value,
         multiplier=0 - answer.multiplier,
-        on_boundary=on_boundary & jnp.isfinite(answer.value),
+        on_boundary=on_boundary & ~jnp.isnan(value),
+        hard_case=shared.hard_case & ~reduction.diagnosis.failed,
+        status=diagnosis.status,
+        residual=scale * shared.residual,
+        num_steps=shared.num_steps,
+        num_matvecs=shared.num_matvecs + 1,
         history=history,
-        **shared
-        | {"residual": unit * shared["residual"], "num_matvecs": shared["num_matvecs"] + 1},
-    )
-    return solution, failures
+    ), diagnosis
 
 
-def _working_radius(H: LinearMap, g: Vector, radius: Real) -> Real:
+def _working_radius(problem: Problem, g: Vector, radius: Real) -> tuple[Real, Real, list[Failure]]:
     """The radius, or a smaller one that no Newton step reaches unless H is singular to rounding.
 
-    Measured by a far larger radius, the squares of a Newton step would underflow.
+    Measured by a far larger radius, the squares of a Newton step would underflow. The second result
+    is the radius itself unless that is infinite.
     """
     length = safe_norm(g)
-    curvature = safe_norm(H._apply(scale(reciprocal(length), g)))
+    curvature = safe_norm(problem.A.operator._apply(reciprocal(length) * g))
+
     unit = jnp.minimum(radius, length / curvature * epsilon(radius.dtype) ** -1.25)
     unit = jnp.where(unit > 0, unit, radius)
-    return jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)
+    unit = jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)
+    failures = [
+        Failure(~jnp.isfinite(length), Status.non_finite, "`g` holds NaN or inf."),
+        Failure(~(radius > 0), Status.invalid_input, "`radius` must be positive."),
+    ]
+    return unit, jnp.where(jnp.isfinite(radius), radius, unit), failures
+
+
+def _with_cauchy_decrease(
+    problem: Problem, sphere: SphereProblem, result: SolverResult
+) -> tuple[SolverResult, Real, Bool[Array, ""]]:
+    """The result, with its multiplier and whether it lies inside the ball.
+
+    A trust-region method needs some decrease even of a solve that was cut short. So a point that is
+    not stationary gives way to a better one along `-g` or `-B^-1 g`.
+    """
+    g, y = sphere.linear, result.vector
+    point, inside = sphere._evaluate(y, g, True)
+
+    def try_direction(state: tuple) -> tuple:
+        left, (y, value, multiplier, inside) = state
+        # The second is the caller's own g, which is a step there and a gradient here.
+        d = select(left == 1, sphere.mass_solve(g), problem.over_weights(problem.over_weights(g)))
+        d = sphere._normalise(reciprocal(safe_norm(d)) * d)
+        slope, curvature = inner(g, d), inner(d, sphere.matvec(d))
+
+        t = jnp.where(curvature > slope, -slope / curvature, -1)
+        low = t * (t * curvature + 2 * slope)
+        found = low, jnp.where(t > -1, 0, curvature - slope), t > -1
+        better = low < value
+        facts = select(low < value, found, (value, multiplier, inside))
+        return left - 1, (select(better, t * d, y), *facts)
+
+    short = ~(point.residual <= sphere._allowed(point.multiplier, result.norm, point.length))
+    count = jnp.where(short & sphere.active, 1 + (problem.weights is not None), 0).astype(jnp.int32)
+    start = count, (y, point.value, point.multiplier, inside)
+    y, _, multiplier, inside = jax.lax.while_loop(lambda state: state[0] > 0, try_direction, start)[
+        1
+    ]
+    return result._replace(vector=y, num_matvecs=result.num_matvecs + 1 + count), multiplier, inside

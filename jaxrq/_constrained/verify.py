@@ -2,150 +2,221 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._core.dtypes import epsilon
+from .._core.lanes import any_lane
 from .._core.options import rounding_level, swamping_level
-from .._core.results import Failure, Status
+from .._core.results import Diagnosis, Failure, Status, unconverged
 from .._core.vectors import (
     Real,
     Vector,
-    add_scaled,
-    divide,
     inner,
-    multiply,
     norm,
+    reciprocal,
     safe_norm,
-    scale,
     select,
+    vdot,
     zeros_like,
 )
-from .preconditioner import INDEFINITE
+from .._linalg.cg import probe_curvature
+from .._operators.measure import at_own_scale
 from .problem import Answer, Problem
-from .reduce import Reduction
-from .solver import Outcome
-from .sparse_normals import SparseNormals
+from .reduce import INDEFINITE_PRECONDITIONER, Reduction
+from .sphere import Point, SolverResult, SphereProblem
+
+_ABOVE, _BELOW, _SETTLED, _REFUTED = range(4)
+
+
+def check_minimum(
+    sphere: SphereProblem, result: SolverResult, point: Point, active: Bool[Array, ""]
+) -> tuple[SolverResult, Bool[Array, ""], Vector]:
+    """Whether a stationary point is the global minimum, by CG from the random vector.
+
+    It tests for eigenvalues up to just above the multiplier and, if there are any, for those below
+    it. In an eigenproblem the first test lifts the point's own eigenvalue out of the way. If no
+    other is near, Temple's inequality shows that this one is the lowest.
+
+    Returns:
+        The result with what was shown, whether a lower point exists, and a direction towards it.
+    """
+    own, multiplier = sphere.mass_matvec(result.vector), point.multiplier
+    slack = sphere._slack(multiplier, result.norm, point.length)
+    lift = jnp.where(sphere.linear_norm == 0, sphere.norm * reciprocal(inner(own, own)), 0)
+
+    def test(state: tuple) -> tuple:
+        stage, lowest, lower_bound, bad, matvecs, direction = state
+        shift = multiplier + jnp.where(stage == _ABOVE, slack, -2 * slack)
+        height = jnp.where(stage == _ABOVE, lift, 0)
+        found = probe_curvature(
+            lambda x: (
+                sphere.matvec(x) - shift * sphere.mass_matvec(x) + height * vdot(own, x) * own
+            ),
+            sphere.random,
+            project=sphere.project,
+            precondition=None if sphere.preconditioner is None else sphere.precondition,
+            active=stage < _SETTLED,
+            max_steps=sphere.max_steps,
+        )
+        bound = jnp.maximum(jnp.where(height > 0, multiplier - slack, shift), lower_bound)
+        after = jnp.where(found.refuted, jnp.where(stage == _ABOVE, _BELOW, _REFUTED), _SETTLED)
+        return (
+            jnp.where(stage < _SETTLED, after, stage),
+            jnp.where(found.definite & ((stage == _BELOW) | (height > 0)), multiplier, lowest),
+            jnp.where(found.definite, bound, lower_bound),
+            bad | found.bad_preconditioner,
+            matvecs + found.steps,
+            select(stage < _SETTLED, found.direction, direction),
+        )
+
+    needed = active & (multiplier + slack >= result.lower_bound)
+    stage = jnp.where(needed, _ABOVE, _SETTLED).astype(jnp.int32)
+    known = jnp.full_like(slack, jnp.inf), result.lower_bound, result.bad_preconditioner
+    stage, lowest, bound, bad, matvecs, direction = jax.lax.while_loop(
+        lambda state: any_lane(state[0] < _SETTLED),
+        test,
+        (stage, *known, result.num_matvecs, sphere.random),
+    )
+    lowest = jnp.where(active, lowest, result.lowest)
+    result = result._replace(
+        lowest=lowest, lower_bound=bound, bad_preconditioner=bad, num_matvecs=matvecs
+    )
+    return result, stage == _REFUTED, direction
 
 
 class Verdict(NamedTuple):
-    """`answer` is for A without its shift."""
+    """`answer` is for A without its shift, and `multiplier` is that of the reduced problem."""
 
     answer: Answer
+    multiplier: Real
     residual: Real
     hard_case: Bool[Array, ""]
-    failures: list[Failure]
+    diagnosis: Diagnosis
 
 
-def verify(
-    name: str, problem: Problem, reduction: Reduction, outcome: Outcome, weights: Vector | None
-) -> Verdict:
-    feasible, sphere, point = reduction.feasible, reduction.sphere, outcome.point
-    subspace, is_point = sphere.subspace, feasible.radius == 0
-    y = select(is_point, zeros_like(point.vector), point.vector)
-    vector = problem.fill(add_scaled(feasible.centre, feasible.radius, y))
-    image, weighed = sphere.apply(vector), sphere.weigh(vector)
-    gradient, value = image, inner(vector, image)
+def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResult) -> Verdict:
+    """Judge a feasible `result.vector`. `name` is what the caller knows A by."""
+    sphere, radius, y = reduction.sphere, reduction.radius, result.vector
+    null_space, constraints, is_point = sphere.null_space, problem.constraints, radius == 0
+    v, g, eps = y, zeros_like(y), epsilon(radius.dtype)
+    if constraints is not None:
+        v = constraints.fill(reduction.centre + jnp.where(is_point, 0, radius * y))
     if problem.g is not None:
-        gradient = add_scaled(image, 1 / sphere.unit, problem.g)
-        value += 2 * inner(vector, scale(1 / sphere.unit, problem.g))
+        g = problem.g * (1 / sphere.unit)
+    gradient, mass_image = sphere.matvec(v) + g, sphere.mass_matvec(v)
+    value, mass_square, y_length = inner(v, gradient + g), inner(v, mass_image), norm(y)
 
     # A single feasible point is optimal without a multiplier. It gets its value in that place.
-    multiplier = jnp.where(is_point | ~jnp.isfinite(point.multiplier), value, point.multiplier)
-    force = add_scaled(gradient, -multiplier, weighed)
-    unbalanced = select(is_point, zeros_like(force), subspace.project_twice(force))
-    residual = norm(unbalanced)
+    multiplier = jnp.where(is_point, value, inner(y, gradient) / radius)
+    if sphere.ball:
+        inside = sphere._is_inside(inner(y, y), mass_square)
+        multiplier = jnp.where(inside, 0, jnp.minimum(multiplier, 0))
+    force = null_space.mask(gradient - multiplier * mass_image)
+    unbalanced = null_space.project_twice(force)
+    residual = jnp.where(is_point, 0, norm(unbalanced))
 
-    length = feasible.radius * point.length + norm(subspace.mask(feasible.centre))
-    length = length if problem.B is not None else jnp.minimum(length, 1)
-    length = length if problem.g is not None else jnp.maximum(length, 1)
-    size = jnp.maximum(outcome.norm, jnp.abs(multiplier))
-    rounding = rounding_level(sphere.terms(multiplier, size, length) - norm(sphere.linear))
-    allowed = feasible.radius * sphere.allowed_residual(multiplier, outcome.norm, point.length)
-    stationary = residual <= jnp.maximum(allowed, rounding)
+    length = y_length if sphere.ball else jnp.maximum(norm(null_space.mask(v)), 1)
+    size = sphere._shifted_norm(multiplier, jnp.maximum(result.norm, jnp.abs(multiplier)))
+    allowed = radius * sphere._allowed(multiplier, result.norm, y_length)
+    stationary = residual <= jnp.maximum(allowed, rounding_level(size * length))
 
-    own_terms = norm(subspace.mask(image)) + norm(subspace.mask(gradient))
-    own_terms += jnp.abs(multiplier) * jnp.maximum(norm(subspace.mask(weighed)), 1)
-    resolved = residual <= jnp.maximum(
-        swamping_level(reduction.typical_row) * jnp.maximum(length, epsilon(length.dtype))
-        + rounding_level(own_terms),
-        feasible.radius * sphere.requested_residual(multiplier, point.length),
+    # Under random signs nothing cancels, so this shows what each row of the residual is summed from.
+    terms = abs(sphere.matvec(null_space.mask(reduction.signs * v))) + abs(gradient)
+    terms += abs(multiplier * v) + abs(g)
+    worth = jnp.abs(multiplier + sphere.shift) * mass_square
+    worth = (worth + inner(abs(v), abs(g)) if sphere.ball else worth) * reciprocal(length)
+    ratio, (rtol, atol) = (
+        reduction.measured.unit / sphere.unit,
+        (sphere.tolerance.rtol, sphere.tolerance.atol),
+    )
+    own_residual, own_allowed = at_own_scale(
+        null_space.mask(v), unbalanced, terms, worth, ratio * reduction.measured.least_row, rtol
+    )
+    # The rounding of a few huge rows excuses nothing, nor that of rows which v hardly touches.
+    excused = swamping_level(ratio * reduction.measured.typical_row) * jnp.maximum(length, eps)
+    sums = 2 * (norm(null_space.mask(gradient)) + sphere.ball * sphere.linear_norm)
+    excused += rounding_level(
+        sums + jnp.abs(multiplier) * sphere._mass_norm * jnp.maximum(length, 1)
+    )
+    resolved = residual <= jnp.maximum(excused, radius * sphere._requested(multiplier, y_length))
+    resolved &= own_residual <= own_allowed + radius * atol
+
+    # The same goes for the slack in the bound on the spectrum.
+    slack, above = sphere._slack(multiplier, result.norm, y_length), multiplier - result.lower_bound
+    is_global = above <= 3 * slack
+    resolved &= ~is_global | ~(above > 25 * own_allowed / jnp.minimum(length, 1) + 3 * atol)
+
+    rounding = rounding_level(sphere._mass_norm * length**2)
+    feasible = sphere.ball | (jnp.abs(mass_square - 1) <= eps ** (2 / 3) + rounding)
+    mu = None if constraints is None else constraints.b
+    if constraints is not None and null_space.normals is not None:
+        feasible &= null_space.normals.are_met(constraints, v)
+        mu = sphere.unit * null_space.normals.multipliers(force)
+    failures = _failures(
+        name,
+        result,
+        finite=jnp.isfinite(value + residual + result.norm),
+        stationary=stationary,
+        resolved=resolved | is_point,
+        feasible=feasible | is_point,
+        is_global=is_global | is_point,
     )
 
-    slack = sphere.slack(multiplier, outcome.norm, point.length)
-    failures = [
+    # The lowest eigenvector makes up `coupling / gap` of y. If that is more than rounding explains,
+    # and the coupling is within the tolerance, the other sign gives a second minimiser.
+    gap, coupling = result.lowest - multiplier, jnp.abs(result.coupling)
+    either_sign = (coupling <= slack / 2) & (coupling > eps**0.25 * gap)
+    hard_case = sphere.active & ((gap <= slack) | either_sign)
+    if problem.weights is not None:
+        residual = jnp.where(is_point, 0, safe_norm(unbalanced / problem.weights))
+    answer = Answer(v, sphere.unit * value, sphere.unit * multiplier, mu)
+    diagnosis = reduction.diagnosis.then(failures)
+    return Verdict(answer, multiplier, sphere.unit * residual, hard_case, diagnosis)
+
+
+def _failures(
+    name: str,
+    result: SolverResult,
+    *,
+    finite: Bool[Array, ""],
+    stationary: Bool[Array, ""],
+    resolved: Bool[Array, ""],
+    feasible: Bool[Array, ""],
+    is_global: Bool[Array, ""],
+) -> list[Failure]:
+    return [
         Failure(
-            ~jnp.isfinite(value + residual + outcome.norm),
+            ~finite,
             Status.non_finite,
             f"A product with `{name}`, `B` or `preconditioner` held NaN or inf during the solve.",
         ),
-        Failure(outcome.bad_preconditioner, Status.not_positive_definite, INDEFINITE),
-        *_shortfalls(name, stationary, outcome.out_of_steps, resolved),
+        Failure(result.bad_preconditioner, Status.not_positive_definite, INDEFINITE_PRECONDITIONER),
+        *unconverged(
+            ~stationary,
+            jnp.asarray(result.out_of_steps),
+            remedy="Raise `max_steps` or `rtol`, pass a `preconditioner`, or for a few thousand "
+            "unknowns `solver=Dense()`. `Lanczos()` resolves a tight cluster of eigenvalues.",
+            cause=f"Products with `{name}` may be inexact, or not repeatable. Raise `rtol`.",
+        ),
         Failure(
-            ~_is_feasible(problem, reduction, vector, weighed),
+            ~resolved,
+            Status.stagnated,
+            f"`{name}` or `B` is too badly scaled for this precision: the rounding errors of the "
+            "largest rows swamp the rest. Rescale the unknowns, hold entries with `fixed` in place "
+            "of a penalty, or set `atol` to the residual that you accept.",
+        ),
+        Failure(
+            ~feasible,
             Status.stagnated,
             "The answer misses the constraints by more than rounding: `B` or a sparse `C` is too "
             "ill-conditioned to be solved with iteratively. Pass it as a dense array.",
         ),
         Failure(
-            ~is_point & ~outcome.is_global(sphere),
+            ~is_global,
             Status.unverified,
-            "A stationary point was found, but the check that it is the global minimum did not "
-            "finish. Raise `max_steps`, or waive the check, as in `solver=Lanczos(certify=False)`.",
+            "A stationary point was found, but it was not shown to be the global minimum. Raise "
+            "`max_steps`, or waive the check, as in `solver=Lanczos(certify=False)`.",
         ),
     ]
-    mu = None if subspace.normals is None else subspace.normals.multipliers(subspace.mask(force))
-    answer = Answer(vector, sphere.unit * value, sphere.unit * multiplier, scale(sphere.unit, mu))
-
-    # The lowest eigenvector makes up `coupling / gap` of y. If that is more than rounding explains,
-    # and the coupling is within the tolerance, the other sign gives a second minimiser.
-    gap, coupling = outcome.lowest - multiplier, jnp.abs(outcome.coupling)
-    either_sign = (coupling <= slack / 2) & (coupling > epsilon(gap.dtype) ** 0.25 * gap)
-    hard_case = ~is_point & ((gap <= slack) | either_sign)
-    residual = residual if weights is None else safe_norm(divide(unbalanced, weights))
-    return Verdict(answer, sphere.unit * residual, hard_case, failures)
-
-
-def _shortfalls(
-    name: str, stationary: Bool[Array, ""], out_of_steps: Bool[Array, ""], resolved: Bool[Array, ""]
-) -> list[Failure]:
-    return [
-        Failure(
-            ~stationary & out_of_steps,
-            Status.max_steps_reached,
-            "The residual did not meet the tolerance in `max_steps` steps. Raise `max_steps` or "
-            "`rtol`, pass a `preconditioner`, or for a few thousand unknowns `solver=Dense()`.",
-        ),
-        Failure(
-            ~stationary,
-            Status.stagnated,
-            "The iteration ended, but the residual recomputed from its answer misses the "
-            f"tolerance. Products with `{name}` may be inexact, or not repeatable. Raise `rtol`.",
-        ),
-        Failure(
-            ~resolved,
-            Status.stagnated,
-            f"`{name}` is too badly scaled for this precision: the rounding errors of its largest "
-            "rows swamp the rest. Rescale the unknowns, hold entries with `fixed` in place of a "
-            "penalty, or set `atol` to the residual that you accept.",
-        ),
-    ]
-
-
-def _is_feasible(
-    problem: Problem, reduction: Reduction, vector: Vector, weighed: Vector
-) -> Bool[Array, ""]:
-    """Where the constraints are met by an iteration, whether that iteration did its work."""
-    sphere, constraints = reduction.sphere, problem.constraints
-    normals, feasible = sphere.subspace.normals, jnp.array(True)
-    if constraints is None:
-        return feasible
-    length = jnp.maximum(norm(sphere.subspace.mask(vector)), 1)
-    doubt = epsilon(length.dtype) ** (2 / 3)
-    if sphere.mass is not None:
-        rounding = rounding_level(sphere.mass.norm * length**2)
-        feasible &= jnp.abs(inner(vector, weighed) - 1) <= doubt + rounding
-    if isinstance(normals, SparseNormals):
-        unmet = multiply(normals.factors, constraints.measure(vector) - constraints.b)
-        feasible &= norm(unmet) <= doubt * length + rounding_level(normals.norm * length)
-    return feasible | (reduction.feasible.radius == 0)

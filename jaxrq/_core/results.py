@@ -160,6 +160,12 @@ class Diagnosis(eqx.Module):
             index = jnp.where(failure.happened, place, index)
         return Diagnosis(index, tuple((f.status, f.message) for f in failures))
 
+    def then(self, failures: list[Failure]) -> "Diagnosis":
+        """This one, or where it found nothing that of further failures."""
+        later = Diagnosis.of(failures)
+        index = jnp.where(later.failed & ~self.failed, later.index + len(self.reasons), self.index)
+        return Diagnosis(index, self.reasons + later.reasons)
+
     @property
     def failed(self) -> Bool[Array, ""]:
         return self.index > 0

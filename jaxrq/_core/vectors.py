@@ -96,10 +96,15 @@ def safe_norm(x: Vector) -> Real:
     return unit * norm(scale(1 / unit, x))
 
 
+def largest_size(x: Vector) -> Real:
+    """That of any entry. It may pass over a NaN."""
+    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(jnp.maximum, peaks)
+
+
 def magnitude(x: Vector) -> Real:
     """The `power_of_two` of the largest entry."""
-    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
-    return power_of_two(functools.reduce(jnp.maximum, peaks))
+    return power_of_two(largest_size(x))
 
 
 def typical_entry(x: Vector) -> Real:
@@ -112,17 +117,13 @@ def typical_entry(x: Vector) -> Real:
 
 def largest_entry(of: Vector, x: Vector) -> Inexact[Array, ""]:
     """The entry of x at the place where `of` is largest; of places tied to rounding, the first."""
-    sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(of)]
-    peaks = jnp.stack([jnp.max(size, initial=0) for size in sizes])
-    level = (1 - epsilon(peaks.dtype) ** 0.5) * jnp.max(peaks)
-
-    def of_leaf(size: Array, leaf: Array) -> Array:
-        places = jnp.arange(leaf.size).reshape(leaf.shape)
-        first = jnp.min(jnp.where(size >= level, places, leaf.size), initial=leaf.size)
-        return jnp.sum(jnp.where(places == first, leaf, 0))
-
-    entries = jnp.stack(list(map(of_leaf, sizes, jax.tree.leaves(x))))
-    return entries[jnp.argmax(peaks >= level)]
+    level, entry = largest_size(of), jnp.zeros((), dtype_of(x))
+    level *= 1 - epsilon(level.dtype) ** 0.5
+    for size, leaf in zip(jax.tree.leaves(of)[::-1], jax.tree.leaves(x)[::-1], strict=True):
+        places = jnp.arange(leaf.size, 0, -1, dtype=jnp.int32).reshape(leaf.shape)
+        first = jnp.max(jnp.where(jnp.abs(size) >= level, places, 0), initial=0)
+        entry = jnp.where(first > 0, jnp.sum(jnp.where(places == first, leaf, 0)), entry)
+    return entry
 
 
 def least_entry(x: Vector) -> Real:

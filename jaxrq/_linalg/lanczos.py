@@ -17,7 +17,7 @@ from .._core import vectors
 from .._core.dtypes import real_dtype
 from .._core.lanes import lane_maximum
 from .._core.vectors import Real, Vector
-from .tridiagonal import Tridiagonal
+from .tridiagonal import Jacobi
 
 
 class Process(NamedTuple):
@@ -51,7 +51,7 @@ class Run(NamedTuple):
     """
 
     recurrence: Recurrence
-    matrix: Tridiagonal
+    matrix: Jacobi
     steps: Int[Array, ""]
     kept: Vector | None
 
@@ -65,23 +65,14 @@ def begin(start: Vector, max_steps: int, basis_size: int) -> Run:
         # One spare row takes the writes of all later steps.
         kept = jax.tree.map(lambda x: jnp.zeros((basis_size + 1, *x.shape), x.dtype), start)
     recurrence = Recurrence(start, vectors.zeros_like(start), jnp.ones((), real))
-    return Run(recurrence, Tridiagonal(entries, entries), jnp.int32(0), kept)
+    return Run(recurrence, Jacobi(entries, entries), jnp.int32(0), kept)
 
 
 def extend(process: Process, run: Run) -> tuple[Run, Real, Real]:
     """One more step, and its entries `alpha` and `beta` of the tridiagonal matrix."""
     recurrence, _, alpha = advance(process, run.recurrence)
-    matrix = Tridiagonal(
-        run.matrix.diagonal.at[run.steps].set(alpha),
-        run.matrix.off_diagonal.at[run.steps].set(recurrence.beta),
-    )
-    kept = run.kept
-    if kept is not None:
-        kept = jax.tree.map(
-            lambda rows, x: jax.lax.dynamic_update_index_in_dim(rows, x, run.steps, 0),
-            kept,
-            run.recurrence.residual,
-        )
+    matrix = _with_row(run.matrix, run.steps, Jacobi(alpha, recurrence.beta))
+    kept = None if run.kept is None else _with_row(run.kept, run.steps, run.recurrence.residual)
     return Run(recurrence, matrix, run.steps + 1, kept), alpha, recurrence.beta
 
 
@@ -91,24 +82,27 @@ def combine(
     run: Run,
     weights: tuple[Float[Array, " rows"], ...],
     size: Int[Array, ""],
+    sums: tuple[Vector, ...],
 ) -> tuple[tuple[Vector, ...], Int[Array, ""]]:
-    """`Q w` for each `w` of `weights`, which are zero from `size` on, and the products it took."""
+    """`sums` plus `Q w` for their `weights`, which are zero from `size` on, and the products taken."""
     if run.kept is None:
         first, recurrence = 0, begin(start, 0, 0).recurrence
-        sums = tuple(vectors.zeros_like(start) for _ in weights)
     else:
         first = len(jax.tree.leaves(run.kept)[0]) - 2
         lengths = jnp.pad(run.matrix.off_diagonal[:first], (1, 0), constant_values=1)
         inverses = vectors.reciprocal(lengths)
-        previous = vectors.scale(inverses[first - 1], _row(run.kept, first - 1))
-        coupling = vectors.scale(lengths[first], previous)
+        previous = inverses[first - 1] * _row(run.kept, first - 1)
+        coupling = lengths[first] * previous
         recurrence = Recurrence(_row(run.kept, first), coupling, lengths[first])
-        sums = tuple(_weighted_rows(w[:first] * inverses[:first], run.kept) for w in weights)
+        sums = tuple(
+            total + _weighted_rows(w[:first] * inverses[:first], run.kept)
+            for total, w in zip(sums, weights, strict=True)
+        )
 
     def replay(step: Array, state: tuple) -> tuple:
         recurrence, current, _ = advance(process, state[0])
         terms = zip(state[1], weights, strict=True)
-        return recurrence, tuple(vectors.add_scaled(total, w[step], current) for total, w in terms)
+        return recurrence, tuple(total + _row(w, step) * current for total, w in terms)
 
     _, sums = jax.lax.fori_loop(jnp.int32(first), lane_maximum(size), replay, (recurrence, sums))
     return sums, jnp.maximum(size - first, 0)
@@ -127,8 +121,22 @@ def advance(process: Process, state: Recurrence) -> tuple[Recurrence, Vector, Fl
     return Recurrence(residual, vectors.scale(beta, current), beta), current, alpha
 
 
-def _row(rows: Vector, index: int) -> Vector:
-    return jax.tree.map(lambda leaf: leaf[index], rows)
+def _row(rows: Vector, index: int | Int[Array, ""]) -> Vector:
+    return jax.tree.map(
+        lambda leaf: jax.lax.dynamic_index_in_dim(
+            leaf, index, 0, False, allow_negative_indices=False
+        ),
+        rows,
+    )
+
+
+def _with_row(rows: Vector, index: Int[Array, ""], x: Vector) -> Vector:
+    def write(leaf: Array, row: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(
+            leaf, row, index, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(write, rows, x)
 
 
 def _weighted_rows(weights: Float[Array, " rows"], rows: Vector) -> Vector:

@@ -45,7 +45,7 @@ def diagonal_moments(gaps: Float[Array, "*n"], g: Float[Array, "*n"]) -> Moments
     """The moments where `H - t = diag(gaps)`."""
     x = g / gaps
     w = x / gaps
-    return Moments(jnp.sum(x * x), jnp.sum(x * w), jnp.sum(w * w), jnp.all(gaps > 0))
+    return Moments(jnp.sum(x * x), jnp.sum(x * w), jnp.sum(w * w), jnp.min(gaps) > 0)
 
 
 class _Search(NamedTuple):
@@ -117,11 +117,12 @@ def step_to_sphere(xx: Real, xw: Real, ww: Real) -> Real:
 
 def response_on_sphere(
     eigenvalues: Float[Array, " n"], sizes: Float[Array, " n"], active: Bool[Array, ""]
-) -> Float[Array, " n"]:
+) -> tuple[Float[Array, " n"], Real]:
     """The minimiser is `response * g` for `H = diag(eigenvalues)`, ascending, and `|g| = sizes`.
 
-    The first size must not be zero.
+    The first size must not be zero. The second result is the multiplier.
     """
+
     # Measured from the lowest eigenvalue, the root keeps its relative accuracy however close.
     gaps = eigenvalues - eigenvalues[0]
     root = solve_secular(
@@ -132,7 +133,7 @@ def response_on_sphere(
         active=active,
     )
     tau = step_to_sphere(*diagonal_moments(gaps - root, sizes)[:3])
-    return -(1 + tau / (gaps - root)) / (gaps - root)
+    return -(1 + tau / (gaps - root)) / (gaps - root), eigenvalues[0] + root
 
 
 def response_in_ball(

@@ -14,7 +14,7 @@ from .._core.vectors import Real, select
 from .secular import Moments
 
 
-class Tridiagonal(NamedTuple):
+class Jacobi(NamedTuple):
     """`off_diagonal[j]` joins row j to the next, and so holds the residual of a leading block."""
 
     diagonal: Float[Array, " rows"]
@@ -34,7 +34,7 @@ class Resolvent(NamedTuple):
     tail_rate: Real
 
 
-def resolvent(matrix: Tridiagonal, size: Int[Array, ""], shift: Real) -> Resolvent:
+def resolvent(matrix: Jacobi, size: Int[Array, ""], shift: Real) -> Resolvent:
     """The moments are the Taylor coefficients in t of the continued fraction `e1'(T - t)^-1 e1`."""
     count = lane_maximum(size)
 
@@ -58,9 +58,9 @@ def resolvent(matrix: Tridiagonal, size: Int[Array, ""], shift: Real) -> Resolve
 
 
 def solve_with_derivative(
-    matrix: Tridiagonal, size: Int[Array, ""], shift: Real
+    matrix: Jacobi, size: Int[Array, ""], shift: Real, first: Real | float = 1.0
 ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
-    """`y = (T - t)^-1 e1` and `w = (T - t)^-1 y`, padded with zeros."""
+    """`y = first (T - t)^-1 e1` and `w = (T - t)^-1 y`, padded with zeros."""
     count = lane_maximum(size)
 
     def solve(shift: Real) -> Array:
@@ -77,12 +77,12 @@ def solve_with_derivative(
 
         zero, zeros = jnp.zeros_like(shift), jnp.zeros_like(matrix.diagonal)
         _, inverses = jax.lax.fori_loop(jnp.int32(0), count, eliminate, (zero, zeros))
-        return jax.lax.fori_loop(jnp.int32(0), count, substitute, (zero + 1, zeros))[1]
+        return jax.lax.fori_loop(jnp.int32(0), count, substitute, (zero + first, zeros))[1]
 
     return jax.jvp(solve, (shift,), (jnp.ones_like(shift),))
 
 
-class Watch(NamedTuple):
+class Sturm(NamedTuple):
     """The factorisation of `T - shift` from the top, which grows by a row in O(1).
 
     While `definite` holds, no Ritz value lies at or below `shift`, and `residual` is that of CG
@@ -96,21 +96,21 @@ class Watch(NamedTuple):
     definite: Bool[Array, ""]
 
     @staticmethod
-    def at(shift: Real) -> "Watch":
-        return Watch(shift, jnp.zeros_like(shift), jnp.ones_like(shift), jnp.isfinite(shift))
+    def at(shift: Real) -> "Sturm":
+        return Sturm(shift, jnp.zeros_like(shift), jnp.ones_like(shift), jnp.isfinite(shift))
 
-    def extend(self, alpha: Real, beta: Real) -> "Watch":
+    def extend(self, alpha: Real, beta: Real) -> "Sturm":
         pivot = alpha - self.shift - self.correction
         ratio = beta / pivot
-        return Watch(self.shift, beta * ratio, self.residual * ratio, self.definite & (pivot > 0))
+        return Sturm(self.shift, beta * ratio, self.residual * ratio, self.definite & (pivot > 0))
 
 
-def watch(matrix: Tridiagonal, size: Int[Array, ""], shift: Real) -> Watch:
-    """A watch at `shift` that has seen the first `size` rows."""
+def sturm_sequence(matrix: Jacobi, size: Int[Array, ""], shift: Real) -> Sturm:
+    """The sequence at `shift` for the first `size` rows."""
 
-    def add_row(row: Array, state: Watch) -> Watch:
+    def add_row(row: Array, state: Sturm) -> Sturm:
         return select(
             row < size, state.extend(matrix.diagonal[row], matrix.off_diagonal[row]), state
         )
 
-    return jax.lax.fori_loop(jnp.int32(0), lane_maximum(size), add_row, Watch.at(shift))
+    return jax.lax.fori_loop(jnp.int32(0), lane_maximum(size), add_row, Sturm.at(shift))

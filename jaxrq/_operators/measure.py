@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._core.compiling import one_kernel
 from .._core.dtypes import epsilon, real_dtype
 from .._core.options import rounding_level
 from .._core.results import Failure, Status
@@ -17,6 +16,7 @@ from .._core.vectors import (
     Vector,
     add_scaled,
     inner,
+    largest_size,
     least_entry,
     magnitude,
     norm,
@@ -54,7 +54,6 @@ def on_free(free: Bool[Array, " n"] | None, x: Vector) -> Vector:
     return x if free is None else jnp.where(free if x.ndim == 1 else free[:, None], x, 0)
 
 
-@one_kernel
 def random_signs(space: Space, seed: Seed, dtype: np.dtype) -> Vector:
     """Entries of either sign and from 1/2 to 1 in size, under which no sum cancels by design."""
     x = space.random(seed, real_dtype(dtype))
@@ -99,7 +98,7 @@ def measure(
     (x, y), (Ax, Ay) = probes, images or map(prepared.operator._apply, probes)
     # Rows of fixed entries reach no part of the answer, so their size must not set a tolerance.
     free_image = on_free(free, Ax)
-    peak = one_kernel(lambda size: power_of_two(jnp.sqrt(size)) ** 2)(_peak(free_image))
+    peak = power_of_two(jnp.sqrt(largest_size(free_image))) ** 2
     image, xx = free_image / peak, inner(x, x)
     square, quotient = inner(image, image), inner(x, image) * reciprocal(xx)
     spread = inner(image - quotient * x, image - quotient * x)
@@ -107,7 +106,7 @@ def measure(
     sizes = jax.tree.leaves(jax.tree.map(jnp.maximum, abs(image), abs(on_free(free, Ay)) / peak))
     count = sum(jnp.sum(jnp.sign(size)) for size in sizes)
     logarithm = sum(jnp.sum(jnp.log(jnp.where(size > 0, size, 1))) for size in sizes)
-    typical = one_kernel(lambda: jnp.where(count > 0, jnp.exp(logarithm / count), jnp.inf))()
+    typical = jnp.where(count > 0, jnp.exp(logarithm / count), jnp.inf)
     visible = [jnp.where(size > epsilon(size.dtype) * typical, size, jnp.inf) for size in sizes]
 
     # This sum is NaN if any entry of either product is not finite.
@@ -115,19 +114,17 @@ def measure(
     defect = sum(jnp.sum(term / peak) for term in jax.tree.leaves(terms))
     whole = square if free is None else inner(Ax / peak, Ax / peak) + inner(Ay / peak, Ay / peak)
 
-    @one_kernel
-    def judge() -> tuple[Real, Real, list[Failure]]:
-        inverse = reciprocal(jnp.sqrt(xx))
-        message = f"A product with `{name}` holds NaN or inf."
-        finite = Failure(~jnp.isfinite(jnp.abs(defect) + square), Status.non_finite, message)
-        # The defect grows as the Frobenius norm. The allowance leaves out a shift.
-        allowance = jnp.clip(rtol, epsilon(rtol.dtype) ** (2 / 3), MAX_ASYMMETRY)
-        allowance *= jnp.sqrt(spread + (whole - square))
-        allowance += rounding_level(jnp.sqrt(2 * whole))
-        asymmetric = _asymmetric(name, prepared.asymmetry, jnp.abs(defect) > allowance)
-        return jnp.sqrt(square) * inverse, 2 * jnp.sqrt(spread) * inverse, [finite, asymmetric]
-
-    size, width, failures = judge()
+    inverse = reciprocal(jnp.sqrt(xx))
+    message = f"A product with `{name}` holds NaN or inf."
+    finite = Failure(~jnp.isfinite(jnp.abs(defect) + square), Status.non_finite, message)
+    # The defect grows as the Frobenius norm. The allowance leaves out a shift.
+    allowance = jnp.clip(rtol, epsilon(rtol.dtype) ** (2 / 3), MAX_ASYMMETRY)
+    allowance *= jnp.sqrt(spread + (whole - square))
+    allowance += rounding_level(jnp.sqrt(2 * whole))
+    asymmetric = _asymmetric(name, prepared.asymmetry, jnp.abs(defect) > allowance)
+    size = jnp.sqrt(square) * inverse
+    width = 2 * jnp.sqrt(spread) * inverse
+    failures = [finite, asymmetric]
     return Measurement(peak, size, quotient, width, typical, least_entry(visible), image, failures)
 
 
@@ -154,10 +151,6 @@ def at_own_scale(
     share = jnp.maximum(1e-2 if level.dtype == jnp.float32 else 1e-5, 1e3 * rtol)
     allowed = 8 * rounding_level(level) + share * (value + jnp.maximum(least - level, 0))
     return jnp.where(length > 0, norm(residual * discount), 0), allowed
-
-
-def _peak(x: Vector) -> Real:
-    return jnp.max(jnp.stack([jnp.max(size, initial=0) for size in jax.tree.leaves(abs(x))]))
 
 
 def _asymmetric(name: str, asymmetry: Real | None, probes_differ: Bool[Array, ""]) -> Failure:

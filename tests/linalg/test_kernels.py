@@ -10,7 +10,7 @@ from jaxrq._core.vectors import inner
 from jaxrq._linalg.cg import cg
 from jaxrq._linalg.householder import _by_reflections
 from jaxrq._linalg.orthonormal import tall_svd
-from jaxrq._linalg.tridiagonal import Tridiagonal, resolvent, solve_with_derivative
+from jaxrq._linalg.tridiagonal import Jacobi, resolvent, solve_with_derivative
 from tests.matrices import hermitian, normal
 
 
@@ -33,7 +33,7 @@ def test_shifted_solves_with_a_leading_block():
     y = np.linalg.solve(T, np.eye(6)[0])
     w = np.linalg.solve(T, y)
 
-    arguments = Tridiagonal(jnp.asarray(diagonal), jnp.asarray(off)), jnp.int32(6), jnp.array(-0.5)
+    arguments = Jacobi(jnp.asarray(diagonal), jnp.asarray(off)), jnp.int32(6), jnp.array(-0.5)
     assert_allclose(solve_with_derivative(*arguments), np.pad([y, w], [(0, 0), (0, 3)]))
     found = resolvent(*arguments)
     assert_allclose(found.moments, [y @ y, y @ w, w @ w, True])

@@ -1,12 +1,8 @@
 """The locally optimal preconditioned conjugate gradient solver."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Int
-
-from .._core.vectors import Real, select
-from .descent import Descent, Escape, Step, Stride
-from .frame import Frame, Quadratic, Standing
-from .sphere import Sphere
+from ..._core.vectors import Real, select
+from ..sphere import SphereProblem
+from .descent import Descent, Gradient, Iterate, Quadratic, Situation, Step
 
 
 class LOPCG(Descent):
@@ -22,14 +18,9 @@ class LOPCG(Descent):
             and `hard_case` is false.
     """
 
-    def _stepper(self, sphere: Sphere, quadratic: Quadratic) -> tuple[Step, int]:
-        def step(
-            frame: Frame, standing: Standing, escape: Escape, norm: Real, left: Int[Array, ""]
-        ) -> Stride:
-            search = sphere.precondition(standing.unit_gradient)
-            frame, seen = quadratic.step(
-                frame, standing, select(escape.due, escape.direction, search), norm
-            )
-            return Stride(frame, jnp.int32(1), seen)
+    def _stepper(self, sphere: SphereProblem, quadratic: Quadratic) -> tuple[Step, int]:
+        def step(at: Iterate, gradient: Gradient, now: Situation) -> tuple[Iterate, Real, int]:
+            search = select(now.escaping, now.escape, sphere.precondition(gradient.direction))
+            return *quadratic.step(at, gradient, search, now.size, now.steps), 1
 
         return step, 0

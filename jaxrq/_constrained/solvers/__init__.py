@@ -1,0 +1,1 @@
+"""The solvers of a `SphereProblem`, one a file."""

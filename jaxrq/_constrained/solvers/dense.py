@@ -1,0 +1,217 @@
+"""The direct solver."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Inexact
+
+from ..._core.dtypes import epsilon
+from ..._core.lanes import any_lane, when_batched
+from ..._core.options import rounding_level
+from ..._core.vectors import Real, inner, matmul, norm, reciprocal, select
+from ..._linalg.cg import Linear
+from ..._linalg.definite import Cholesky, Square
+from ..._linalg.secular import response_in_ball, response_on_sphere, solve_secular, step_to_sphere
+from ..._linalg.tridiagonal import Jacobi, resolvent, solve_with_derivative, sturm_sequence
+from ..sphere import Point, Solver, SolverResult, SphereProblem
+
+MAX_MATERIALISED_SIZE = 2048
+# Below this size, and outside a batch, the shortcut takes longer to compile than it saves.
+_SHORTCUT_FROM = 257
+# Each shifted decomposition resolves eigenvalues about `32 eps` times smaller than the last.
+_MAX_SHIFTS = 4
+
+
+class _Minimum(NamedTuple):
+    """A minimiser, with the fields of `SolverResult` that prove it. A bound of -inf does not.
+
+    The eigenvalues near the multiplier are known to the rounding level of `norm`.
+    """
+
+    vector: Inexact[Array, " n"]
+    inside: Bool[Array, ""]
+    multiplier: Real
+    lowest: Real
+    coupling: Real
+    lower_bound: Real
+    norm: Real
+
+
+class Dense(Solver):
+    """Solves through a factorisation of the whole matrix, which proves that the minimum is global.
+
+    It takes O(n^3) time and O(n^2) memory, whatever the conditioning, and is the default up to
+    256 unknowns. A sparse or matrix-free `A` is made dense, which is refused past 2,048 unknowns.
+    The method is that of Gander, Golub and von Matt.
+    """
+
+    @property
+    def _needs_matrices(self) -> bool:
+        return True
+
+    def solve(self, problem: SphereProblem) -> SolverResult:
+        size, dtype, active = len(problem.linear), problem.linear.dtype, problem.active
+        H = problem.operator._matrix(size, dtype) * (1 / problem.unit)
+        if problem.mass is None:
+            # Outside the null space the matrix gets an eigenvalue safely above the lowest inside.
+            found = _minimise(problem, problem.null_space.compress(H, 1.5 * problem.norm))
+        else:
+            found = _minimise_with_mass(problem, H)
+        y = problem._normalise(found.vector, found.inside) if problem.ball else found.vector
+        steps = jnp.where(active, min(1, problem.max_steps), 0)
+        if problem.progress is not None:
+            problem._report(active, steps, problem.evaluate(problem.retract(y)).residual)
+        return SolverResult(
+            y,
+            num_steps=steps,
+            num_matvecs=jnp.where(active, size, 0),
+            lower_bound=found.lower_bound,
+            out_of_steps=False,
+            lowest=found.lowest,
+            coupling=found.coupling,
+            norm=found.norm,
+        )
+
+    def _approximate_inverse(self, problem: SphereProblem, apply: Linear) -> Linear:
+        identity = jnp.eye(len(problem.linear), dtype=problem.linear.dtype)
+        return Cholesky.of(jax.vmap(apply, 1, 1)(identity)).solve
+
+
+def _minimise(sphere: SphereProblem, H: Square) -> _Minimum:
+    """For B = I, and an H whose eigenvalues outside the null space are out of the way."""
+    H, tridiagonal = jnp.where(sphere.active, H, 0), len(H) >= _SHORTCUT_FROM
+    found = (_shortcut if tridiagonal else when_batched(_shortcut, _nothing))(_numbers(sphere), H)
+    unsolved = sphere.active & ~jnp.isfinite(found.lower_bound)
+
+    def decomposed() -> _Minimum:
+        # A lane that is not active decomposes a zero matrix, which takes no time.
+        vectors, values = jax.lax.linalg.eigh(jnp.where(unsolved, H, 0), symmetrize_input=False)
+        size = jnp.maximum(sphere.norm, jnp.maximum(-values[0], values[-1]))
+        return select(unsolved, _from_eigenpairs(sphere, values, vectors, size, unsolved), found)
+
+    return jax.lax.cond(any_lane(unsolved), decomposed, lambda: found)
+
+
+def _numbers(sphere: SphereProblem) -> SphereProblem:
+    """The problem without its operators, which `when_batched` has no use for."""
+    return dataclasses.replace(sphere, operator=None, preconditioner=None, history=None)  # type: ignore[arg-type]
+
+
+def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:
+    """Divide by B. Where that swamps the low eigenvalues, divide by `H - shift B` instead.
+
+    With the shift below the spectrum that matrix is definite, and its Cholesky factor is as accurate
+    as its entries however they are graded. The low eigenvalues are then the dominant ones.
+    """
+    mass, null_space, eps = sphere.mass, sphere.null_space, epsilon(H.dtype)
+    assert mass is not None
+    assert mass.factor is not None
+    B, random = mass.operator._matrix(len(H), H.dtype), sphere.random
+    above = 1.5 * sphere.norm * inner(random, random) * reciprocal(sphere.inner(random, random))
+    # One solve takes g along, since two batched LAPACK calls that run at once can deadlock.
+    half = mass.factor.from_residuals(
+        jnp.column_stack([null_space.compress(H, above), sphere.linear])
+    )
+    standard = mass.factor.from_residuals(half[:, :-1].conj().T)
+    plain = dataclasses.replace(
+        sphere, mass=None, linear=half[:, -1], linear_norm=norm(half[:, -1])
+    )
+    found = _minimise(plain, (standard + standard.conj().T) / 2)
+    found = found._replace(vector=mass.factor.to_vectors(found.vector))
+
+    def own_size(found: _Minimum) -> Real:
+        """That of the terms of the multiplier, which bounds how well it is determined."""
+        squares = jnp.abs(found.vector) ** 2
+        squares *= reciprocal(jnp.minimum(sphere.inner(found.vector, found.vector), 1))
+        return inner(squares, jnp.abs(H.diagonal())) + jnp.abs(found.multiplier) * jnp.sum(squares)
+
+    def unresolved(state: tuple[_Minimum, Array]) -> Bool[Array, ""]:
+        return sphere.active & (state[0].norm > 8 * own_size(state[0])) & (state[1] < _MAX_SHIFTS)
+
+    def shift_and_invert(state: tuple[_Minimum, Array]) -> tuple[_Minimum, Array]:
+        old, count = state
+        margin = jnp.maximum(2 * rounding_level(old.norm), eps**0.5 * own_size(old))
+        shift = jnp.minimum(old.multiplier, old.lowest) - margin
+        K = H - shift * B
+        scales = null_space.mask(jax.lax.rsqrt(jnp.abs(K.diagonal())))
+        scales = (
+            jnp.ones_like(scales) if null_space.normals and null_space.basis is None else scales
+        )
+        scaled = null_space.rescaled(scales)
+        factor = Cholesky.of(scaled.compress(scales[:, None] * K * scales))
+        inverse = factor.standard_form(scaled.compress(scales[:, None] * B * scales, 0.0))
+        vectors, inverses = jax.lax.linalg.eigh(-inverse)
+        inverses = jnp.maximum(-inverses, -eps * inverses[0])
+        vectors = jax.vmap(scaled.project, 1, 1)(factor.to_vectors(vectors))
+        vectors = scales[:, None] * vectors * jax.lax.rsqrt(inverses)
+        size = jnp.maximum(1 / inverses[0], jnp.abs(shift))
+        new = _from_eigenpairs(sphere, shift + 1 / inverses, vectors, size, unresolved(state))
+        sound = jnp.isfinite(new.multiplier + norm(new.vector))
+        return select(sound, new, old), jnp.where(sound, count + 1, _MAX_SHIFTS)
+
+    found, _ = jax.lax.while_loop(unresolved, shift_and_invert, (found, jnp.int32(0)))
+    # The eigenvalues are known to the rounding of their terms.
+    return found._replace(lower_bound=found.lower_bound + rounding_level(own_size(found)))
+
+
+def _from_eigenpairs(
+    sphere: SphereProblem, values: Array, vectors: Square, size: Real, active: Bool[Array, ""]
+) -> _Minimum:
+    """Every case, given all the eigenpairs, ascending and with `V'BV = I`."""
+    lowest, z, first = values[0], vectors[:, 0], jnp.arange(len(values)) == 0
+    length = jnp.ones_like(size) if sphere.mass is None else norm(z)
+    phase, coupling = sphere._orient(z, Point(lowest, jnp.zeros_like(size), lowest, length), size)
+    components = matmul(sphere.linear.conj(), vectors).conj()
+    turned = jnp.where(first, phase * coupling, components)
+    response, multiplier = response_on_sphere(values, jnp.abs(turned), active)
+    y, inside = response * turned, jnp.array(False)
+    if sphere.ball:
+        response, inside = response_in_ball(values, jnp.abs(components), size)
+        y = jnp.where(inside, response * components, y)
+        multiplier, coupling = (jnp.where(inside, 0, x) for x in (multiplier, coupling))
+    return _Minimum(matmul(vectors, y), inside, multiplier, lowest, coupling, lowest, size)
+
+
+def _shortcut(sphere: SphereProblem, H: Square) -> _Minimum:
+    # JAX has no tridiagonal reduction on a TPU.
+    return jax.lax.platform_dependent(sphere, H, cpu=_by_tridiagonal, default=_nothing)
+
+
+def _nothing(sphere: SphereProblem, H: Square) -> _Minimum:
+    zero, inside = jnp.zeros_like(sphere.norm), jnp.array(False)
+    return _Minimum(sphere.random, inside, zero, zero + jnp.inf, zero, zero - jnp.inf, sphere.norm)
+
+
+def _by_tridiagonal(sphere: SphereProblem, H: Square) -> _Minimum:
+    """The easy case, at a third of the cost of an eigendecomposition."""
+    # With g as its border, the reduction of H also takes g to a multiple of e1.
+    bordered = jnp.pad(jnp.concatenate([sphere.linear.conj()[None], H]), [(0, 0), (1, 0)])
+    reflectors, diagonal, off_diagonal, taus = jax.lax.linalg.tridiagonal(bordered.conj().T)
+    T, g = Jacobi(diagonal[1:], jnp.pad(off_diagonal[1:], (0, 1))), off_diagonal[0]
+    size = jnp.maximum(sphere.norm, jnp.max(jnp.hypot(*T)))
+    rows, eps, ceiling = jnp.int32(len(H)), epsilon(H.dtype), 0 if sphere.ball else jnp.inf
+    multiplier = solve_secular(
+        lambda t: resolvent(T, rows, t).moments.scaled(g),
+        lower=-3 * size - jnp.abs(g),
+        upper=jnp.minimum(T.diagonal[0] - jnp.abs(g), ceiling),
+        resolution=eps * size,
+        active=sphere.active & (g != 0),
+    )
+    x, w = solve_with_derivative(T, rows, multiplier, -g)
+    inside = multiplier >= ceiling
+    tau = jnp.where(inside, 0, step_to_sphere(inner(x, x), inner(x, w), inner(w, w)))
+    y = x + tau * w
+    bound = multiplier + sphere._slack(multiplier, size, 1.0) + eps**0.5 * size
+    error = tau**2 * norm(w) + jnp.where(inside, 0, jnp.abs(inner(y, y) - 1)) * size
+    proved = sturm_sequence(T, rows, bound).definite & (error <= rounding_level(size) / 4)
+
+    vector = jax.lax.linalg.ormqr(reflectors[1:, :-1], taus, y.astype(H.dtype)[:, None])[:, 0]
+    return _nothing(sphere, H)._replace(
+        vector=vector,
+        inside=inside,
+        multiplier=multiplier,
+        lower_bound=jnp.where(proved, bound, -jnp.inf),
+        norm=size,
+    )

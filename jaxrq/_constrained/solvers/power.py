@@ -1,0 +1,47 @@
+"""The projected power method."""
+
+import jax
+import jax.numpy as jnp
+
+from ..._core.lanes import any_lane
+from ..._core.vectors import Real, reciprocal, select
+from ..._linalg import spectrum
+from ..sphere import SphereProblem
+from .descent import Descent, Gradient, Iterate, Quadratic, Situation, Step
+
+
+class ProjectedPower(Descent):
+    """The projected power method of Xu, Li and Schuurmans, with which the paper compares its own.
+
+    It repeats `y <- normalise((alpha - H) y - g)`, with `alpha` above the spectrum. Its steps grow
+    as the condition number, where those of `Lanczos` grow as its square root.
+
+    Args:
+        certify: As for `LOPCG`.
+    """
+
+    def _stepper(self, sphere: SphereProblem, quadratic: Quadratic) -> tuple[Step, int]:
+        low, high = spectrum.extreme_ritz_values(
+            lambda x: sphere.mass_solve(sphere.matvec(x)),
+            sphere.random,
+            sphere.inner,
+            sphere.null_space.project_twice,
+        )
+        # This may fall short of the largest eigenvalue by a little, which the method tolerates.
+        alpha = high + (high - low) / 16
+
+        def step(at: Iterate, gradient: Gradient, now: Situation) -> tuple[Iterate, Real, int]:
+            kept = jnp.maximum(alpha - gradient.point.multiplier, 0) * gradient.gauge * at.distance
+            y = sphere.project(kept * at.heading.vector - sphere.mass_solve(gradient.vector))
+            length = jnp.sqrt(sphere.inner(y, y))
+            distance = jnp.where(sphere.ball & (length < alpha), length / alpha, 1)
+            moved = quadratic.iterate(reciprocal(length) * y, distance)
+
+            def escaped() -> Iterate:
+                other, _ = quadratic.step(at, gradient, now.escape, now.size, now.steps)
+                return select(now.escaping, other, moved)
+
+            size = jnp.maximum(now.size, jnp.maximum(-low, high) / 2)
+            return jax.lax.cond(any_lane(now.escaping), escaped, lambda: moved), size, 1
+
+        return step, spectrum.STEPS
