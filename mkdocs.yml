@@ -21,7 +21,9 @@ nav:
       - Results, failures and remedies: results.md
       - Derivatives: derivatives.md
       - Derivatives of eigenpairs: eigen-derivatives.md
+      - The first call: first-call.md
       - Many devices: devices.md
+      - Your own operator or solver: extending.md
   - Reference:
       - API: api.md
       - Benchmarks: benchmarks.md

@@ -33,6 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=", ".join(NAMES))
     parser.add_argument("--photographs", type=Path, metavar="FOLDER", help="for scribbles")
+    parser.add_argument("--baseline", type=Path, metavar="FOLDER", help="for first_call")
     options = parser.parse_args()
     names = options.names or NAMES
     if unknown := set(names) - set(NAMES):
@@ -42,7 +43,9 @@ def main() -> None:
     for name in names:
         module = importlib.import_module(f"{__package__}.{name}")
         print(f"\n== {name}: {module.__doc__.splitlines()[0]}")
-        module.run(*[options.photographs] * (name == "scribbles"))
+        module.run(
+            *{"scribbles": [options.photographs], "first_call": [options.baseline]}.get(name, [])
+        )
         jax.clear_caches()
 
 

@@ -21,7 +21,6 @@ import jaxrq
 from . import problems
 
 SIDE = 50
-_ROUNDS = 3
 _WARM_SECONDS = 1.0
 
 
@@ -68,8 +67,7 @@ def run(baseline=None):
     )
     for name in cases():
         for mode in ("solve", "gradient"):
-            rounds = [[_in_new_process(f, name, mode) for f in folders] for _ in range(_ROUNDS)]
-            (first, warm), *other = np.median(rounds, axis=0)
+            (first, warm), *other = np.array([_in_new_process(f, name, mode) for f in folders])
             line = f"  {name + ', gradient' * (mode == 'gradient'):<36}"
             line += f"{first:10.2f} s{1e3 * warm:11.2f} ms"
             if baseline:
@@ -83,9 +81,12 @@ def run(baseline=None):
 
 def _in_new_process(folder, name, mode):
     """The seconds of a first and a later call, with the package that is in `folder`."""
-    paths = os.pathsep.join(map(str, (Path(folder).resolve(), Path(__file__).parent.parent)))
-    environment = os.environ | {"PYTHONPATH": paths, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    code = f"import runpy; print(runpy.run_module({__name__!r})['measure']({name!r}, {mode!r}))"
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    code = (
+        f"import sys; sys.path.insert(0, {str(folder)!r}); import jaxrq; "
+        f"sys.path[0] = {str(Path(__file__).parent.parent)!r}; "
+        f"from {__name__} import measure; print(measure({name!r}, {mode!r}))"
+    )
     return json.loads(subprocess.check_output([sys.executable, "-P", "-c", code], env=environment))
 
 

@@ -1,6 +1,7 @@
 """Every public solver keeps the library's promises: forms, transformations, derivatives, truthful
 success, and the caller's precision."""
 
+import os
 import re
 import subprocess
 import sys
@@ -45,6 +46,26 @@ SOLVERS = {
         (s := jaxrq.segment(A, PIXELS, radius=2, balance="labels", **k)),
         s.scores,
     ),
+}
+
+
+def through(name, **fixed):
+    return lambda A, x, **k: SOLVERS[name](A, x, **fixed, **k)
+
+
+# At this size the defaults are dense. These reach the iterative paths.
+MASS = np.float32(np.eye(4) + CHANGE / 4)
+SOLVERS |= {
+    "Lanczos": through("crqopt", solver=jaxrq.Lanczos()),
+    "LOPCG with B": through("crqopt", solver=jaxrq.LOPCG(), B=MASS),
+    "preconditioned trust_region": through("trust_region", preconditioner=np.float32(np.eye(4))),
+    "Chebyshev": through("eigsh", dense=False),
+    "LOBPCG": through("eigsh", dense=False, B=MASS),
+    "sigma": lambda A, x, **k: (
+        (s := jaxrq.eigsh(A, 1, sigma=3.3, like=x, dense=False, **k)),
+        s.eigenvectors,
+    ),
+    "grqi by MINRES": through("grqi", preconditioner=np.float32(np.eye(4))),
 }
 
 
@@ -135,6 +156,27 @@ def bands(d, count=2):
 @pytest.mark.parametrize("name", ITERATIVE)
 def test_the_iterative_paths_lower_for_accelerators(name):
     assert_lowers(ITERATIVE[name], np.ones(300, np.float32))
+
+
+def test_a_second_process_finds_the_programs_on_disk(tmp_path):
+    code = """
+import jax, numpy as np, scipy.sparse, jaxrq
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+A, C = scipy.sparse.diags_array(np.arange(1.0, 301)), np.ones(300)
+jaxrq.crqopt(A, C, 3.0)
+jax.jit(jax.grad(lambda t: jaxrq.eigsh(t * np.eye(2), 2, throw=False).eigenvalues.sum()))(1.0)
+print(*(sum(event.endswith(x) for event in events) for x in ("cache_hits", "requests_use_cache")))
+"""
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings).split()
+        for _ in range(2)
+    )
+    assert int(first[0]) < int(second[0]) == int(second[1])
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():
