@@ -1,145 +1,194 @@
-"""The derivative of an invariant subspace, by the implicit function theorem.
+"""The derivative of an invariant subspace, and of the eigenpairs in it.
 
 With `A X = B X H` and `X'BX = I`, the tangent of X that does not turn within the subspace solves a
-Sylvester equation on the complement. The equation holds the full H, which only its solver takes
-to be diagonal, so higher orders are right at repeated eigenvalues too.
+Sylvester equation on the complement. The eigenvectors are `X Q`, where `H Q = Q L` and L has one
+diagonal block for each cluster of equal eigenvalues. Both equations hold the full matrices, which
+only their solvers take to be diagonal, so higher orders are right at repeated eigenvalues too.
 
-One rule serves two uses. For `basis`, all columns form one subspace. For `eigenvectors`, each
-cluster of equal eigenvalues is a subspace of its own, and H is block diagonal. A simple eigenpair
-then depends on no other, whatever repeats or is cut through elsewhere.
+A cluster that is cut through stays out of the subspace, and so spoils no other eigenpair.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Inexact
 
 from .._core import blocks
-from .._core.blocks import Block, Small
+from .._core.blocks import Block, PerColumn, Small
 from .._core.implicit import (
+    Linearisation,
+    attach_derivative,
     filter_custom_jvp,
-    harmless,
     hermitian_solve,
     partial_jvp,
-    substitute,
-    undefined_derivative,
 )
-from .._core.vectors import add_scaled, matmul, reciprocal, scale
-from .complement import Complement, Iterative
-from .eigenproblem import Eigenproblem, Scaled, on_free
+from .._core.vectors import matmul, reciprocal, zeros_like
+from .._operators.measure import on_free
+from .reduction import Eigenproblem, Operators
 from .ritz import Ritz
+from .shifted import Resolvent, solve_on_complement
 
-Groups = Bool[Array, "k k"]
 
+class Spectrum(NamedTuple):
+    """All the other eigenpairs. A zero column stands for none."""
 
-class Operators(NamedTuple):
-    A: Scaled
-    B: Scaled | None
-
-    def apply(self, X: Block) -> tuple[Block, Block]:
-        return self.A(X, hermitian=True), self.weigh(X)
-
-    def weigh(self, X: Block) -> Block:
-        return X if self.B is None else self.B(X, hermitian=True)
+    values: PerColumn
+    vectors: Inexact[Array, "n m"]
 
 
 class Subspace(NamedTuple):
+    """The unknowns of the equations, and the fields of the result that follow from them."""
+
+    X: Block
+    H: Small
+    Q: Small
+    L: Small
+    eigenvalues: PerColumn
+    eigenvectors: Block
     basis: Block
     projected: Small
 
 
-class Linearisation(NamedTuple):
-    """The answer, ascending, and what solves with it. None of it is differentiated."""
-
-    problem: Eigenproblem
-    ritz: Ritz
-    complement: Complement
-    tied: Bool[Array, " k"] | None
-    failed: Bool[Array, ""]
-    key: PRNGKeyArray
-
-
-def attach_derivative(operators: Operators, at: Linearisation) -> tuple[Subspace, Subspace]:
-    """The answer as a function of the operators: cluster by cluster, and as a whole."""
-    values, clusters = at.ritz.values, at.ritz.clusters(at.problem)
-    answer = Subspace(at.ritz.vectors, jnp.diag(values).astype(at.problem.dtype))
-    tied = at.tied
+def differentiable(
+    pencil: Operators,
+    problem: Eigenproblem,
+    ritz: Ritz,
+    rest: Spectrum | Resolvent | None,
+    tied: Bool[Array, " k"] | None,
+    failed: Bool[Array, ""],
+) -> Subspace:
+    """The ascending pairs `ritz` as a function of `pencil`."""
     if tied is None:
-        # The compiler drops this unless a derivative is taken.
-        assert isinstance(at.complement, Iterative)
-        tied = at.complement.meets(at.problem, at.ritz, ~at.failed, at.key)
+        return _with_unknown_ties(pencil, problem, ritz, rest, failed)
+    clusters = ritz.clusters(problem)
+    each = failed | jnp.any(clusters & tied, axis=1)
+    undefined = Subspace(*[each] * 6, *[jnp.any(each)] * 2)
+    at = _Invariance(problem, ritz, rest, clusters, ~each)
+    return attach_derivative(pencil, _as_subspace(problem, ritz), at, failed, undefined)
 
-    def by(groups: Groups) -> Subspace:
-        undefined = at.failed | jnp.any(groups & tied[None], axis=1)
-        return undefined_derivative(undefined, _implicit(operators, answer, groups, undefined, at))
 
-    return by(clusters), by(jnp.ones_like(clusters))
+def _as_subspace(problem: Eigenproblem, ritz: Ritz) -> Subspace:
+    X, Q = ritz.vectors, jnp.eye(len(ritz.values), dtype=problem.dtype)
+    H = jnp.where(Q != 0, ritz.values, 0).astype(problem.dtype)
+    return Subspace(X, H, Q, H, ritz.values, X, X, H)
 
 
 @filter_custom_jvp
-def _implicit(
-    operators: Operators,
-    answer: Subspace,
-    groups: Groups,
-    undefined: Bool[Array, " k"],
-    at: Linearisation,
+def _with_unknown_ties(
+    pencil: Operators, problem: Eigenproblem, ritz: Ritz, rest: Resolvent | None, failed: Array
 ) -> Subspace:
-    return answer
+    """Finding the ties takes solves, which are traced only if a derivative is taken."""
+    return _as_subspace(problem, ritz)
 
 
-@_implicit.def_jvp
+@_with_unknown_ties.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Subspace, Subspace]:
-    operators, _, groups, undefined, at = primals
-    answer = _implicit(*primals)
-
-    # Where there is no derivative, any finite and generic numbers will do.
-    operators, generic = harmless(at.failed, operators), at.problem.random(at.key, len(groups))
-    X = jax.tree.map(
-        lambda other, x: substitute(jax.lax.broadcast_to_rank(undefined, x.ndim), other, x),
-        generic,
-        answer.basis,
+    pencil, problem, ritz, rest, failed = primals
+    tied = _ties(problem, ritz, rest, ~failed)
+    return partial_jvp(
+        lambda pencil: differentiable(pencil, problem, ritz, rest, tied, failed),
+        pencil,
+        tangents[0],
     )
-    H = substitute(
-        undefined[None], jnp.eye(len(groups), dtype=answer.projected.dtype), answer.projected
-    )
-    BX = operators.weigh(X)
-
-    def within(Y: Block, Z: Block) -> Small:
-        return jnp.where(groups, blocks.gram(Y, Z), 0)
-
-    def linearised(Z: Block) -> Block:
-        along = within(BX, Z)
-        AZ, BZ = operators.apply(add_scaled(Z, -1, blocks.mix(X, along)))
-        force = add_scaled(AZ, -1, blocks.mix(BZ, H))
-        return add_scaled(force, 1, blocks.mix(BX, along - within(X, force)))
-
-    def residual(operators: Operators) -> tuple[Block, Block]:
-        AX, BX = operators.apply(X)
-        return add_scaled(AX, -1, blocks.mix(BX, H)), BX
-
-    _, (d_residual, d_BX) = partial_jvp(residual, operators, tangents[0])
-    inside = within(X, d_residual)
-    rhs = add_scaled(blocks.mix(BX, inside), -1, d_residual)
-    d_X = hermitian_solve(linearised, rhs, lambda rhs: _solve(at, groups, undefined, rhs))
-    if operators.B is not None:
-        stretch = blocks.hermitian_part(within(X, d_BX))
-        d_X = add_scaled(d_X, -0.5, blocks.mix(X, stretch))
-        inside += (matmul(stretch, H) - matmul(H, stretch)) / 2
-
-    # Columns without a derivative are tied to the inputs that spoil them.
-    d_X = add_scaled(d_X, jnp.where(undefined, jnp.diagonal(inside), 0), generic)
-    return answer, Subspace(d_X, blocks.hermitian_part(inside))
 
 
-def _solve(at: Linearisation, groups: Groups, undefined: Bool[Array, " k"], rhs: Block) -> Block:
-    """The inverse of the linearised equation: on the Ritz vectors, and on their complement."""
-    # A cotangent is arbitrary, on the fixed entries too.
-    ritz, rhs = at.ritz, on_free(at.problem.A.free, rhs)
-    rhs = blocks.select_columns(undefined, jax.tree.map(jnp.zeros_like, rhs), rhs)
-    inverse_gaps = jnp.where(groups, 1, reciprocal(ritz.values[:, None] - ritz.values[None]))
-    along = blocks.gram(ritz.vectors, rhs)
-    outside, solved = at.complement.solve(at.problem, ritz, rhs)
-    Z = add_scaled(outside, 1, blocks.mix(ritz.vectors, along * inverse_gaps.astype(along.dtype)))
-    Z = scale(jnp.where(solved, 1, jnp.nan), Z)
-    return blocks.select_columns(undefined, rhs, Z)
+def _ties(
+    problem: Eigenproblem, ritz: Ritz, resolvent: Resolvent | None, active: Bool[Array, ""]
+) -> Bool[Array, " k"]:
+    """Which Ritz values the rest of the spectrum may share, by inverse iteration."""
+    level = 2 * ritz.slack(problem)
+    backward = level * reciprocal(ritz.sizes**2) / 4
+
+    def goal(given: PerColumn, found: PerColumn) -> PerColumn:
+        return jnp.maximum(1e-3 * given / problem.space.size**0.5, backward * found)
+
+    def invert(_: Array, state: tuple[Block, PerColumn]) -> tuple[Block, PerColumn]:
+        rhs = problem.mass(state[0]) * reciprocal(state[1])
+        Z, solved, _ = solve_on_complement(problem, ritz, resolvent, ritz.values, rhs, goal)
+        sizes = jnp.sqrt(blocks.inners(Z, problem.mass(Z)))
+        return Z, jnp.where(solved, sizes, jnp.nan)
+
+    # The first solve takes its start at any length.
+    start = problem.random(0, len(level)), active * jnp.ones_like(level)
+    return ~(level * jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), invert, start)[1] < 1)
+
+
+class _Invariance(Linearisation[Operators, Subspace]):
+    """The equations above, for the columns that are `defined`."""
+
+    problem: Eigenproblem
+    ritz: Ritz
+    rest: Spectrum | Resolvent | None
+    clusters: Bool[Array, "k k"]
+    defined: Bool[Array, " k"]
+
+    def equations(self, data: Operators, answer: Subspace) -> tuple[Block, Block]:
+        # At second order, the tangents of the other columns are NaN.
+        still = jax.lax.stop_gradient(answer.X)
+        return data.apply(blocks.select_columns(self.defined, answer.X, still))
+
+    def tangent(self, data: Operators, answer: Subspace, change: tuple[Block, Block]) -> Subspace:
+        X, H, Q, L, d_AX, d_BX = map(self._masked, (*answer[:4], *change))
+        BX = X if data.B is None else data.B(X, hermitian=True)
+
+        def linearised(Z: Block) -> Block:
+            along = blocks.gram(BX, Z)
+            AZ, BZ = data.apply(Z - blocks.mix(X, along))
+            force = AZ - blocks.mix(BZ, H)
+            return force + blocks.mix(BX, along - blocks.gram(X, force))
+
+        d_residual = d_AX if data.B is None else d_AX - blocks.mix(d_BX, H)
+        d_H = blocks.gram(X, d_residual)
+        d_X = hermitian_solve(linearised, blocks.mix(BX, d_H) - d_residual, self._solve)
+        if data.B is not None:
+            stretch = blocks.hermitian_part(blocks.gram(X, d_BX))
+            d_X -= blocks.mix(X, stretch / 2)
+            d_H += (matmul(stretch, H) - matmul(H, stretch)) / 2
+        d_H = blocks.hermitian_part(d_H)
+
+        turned = matmul(Q.conj().T, matmul(d_H, Q))
+        d_L, d_Q = jnp.where(self.clusters, turned, 0), jnp.zeros_like(Q)
+        d_V = blocks.mix(d_X, Q)
+        if len(Q) > 1:
+            turn = hermitian_solve(
+                lambda W: matmul(L, W) - matmul(W, L),
+                d_L - turned,
+                lambda W: jnp.where(self._between(self.clusters), W * self._inverse_gaps(), 0),
+            )
+            d_Q = matmul(Q, turn)
+            d_V += blocks.mix(X, d_Q)
+        return Subspace(d_X, d_H, d_Q, d_L, jnp.diagonal(d_L).real, d_V, d_X, d_H)
+
+    def _masked(self, X: Block) -> Block:
+        return blocks.select_columns(self.defined, X, zeros_like(X))
+
+    def _between(self, groups: Bool[Array, "k k"]) -> Bool[Array, "k k"]:
+        return ~groups & self.defined & self.defined[:, None]
+
+    def _inverse_gaps(self) -> Small:
+        return reciprocal(self.ritz.values[:, None] - self.ritz.values)
+
+    def _solve(self, rhs: Block) -> Block:
+        """The inverse of the linearised equation: on the Ritz vectors, and on their complement."""
+        problem, ritz = self.problem, self.ritz
+        # A cotangent is arbitrary, on the fixed entries too.
+        rhs = self._masked(on_free(problem.A.free, rhs))
+        weights = jnp.where(self.defined[:, None], 1, self._inverse_gaps())
+        Z = blocks.mix(ritz.vectors, weights * blocks.gram(ritz.vectors, rhs))
+        if isinstance(self.rest, Spectrum):
+            along = blocks.gram(self.rest.vectors, problem.space.flatten(rhs))
+            along *= reciprocal(self.rest.values[:, None] - ritz.values)
+            return self._masked(Z + problem.space.unflatten(matmul(self.rest.vectors, along)))
+
+        rounding = problem.rounding(ritz.values) / 4
+        backward = jnp.maximum(ritz.requested, ritz.rounding) * reciprocal(ritz.sizes)
+
+        # The second bound keeps the large eigenvalues of a stiff A, which dominate the right-hand
+        # side, from excusing an error in the small.
+        def goal(given: PerColumn, found: PerColumn) -> PerColumn:
+            requested = jnp.minimum(problem.tolerance.rtol * given, backward * found)
+            return jnp.maximum(requested, rounding * found)
+
+        outside, solved, _ = solve_on_complement(problem, ritz, self.rest, ritz.values, rhs, goal)
+        return self._masked((Z + outside) * jnp.where(solved, 1, jnp.nan))

@@ -1,24 +1,31 @@
 """A few eigenpairs of a large Hermitian operator, from a cold start."""
 
-from typing import Any
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core.compiling import with_automatic_sharding
-from .._core.options import Options, check_key, private_key, static_count, static_flag
-from .._core.results import Failure, Status, any_failure
-from .._operators.dense import Matrix
-from .dense import solve_densely
-from .eigenproblem import DENSE_UP_TO
+from .._core.compiling import run_compiled
+from .._core.dtypes import RealLike, as_real_scalar
+from .._core.fixed import FixedLike
+from .._core.options import Options, check_key, static_count, static_flag
+from .._core.results import Diagnosis, Failure, Status, any_failure
+from .._core.space import seed_of
+from .._linalg.definite import DENSE_UP_TO
+from .._operators.convert import OperatorLike
 from .inputs import Arguments, check_arguments, check_count
-from .outcome import Controls
-from .reduce import set_up
-from .solution import EigenSolution, conclude
-from .strategy import default_max_steps, solve_iteratively
-from .target import Target, check_target
+from .reduction import reduce_to_unit_scale
+from .ritz import Kind, Target
+from .shifted import band_resolvent
+from .solution import Controls, EigenSolution, conclude
+from .solvers.chebyshev import Chebyshev
+from .solvers.dense import solve_densely
+from .solvers.lobpcg import LOBPCG
+from .solvers.search import search
 
+_KINDS: dict[str, Kind] = {"LM": "far", "SM": "near", "SA": "low", "LA": "high"}
 _FROM_SCIPY = {
     "M": "Pass the mass matrix as `B`.",
     "tol": "Pass the tolerance as `rtol`.",
@@ -30,25 +37,25 @@ _FROM_SCIPY = {
 
 
 def eigsh(
-    A: Any,
-    k: Any = 6,
+    A: OperatorLike,
+    k: int = 6,
     *,
-    which: Any = "LM",
-    sigma: Any = None,
-    B: Any = None,
-    fixed: Any = None,
-    preconditioner: Any = None,
-    X0: Any = None,
-    like: Any = None,
-    dense: Any = None,
-    key: Any = None,
-    rtol: Any = None,
-    atol: Any = 0,
-    max_steps: Any = None,
-    throw: Any = True,
-    history: Any = False,
-    progress: Any = False,
-    **unknown: Any,
+    which: Literal["LM", "SM", "SA", "LA"] = "LM",
+    sigma: RealLike | None = None,
+    B: OperatorLike | None = None,
+    fixed: FixedLike | None = None,
+    preconditioner: OperatorLike | None = None,
+    X0: PyTree | None = None,
+    like: PyTree | None = None,
+    dense: bool | None = None,
+    key: PRNGKeyArray | None = None,
+    rtol: RealLike | None = None,
+    atol: RealLike = 0,
+    max_steps: int | None = None,
+    throw: bool = True,
+    history: bool = False,
+    progress: bool = False,
+    **unknown: object,
 ) -> EigenSolution:
     """Find k eigenpairs of `A v = lam B v`, with every copy of a repeated eigenvalue.
 
@@ -92,38 +99,60 @@ def eigsh(
     """
     for name in unknown:
         raise TypeError(f"`eigsh` takes no argument `{name}`. {_FROM_SCIPY.get(name, '')}".strip())
-    k, target = static_count(k, "k"), check_target(which, sigma)
+    k, target = static_count(k, "k"), _check_target(which, sigma)
     arguments = check_arguments(A, B, preconditioner, fixed, X0, like)
     check_count(k, "`k`", arguments.space, fixed)
     options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=throw, history=history, progress=progress
+        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
     )
     check_key(key)
+    size = arguments.space.size
     if dense is None:
-        interior = isinstance(arguments.A, Matrix) and target.kind == "near"
-        dense = interior or arguments.space.size <= max(DENSE_UP_TO, 8 * k)
-    return _eigsh(arguments, k, target, static_flag(dense, "dense"), options, key)
+        interior = arguments.A._is_array and target.kind == "near"
+        dense = interior or size <= max(DENSE_UP_TO, 8 * k)
+    settings = k, target, static_flag(dense, "dense"), options, key
+    throw = static_flag(throw, "throw")
+    return run_compiled("eigsh", _solve, size, arguments, *settings, throw=throw)
 
 
-@eqx.filter_jit
-def _eigsh(arguments: Arguments, *settings: Any) -> EigenSolution:
-    return with_automatic_sharding(_solve, arguments.space.size, arguments, *settings)
+def _check_target(which: object, sigma: object) -> Target:
+    """The target in the caller's units."""
+    if not isinstance(which, str) or which not in _KINDS:
+        raise ValueError(f"`which` must be one of {', '.join(_KINDS)}, but is {which!r}.")
+    if sigma is None:
+        return Target(_KINDS[which])
+    if which != "LM":
+        raise ValueError(
+            f'`sigma` asks for the eigenvalues nearest to it, so leave out `which="{which}"`.'
+        )
+    return Target("near", as_real_scalar(sigma, "sigma"))
 
 
 def _solve(
-    arguments: Arguments, k: int, target: Target, dense: bool, options: Options, key: Any
-) -> EigenSolution:
-    dtype, keys = arguments.working_dtype(), jax.random.split(private_key(key), 3)
-    setup = set_up(arguments, dtype, k, options.tolerance(dtype), keys[0])
-    problem, X0 = setup.problem, jax.lax.stop_gradient(setup.X0)
-    bad_sigma = ~jnp.isfinite(target.parameter)
-    setup.failures.append(Failure(bad_sigma, Status.non_finite, "`sigma` is NaN or inf."))
+    arguments: Arguments,
+    k: int,
+    target: Target,
+    dense: bool,
+    options: Options,
+    key: PRNGKeyArray | None,
+) -> tuple[EigenSolution, Diagnosis]:
+    filtered = target.kind != "near" and arguments.B is None and arguments.preconditioner is None
+    problem, pencil, X0, failures = reduce_to_unit_scale(
+        arguments, k, options, seed_of(key), factorise=dense, find_ends=filtered and not dense
+    )
+    target = jax.lax.stop_gradient(target)
+    if eqx.is_array(target.centre):
+        message = "`sigma` is NaN or inf."
+        failures.append(Failure(~jnp.isfinite(target.centre), Status.non_finite, message))
     target = target.in_units_of(problem)
 
-    max_steps = default_max_steps(problem) if options.max_steps is None else options.max_steps
-    controls = Controls("eigsh", options, max_steps, ~any_failure(setup.failures))
+    # A step of LOBPCG takes three block products, and one of the filter up to thousands.
+    default = 300 if arguments.B is None and arguments.preconditioner is None else 10_000
+    max_steps = default if options.max_steps is None else options.max_steps
+    controls = Controls("eigsh", options, max_steps, ~any_failure(failures))
     if dense:
         outcome = solve_densely(problem, target, k, controls)
     else:
-        outcome = solve_iteratively(problem, target, k, X0, controls, keys[1])
-    return conclude(setup, outcome, controls, keys[2])
+        method = (Chebyshev if filtered else LOBPCG)(problem, target, k, band_resolvent(problem))
+        outcome = search(method, jax.lax.stop_gradient(X0), controls)
+    return conclude(problem, pencil, outcome, controls, failures)

@@ -1,48 +1,45 @@
 """Refining an invariant subspace."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PyTree
 
 from .._core import blocks
 from .._core.blocks import Block
-from .._core.compiling import with_automatic_sharding
-from .._core.dtypes import epsilon
+from .._core.compiling import run_compiled
+from .._core.dtypes import RealLike, epsilon
+from .._core.fixed import FixedLike
 from .._core.implicit import hermitian_solve
-from .._core.options import Options, private_key, static_flag
-from .._core.results import Failure, Status, any_failure, raise_on_failure
-from .._core.space import Space
-from .._core.vectors import add_scaled, all_finite, as_pytree, matmul, scale
-from .._linalg.orthonormal import Conditioned
-from .grassmann import iterate, solve_plain
+from .._core.options import Options, static_flag
+from .._core.results import Diagnosis, Failure, Status, any_failure
+from .._core.space import Space, seed_of
+from .._core.vectors import all_finite, as_pytree, reciprocal
+from .._linalg.orthonormal import orthonormalise, polishing
+from .._operators.convert import OperatorLike
 from .inputs import Arguments, check_arguments, check_count
-from .outcome import Controls
-from .reduce import Setup, set_up
-from .resolvent import any_resolvent
-from .ritz import conditioned, rayleigh_ritz
-from .solution import EigenSolution, conclude
+from .reduction import Eigenproblem, Reduced, reduce_to_unit_scale
+from .ritz import rayleigh_ritz
+from .shifted import any_resolvent, reduces_to_bands
+from .solution import Controls, EigenSolution, conclude
+from .solvers.grassmann import iterate, solve_plain
 
 _DEFAULT_MAX_STEPS = 100
 
 
 def grqi(
-    A: Any,
-    X0: Any,
+    A: OperatorLike,
+    X0: PyTree,
     *,
-    B: Any = None,
-    fixed: Any = None,
-    safeguard: Any = True,
-    preconditioner: Any = None,
-    rtol: Any = None,
-    atol: Any = 0,
-    max_steps: Any = None,
-    throw: Any = True,
-    history: Any = False,
-    progress: Any = False,
+    B: OperatorLike | None = None,
+    fixed: FixedLike | None = None,
+    safeguard: bool = True,
+    preconditioner: OperatorLike | None = None,
+    rtol: RealLike | None = None,
+    atol: RealLike = 0,
+    max_steps: int | None = None,
+    throw: bool = True,
+    history: bool = False,
+    progress: bool = False,
 ) -> EigenSolution:
     """Refine the span of `X0` to an invariant subspace of `A v = lam B v`, converging cubically.
 
@@ -79,12 +76,14 @@ def grqi(
     """
     arguments = _check(A, B, preconditioner, fixed, X0, "X0")
     options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=throw, history=history, progress=progress
+        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
     )
-    return _compiled(_solve, arguments, static_flag(safeguard, "safeguard"), options)
+    safeguard, throw = static_flag(safeguard, "safeguard"), static_flag(throw, "throw")
+    size = arguments.space.size
+    return run_compiled("grqi", _solve, size, arguments, safeguard, options, throw=throw)
 
 
-def grqi_step(A: Any, X: Any, *, throw: Any = True) -> Any:
+def grqi_step(A: OperatorLike, X: PyTree, *, throw: bool = True) -> PyTree[Array]:
     """One step of the published iteration: an orthonormal basis for Z in `A Z - Z X'AX = X`.
 
     Its derivative in `A` and `X` is that of the subspace, for a loss that does not depend on the
@@ -101,14 +100,22 @@ def grqi_step(A: Any, X: Any, *, throw: Any = True) -> Any:
         >>> print(f"{x[1] / x[0]:.4f}")
         -0.0010
     """
-    arguments = _check(A, None, None, None, X, "X")
-    options = Options(rtol=None, atol=0, max_steps=1, throw=throw, history=False, progress=False)
-    basis = as_pytree(_compiled(_step, arguments, options))
-    is_vector = Space.of(jnp.asarray(X) if arguments.space.is_flat else X) == arguments.space
+    arguments, throw = _check(A, None, None, None, X, "X"), static_flag(throw, "throw")
+    options = Options(rtol=None, atol=0, max_steps=1, throw=False, history=False, progress=False)
+    space = arguments.space
+    basis = run_compiled("grqi_step", _step, space.size, arguments, options, throw=throw)
+    is_vector = Space.of(jnp.asarray(X) if space.is_flat else X) == space
     return blocks.columns(basis, 0) if is_vector else basis
 
 
-def _check(A: Any, B: Any, preconditioner: Any, fixed: Any, X0: Any, name: str) -> Arguments:
+def _check(
+    A: OperatorLike,
+    B: OperatorLike | None,
+    preconditioner: OperatorLike | None,
+    fixed: FixedLike | None,
+    X0: PyTree,
+    name: str,
+) -> Arguments:
     if X0 is None:
         raise TypeError(f"`{name}` must be a basis to refine. For a cold start use `eigsh`.")
     arguments = check_arguments(A, B, preconditioner, fixed, X0, None, name)
@@ -116,64 +123,73 @@ def _check(A: Any, B: Any, preconditioner: Any, fixed: Any, X0: Any, name: str) 
     return arguments
 
 
-@eqx.filter_jit
-def _compiled(function: Any, arguments: Arguments, *settings: Any) -> Any:
-    return with_automatic_sharding(function, arguments.space.size, arguments, *settings)
-
-
-def _solve(arguments: Arguments, safeguard: bool, options: Options) -> EigenSolution:
-    keys = jax.random.split(private_key(None))
-    setup, start = _set_up(arguments, options, "X0", keys[0])
+def _solve(
+    arguments: Arguments, safeguard: bool, options: Options
+) -> tuple[EigenSolution, Diagnosis]:
+    (problem, pencil, _, failures), start = _reduce(arguments, options, "X0")
     max_steps = _DEFAULT_MAX_STEPS if options.max_steps is None else options.max_steps
-    controls = Controls("grqi", options, max_steps, ~any_failure(setup.failures))
-    outcome = iterate(setup.problem, any_resolvent(setup.problem), start, safeguard, controls)
-    return conclude(setup, outcome, controls, keys[1])
+    controls = Controls("grqi", options, max_steps, ~any_failure(failures))
+    resolvent = any_resolvent(problem, controls.active)
+    outcome = iterate(problem, resolvent, start, safeguard, controls)
+    return conclude(problem, pencil, outcome, controls, failures)
 
 
-def _step(arguments: Arguments, options: Options) -> Block:
-    setup, start = _set_up(arguments, options, "X", private_key(None))
-    problem, rejected = setup.problem, any_failure(setup.failures)
-    resolvent, ritz = any_resolvent(problem), rayleigh_ritz(problem, start)
+def _step(arguments: Arguments, options: Options) -> tuple[PyTree[Array], Diagnosis]:
+    (problem, pencil, X0, failures), start = _reduce(arguments, options, "X")
+    active = ~any_failure(failures)
     # A constant change of basis keeps the subspace. This one makes H diagonal, as `solve` needs.
-    to_ritz = jnp.linalg.solve(start.gram, blocks.gram(start.block, ritz.vectors))
-    X = _orthonormal(blocks.mix(setup.X0, matmul(start.mixing, to_ritz)))
-    H = blocks.hermitian_part(blocks.gram(X, setup.A(X, hermitian=True)))
+    values, weights = rayleigh_ritz(problem, start * active)
+    X = _following(X0, blocks.mix(start, weights))
+    H = blocks.hermitian_part(blocks.gram(X, pencil.A(X, hermitian=True)))
+    resolvent = any_resolvent(problem, active & all_finite(jax.lax.stop_gradient(H)))
 
     def solve(rhs: Block) -> Block:
-        Z, solved, _ = solve_plain(problem, resolvent, ritz, scale(~rejected, rhs))
-        return scale(jnp.where(solved, 1, jnp.nan), Z)
+        Z, solved, _ = solve_plain(problem, resolvent, values, rhs * active)
+        return Z * jnp.where(solved, 1, jnp.nan)
 
-    Z = hermitian_solve(
-        lambda Z: add_scaled(setup.A(Z, hermitian=True), -1, blocks.mix(Z, H)), X, solve
-    )
+    Z = hermitian_solve(lambda Z: pencil.A(Z, hermitian=True) - blocks.mix(Z, H), X, solve)
     Z = blocks.at_unit_size(Z)
-    found = conditioned(problem, jax.lax.stop_gradient(Z))
-    basis = _orthonormal(blocks.mix(Z, found.mixing))
+    basis = _following(Z, orthonormalise(jax.lax.stop_gradient(Z)))
 
     message = "A shifted system was not solved. Use `grqi`, which takes a preconditioner."
-    failures = [*setup.failures, Failure(~all_finite(basis), Status.stagnated, message)]
-    basis = scale(jnp.where(any_failure(failures), jnp.nan, 1), basis)
-    return raise_on_failure(basis, failures, "grqi_step") if options.throw else basis
+    finite = all_finite(jax.lax.stop_gradient(basis))
+    diagnosis = Diagnosis.of([*failures, Failure(~finite, Status.stagnated, message)])
+    return as_pytree(basis * jnp.where(diagnosis.failed, jnp.nan, 1)), diagnosis
 
 
-def _orthonormal(X: Block) -> Block:
-    """The Q of a QR factorisation, for an X that is well conditioned. It is differentiable."""
-    L = jnp.linalg.cholesky(blocks.gram(X, X))
-    return blocks.mix(X, solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True).conj().T)
+def _following(X: Block, basis: Block) -> Block:
+    """The orthonormal `basis` of the span of X, with the derivatives of that span."""
+    still = jax.lax.stop_gradient(X)
+    basis += blocks.mix(X - still, jnp.linalg.inv(blocks.gram(basis, still)))
+    # Each step doubles the order to which the basis stays orthonormal. The derivative of a
+    # factorisation would hold independent LAPACK calls.
+    for _ in range(3):
+        basis = blocks.mix(basis, polishing(blocks.gram(basis, basis)))
+    return basis
 
 
-def _set_up(
-    arguments: Arguments, options: Options, name: str, key: PRNGKeyArray
-) -> tuple[Setup, Conditioned]:
-    """The problem, and a basis for the start."""
-    dtype, width = arguments.working_dtype(), blocks.width(arguments.X0)
-    setup = set_up(arguments, dtype, width, options.tolerance(dtype), key)
-    start = conditioned(setup.problem, jax.lax.stop_gradient(setup.X0))
+def _reduce(arguments: Arguments, options: Options, name: str) -> tuple[Reduced, Block]:
+    """The problem, and an orthonormal basis for the start."""
+    width, factorise = blocks.width(arguments.X0), reduces_to_bands(arguments)
+    reduced = reduce_to_unit_scale(arguments, width, options, seed_of(None), factorise=factorise)
+    assert reduced.X0 is not None
+    # The factor makes these LAPACK calls wait for that of B.
+    X0 = jax.lax.stop_gradient(reduced.X0) * ~any_failure(reduced.failures)
+    start = orthonormalise(X0, reduced.problem.B)
     dependent = Failure(
-        ~(start.independence > 8 * width * epsilon(dtype)),
+        ~(_independence(reduced.problem, X0, start) > 8 * width * epsilon(reduced.problem.dtype)),
         Status.invalid_input,
         f"`{name}` is rank-deficient: to working precision, and on the entries that are not fixed, "
         "a column is zero or a combination of the others. Leave such columns out.",
     )
-    setup.failures.append(dependent)
-    return setup, start
+    reduced.failures.append(dependent)
+    return reduced, start
+
+
+def _independence(problem: Eigenproblem, X: Block, basis: Block) -> Array:
+    """The least singular value of X with unit columns, given a basis that spans it."""
+    if blocks.width(X) == 1:
+        return jnp.sign(blocks.peaks(X)[0])
+    factor = blocks.gram(problem.mass(basis), X)
+    factor = jnp.nan_to_num(factor * reciprocal(blocks.lengths(factor)))
+    return jax.lax.linalg.svd(factor, compute_uv=False)[-1]

@@ -1,20 +1,25 @@
 """Checking the arguments of `eigsh` and `grqi`, and bringing them to one structure and dtype."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, PyTree, Shaped
 
 from .._core.blocks import Block
 from .._core.dtypes import as_numbers, is_traced
-from .._core.fixed import as_mask_or_indices, check_fixed
+from .._core.fixed import FixedLike, Selection, as_mask_or_indices, check_fixed
 from .._core.space import Space
 from .._core.vectors import as_vector
 from .._operators.base import LinearMap
-from .._operators.convert import System, acting_on, as_operators, dtypes_of, numbers_as_array
+from .._operators.convert import (
+    OperatorLike,
+    System,
+    acting_on,
+    as_operators,
+    dtypes_of,
+    numbers_as_array,
+)
 
 
 class Arguments(System):
@@ -25,7 +30,13 @@ class Arguments(System):
 
 
 def check_arguments(
-    A: Any, B: Any, preconditioner: Any, fixed: Any, X0: Any, like: Any, start_name: str = "X0"
+    A: OperatorLike,
+    B: OperatorLike | None,
+    preconditioner: OperatorLike | None,
+    fixed: FixedLike | None,
+    X0: PyTree,
+    like: PyTree,
+    start_name: str = "X0",
 ) -> Arguments:
     operators = as_operators(A=A, B=B, preconditioner=preconditioner)
     fixed = None if fixed is None else as_mask_or_indices(fixed)
@@ -41,7 +52,7 @@ def check_arguments(
     return Arguments(A, B, preconditioner, space, given, fixed, X0)
 
 
-def check_count(count: int, name: str, space: Space, fixed: Any) -> None:
+def check_count(count: int, name: str, space: Space, fixed: FixedLike | None) -> None:
     """Whether `count` vectors fit. A traced `fixed` is judged when its values are known."""
     available = space.size
     if fixed is not None and not any(map(is_traced, jax.tree.leaves(fixed))):
@@ -53,7 +64,9 @@ def check_count(count: int, name: str, space: Space, fixed: Any) -> None:
         )
 
 
-def _space(operators: dict[str, LinearMap | None], fixed: Any, X0: Any, like: Any) -> Space:
+def _space(
+    operators: dict[str, LinearMap | None], fixed: Selection | None, X0: PyTree, like: PyTree
+) -> Space:
     if like is not None:
         space = Space.of(like)
         if space.size == 0:
@@ -75,7 +88,7 @@ def _space(operators: dict[str, LinearMap | None], fixed: Any, X0: Any, like: An
     )
 
 
-def _as_block(X0: Any, space: Space, name: str) -> Block:
+def _as_block(X0: PyTree, space: Space, name: str) -> Block:
     X0 = jax.tree.map(lambda leaf: as_numbers(leaf, name), X0)
     leaves = jax.tree.leaves(X0)
     widths = {leaf.shape[-1:] for leaf in leaves}

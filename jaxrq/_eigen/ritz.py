@@ -1,28 +1,87 @@
-"""The Rayleigh-Ritz step, and how good its pairs are."""
+"""Which eigenvalues are wanted, the Rayleigh-Ritz step, and how good its pairs are."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._core import blocks
 from .._core.blocks import Block, PerColumn, Small
-from .._core.options import swamping_level
-from .._core.vectors import Real, add_scaled, matmul, reciprocal
-from .._linalg.orthonormal import Conditioned, condition, whitening
-from .eigenproblem import Eigenproblem
+from .._core.dtypes import real_dtype
+from .._core.options import rounding_level
+from .._core.vectors import Real, Same, matmul, reciprocal
+from .._linalg.orthonormal import diagonal, polishing
+from .reduction import Eigenproblem
+
+Kind: TypeAlias = Literal["low", "high", "near", "far"]
+
+
+class Target(eqx.Module):
+    """An end of the spectrum, or the eigenvalues near `centre` or far from it."""
+
+    kind: Kind = eqx.field(static=True)
+    centre: Real | float = 0.0
+
+    @property
+    def is_end(self) -> bool:
+        return self.kind in ("low", "high")
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.kind in ("high", "far") else 1
+
+    def rank(self, values: PerColumn) -> PerColumn:
+        """The eigenvalues of least rank are wanted."""
+        return self.sign * (values if self.is_end else jnp.abs(values - self.centre))
+
+    def in_units_of(self, problem: Eigenproblem) -> "Target":
+        if self.is_end:
+            return self
+        centre = (jnp.asarray(self.centre, problem.norm.dtype) - problem.shift) / problem.unit
+        if problem.B is None:
+            # Outside the spectrum, any centre on the same side asks for the same.
+            centre = jnp.clip(centre, *_enclosure(problem))
+        return Target(self.kind, centre)
+
+    def within(self, values: PerColumn, present: Bool[Array, " k"]) -> "Target":
+        """A target that orders these values alike, without the rounding of a distant centre."""
+        if self.is_end:
+            return self
+        low = jnp.min(jnp.where(present, values, jnp.inf))
+        high = jnp.max(jnp.where(present, values, -jnp.inf))
+        return Target(self.kind, jnp.clip(self.centre, low, high))
+
+    def order(self, values: PerColumn, present: Bool[Array, " k"]) -> Int[Array, " k"]:
+        return jnp.argsort(jnp.where(present, self.within(values, present).rank(values), jnp.inf))
+
+
+def _enclosure(problem: Eigenproblem) -> tuple[Real, Real]:
+    """An interval around the spectrum. For bands it is tight, since shifts are solved with."""
+    A, wide = problem.A, 16 * problem.norm
+    bands, absolute = A.operator._bands(), A.operator._absolute()
+    if bands is None or absolute is None:
+        return -wide, wide
+    diagonal = bands[0].real
+    radii = absolute._product(jnp.ones_like(diagonal)) - jnp.abs(diagonal)
+    low, high = jnp.min(diagonal - radii), jnp.max(diagonal + radii)
+    return jnp.maximum(low * A.factor, -wide), jnp.minimum(high * A.factor, wide)
 
 
 class Ritz(NamedTuple):
     """Approximate eigenpairs with `X'BX = I`. Where the space has no room, a column is zero.
 
+    Only `evaluate` makes them, from fresh products, so a solver cannot misjudge its own answer.
+
     Attributes:
         images_under_B: `B X`, or `None` for B = I.
         residuals: `A x - theta B x`, whose lengths are `errors`.
-        sizes, weights: The lengths of x and of `B x`.
-        rounding: The error that rounding excuses.
+        sizes: The lengths of x.
+        requested, rounding: The errors that the tolerance and that rounding excuse.
+        scaled_errors, scaled_sizes: `errors` and `sizes` once each row is scaled to size one.
+        graded_excess: The ratio of `scaled_errors` to the most that they may be.
     """
 
     values: PerColumn
@@ -31,8 +90,18 @@ class Ritz(NamedTuple):
     residuals: Block
     errors: PerColumn
     sizes: PerColumn
-    weights: PerColumn
+    requested: PerColumn
     rounding: PerColumn
+    scaled_errors: PerColumn
+    scaled_sizes: PerColumn
+    graded_excess: PerColumn
+
+    @staticmethod
+    def blank(problem: Eigenproblem, X: Block) -> "Ritz":
+        """The vectors X with nothing known of them, which is how a loop takes in its start."""
+        zeros = jnp.zeros(blocks.width(X), real_dtype(problem.dtype))
+        empty = jax.tree.map(jnp.zeros_like, X)
+        return Ritz(zeros, X, problem.B and empty, empty, *[zeros] * 7)
 
     @property
     def weighted(self) -> Block:
@@ -42,109 +111,135 @@ class Ritz(NamedTuple):
     def present(self) -> Bool[Array, " k"]:
         return self.sizes != 0
 
+    @property
+    def aim(self) -> PerColumn:
+        """The errors to iterate for. The rounding level is generous, and one can often beat it."""
+        return jnp.maximum(self.requested, self.rounding / 8)
+
+    @property
+    def shortfall(self) -> Real:
+        """The largest ratio of an error to the aim."""
+        return jnp.max(jnp.maximum(self.errors * reciprocal(self.aim), self.graded_excess))
+
     def first(self, count: int) -> "Ritz":
         return blocks.columns(self, slice(count))
 
-    def allowed(self, problem: Eigenproblem) -> PerColumn:
-        """The errors that the tolerance allows."""
-        return jnp.maximum(self._requested(problem), self.rounding)
+    def accurate(self, problem: Eigenproblem, share: float = 1.0) -> Bool[Array, " k"]:
+        """Which errors are within a share of what is allowed, or of a shift's rounding."""
+        noise = jnp.minimum(8 * problem.shift_rounding, problem.swamping)
+        allowed = jnp.maximum(jnp.maximum(self.requested, self.rounding), noise)
+        return (self.errors <= share * allowed) & (self.graded_excess <= share) & self.present
 
-    def aim(self, problem: Eigenproblem) -> PerColumn:
-        """The errors to iterate for. The rounding level is generous, and one can often beat it."""
-        return jnp.maximum(self._requested(problem), self.rounding / 8)
-
-    def _requested(self, problem: Eigenproblem) -> PerColumn:
-        size = jnp.abs(self.values + problem.shift / problem.unit)
-        return problem.tolerance.bound(jnp.minimum(problem.width, size) * self.weights)
-
-    def shortfall(self, problem: Eigenproblem) -> Real:
-        """The largest ratio of an error to the aim."""
-        return jnp.max(self.errors * reciprocal(self.aim(problem)))
-
-    def excused(self, problem: Eigenproblem, share: float = 1.0) -> Bool[Array, ""]:
-        """Whether all errors are within a share of what is allowed, or of a shift's rounding."""
-        noise = jnp.minimum(8 * problem.shift_rounding, swamping_level(problem.typical_row))
-        within = self.errors <= share * jnp.maximum(self.allowed(problem), noise)
-        return jnp.all(within & self.present)
-
-    def converged(self, problem: Eigenproblem, previous_shortfall: Real) -> Bool[Array, ""]:
-        """Whether to stop. The margin is for the residual that is computed afresh at the end."""
-        shortfall = self.shortfall(problem)
-        at_rest = (shortfall <= 0.5) | (2 * shortfall > previous_shortfall)
-        return at_rest & self.excused(problem, 0.9)
+    def converged(self, problem: Eigenproblem, shortfall: Real, before: Real) -> Bool[Array, ""]:
+        """Whether to stop, given the shortfall now and a step ago."""
+        at_rest = (shortfall <= 0.5) | (2 * shortfall > before)
+        return at_rest & jnp.all(self.accurate(problem, 0.9))
 
     def slack(self, problem: Eigenproblem) -> PerColumn:
         """How far each value may be from its eigenvalue."""
-        return self.sizes * (self.errors + self.rounding / 4) + problem.shift_rounding
+        plain = self.sizes * (self.errors + self.rounding / 4)
+        # In small rows, that could be more than the value itself.
+        graded = self.scaled_sizes * (self.scaled_errors + rounding_level(self.scaled_sizes) / 4)
+        graded = jnp.maximum(graded, problem.share * jnp.abs(self.values + problem.offset))
+        return jnp.minimum(plain, graded) + problem.shift_rounding
 
     def clusters(self, problem: Eigenproblem) -> Bool[Array, "k k"]:
         """Which of these ascending values are equal, to their accuracy."""
-        slack = self.slack(problem)
+        slack, count = self.slack(problem), len(self.values)
         apart = jnp.diff(self.values) > jnp.maximum(slack[1:], slack[:-1])
-        label = jnp.cumsum(jnp.pad(apart, (1, 0)))
-        return label[:, None] == label[None]
+        label = jnp.sum(np.tri(count, count - 1, -1, dtype=bool) & apart, axis=1)
+        return label[:, None] == label
+
+    def project_residuals(self, R: Block) -> Block:
+        """The part of R that is orthogonal to these vectors."""
+        return blocks.remove(R, self.weighted, self.vectors)
+
+    def project_vectors(self, Z: Block) -> Block:
+        """The part of Z that is B-orthogonal to these vectors."""
+        return blocks.remove(Z, self.vectors, self.weighted)
 
 
-def evaluate(problem: Eigenproblem, values: PerColumn, X: Block, image: Block) -> Ritz:
-    """The pairs `(values, X)`, given `A X`."""
-    sizes, terms = blocks.lengths(X), jnp.abs(values)
-    weighted, weights = None, sizes
-    if problem.B is not None:
-        weighted = problem.B(X)
-        weights = blocks.lengths(weighted)
-        # Under random signs nothing cancels. Where B is graded, its norm would excuse far more.
-        scattered = blocks.lengths(problem.B(jax.tree.map(jnp.multiply, problem.signs, X)))
-        terms *= jnp.maximum(scattered, jnp.sqrt(problem.norm_of_B)) * reciprocal(sizes)
-    residuals = add_scaled(image, -values, X if weighted is None else weighted)
-    rounding = problem.excusable_rounding(terms) * sizes
-    return Ritz(values, X, weighted, residuals, blocks.lengths(residuals), sizes, weights, rounding)
+def evaluate(problem: Eigenproblem, X: Block, values: PerColumn | None = None) -> Ritz:
+    """The pairs `(values, X)`, by default with Rayleigh quotients. It takes one block product."""
+    AX, BX = problem.A(X), problem.mass(X)
+    if values is None:
+        values = blocks.inners(X, AX) * reciprocal(blocks.inners(X, BX))
+    R, value = AX - BX * values, jnp.abs(values + problem.offset)
+    errors, sizes = blocks.lengths(R), blocks.lengths(X)
 
+    weights, terms, scales = sizes, jnp.abs(values) * sizes, problem.rows + value
+    if problem.rows_of_B is not None:
+        # Where B is graded, its norm would excuse far more than the rows in which x lies.
+        spread = jnp.maximum(blocks.lengths(X * problem.rows_of_B), jnp.sqrt(problem.norm_of_B))
+        weights, terms = blocks.lengths(BX), jnp.abs(values) * spread
+        scales = problem.rows + problem.rows_of_B * value
+    requested = problem.tolerance.bound(jnp.minimum(problem.width, value) * weights)
+    rounding = jnp.minimum(
+        rounding_level(jnp.maximum(problem.norm * sizes, terms)),
+        problem.swamping * sizes + rounding_level(2 * terms),
+    )
 
-def conditioned(problem: Eigenproblem, X: Block) -> Conditioned:
-    return condition(blocks.at_unit_size(X), problem.B)
+    # Those measures say nothing of an x that lies in rows far smaller than the largest. No scaling
+    # of the unknowns changes these, and `scaled_errors^2` is about the error of the value.
+    scaled_errors = jnp.sqrt(blocks.inners(R, R / scales))
+    scaled_sizes = jnp.sqrt(blocks.inners(X, X * scales))
+    allowed = problem.share * jnp.sqrt(value) + 8 * rounding_level(scaled_sizes)
+    excess = jnp.where(errors < problem.tolerance.atol, 0, scaled_errors * reciprocal(allowed))
+    measures = errors, sizes, requested, rounding, scaled_errors, scaled_sizes, excess
+    return Ritz(values, X, problem.B and BX, R, *measures)
 
 
 def rayleigh_ritz(
-    problem: Eigenproblem,
-    basis: Conditioned,
-    order: Callable[[PerColumn, Bool[Array, " k"]], Int[Array, " k"]] | None = None,
-) -> Ritz:
-    """The Ritz pairs of a subspace, ascending or in the order given to the values that are present.
+    problem: Eigenproblem, basis: Block, target: Target | None = None
+) -> tuple[PerColumn, Small]:
+    """The Ritz values of a span by rank or ascending, and the weights that give their vectors.
 
-    It takes one product with A for each column.
+    `basis` is as `orthonormalise` leaves it. This takes one block product.
     """
-    image = problem.A(basis.block)
-    values, weights = small_eigenpairs(blocks.gram(basis.block, image), whitening(basis.gram))
-    if order is not None:
-        places = order(values, blocks.peaks(weights) > 0)
-        values, weights = values[places], weights[:, places]
-    return evaluate(problem, values, *(blocks.mix(X, weights) for X in (basis.block, image)))
+    image = problem.A(basis)
+    if blocks.width(basis) == 1:
+        return blocks.inners(basis, image), jnp.ones((1, 1), problem.dtype)
+    return small_eigenpairs(
+        blocks.gram(basis, image), blocks.gram(basis, problem.mass(basis)), target
+    )
 
 
-def small_eigenpairs(matrix: Small, basis: Small) -> tuple[PerColumn, Small]:
-    """The eigenpairs of `basis' matrix basis`, with the vectors as combinations of `basis`.
-
-    Its zero columns stay zero, and come last.
-    """
-    projected = matmul(basis.conj().T, matmul(matrix, basis))
-    absent = blocks.peaks(basis) == 0
-    values, rotation = jnp.linalg.eigh(set_aside(projected, absent))
-    present = jnp.arange(len(values)) < len(values) - jnp.sum(absent)
-    return jnp.where(present, values, 0), jnp.where(present[None], matmul(basis, rotation), 0)
+def small_eigenpairs(H: Small, G: Small, target: Target | None) -> tuple[PerColumn, Small]:
+    """Those of `H y = theta G y`, where G is near the identity but for rows that vanish."""
+    present = diagonal(G) > 0.5
+    polish = jnp.where(present, polishing(G), 0)
+    values, rotation = ranked_eigenpairs(congruent(H, polish), present, target or Target("low"))
+    return values, matmul(polish, rotation)
 
 
-def set_aside(matrix: Small, absent: Bool[Array, " n"]) -> Small:
-    """`matrix`, which is zero in the absent rows, with an eigenvalue above all others in each."""
+def congruent(matrix: Small, weights: Small) -> Small:
+    return blocks.gram(weights, matmul(matrix, weights))
+
+
+def ranked_eigenpairs(
+    matrix: Small, present: Bool[Array, " n"] | None, target: Target
+) -> tuple[PerColumn, Small]:
+    """Those of a matrix that is zero outside the `present` rows, by rank, and then zeros."""
+    sign = target.sign if target.is_end else 1
+    matrix, bound = set_aside(sign * matrix, present)
+    vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
+    absent = values > bound
+    values, vectors = jnp.where(absent, 0, sign * values), jnp.where(absent, 0, vectors)
+    if target.is_end:
+        return values, vectors
+    order = target.order(values, ~absent)
+    return values[order], vectors[:, order]
+
+
+def set_aside(matrix: Small, present: Bool[Array, " n"] | None) -> tuple[Small, ArrayLike]:
+    """`matrix` with a large eigenvalue in each absent row, and a bound that parts those off."""
+    if present is None:
+        return matrix, jnp.inf
     bound = jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
-    high = jnp.where(absent, jnp.where(bound > 0, 2 * bound, 1), 0)
-    return matrix + jnp.diag(high).astype(matrix.dtype)
+    bound = jnp.where(bound > 0, 1.5 * bound, 1)
+    return jnp.where(np.eye(len(matrix), dtype=bool) & ~present, 1.5 * bound, matrix), bound
 
 
-def project_residuals(ritz: Ritz, R: Block) -> Block:
-    """The part of R that is orthogonal to the Ritz vectors."""
-    return blocks.remove(R, ritz.weighted, ritz.vectors)
-
-
-def project_vectors(ritz: Ritz, Z: Block) -> Block:
-    """The part of Z that is B-orthogonal to the Ritz vectors."""
-    return blocks.remove(Z, ritz.vectors, ritz.weighted)
+def reorder(tree: Same, order: Int[Array, " k"]) -> Same:
+    """A tree of blocks and of numbers for each column, with the columns in that order."""
+    return jax.tree.map(lambda x: x[order] if x.ndim == 1 else blocks.permute(x, order), tree)

@@ -1,20 +1,22 @@
-"""Judging what a solver found, from the answer itself, and handing it to the caller."""
+"""What a solver is given and hands back, and the way from that to the caller's result."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._core import blocks
 from .._core.blocks import Block
-from .._core.results import Failure, Solution, Status, any_failure, raise_on_failure, status_of
-from .._core.vectors import as_pytree, scale
-from .derivative import Linearisation, Operators, attach_derivative
-from .eigenproblem import Eigenproblem
-from .outcome import Controls, Outcome, record
-from .reduce import Setup
-from .ritz import Ritz, evaluate
+from .._core.options import Options
+from .._core.results import Diagnosis, Failure, History, Solution, report_progress
+from .._core.vectors import as_pytree
+from .derivative import Spectrum, differentiable
+from .reduction import Eigenproblem, Operators
+from .ritz import Ritz
+from .shifted import Resolvent
+from .verification import accuracy_failures
 
 
 class EigenSolution(Solution):
@@ -44,72 +46,95 @@ class EigenSolution(Solution):
         return iter((self.eigenvalues, self.eigenvectors))
 
 
-def conclude(
-    setup: Setup, outcome: Outcome, controls: Controls, key: PRNGKeyArray
-) -> EigenSolution:
-    problem, rejected = setup.problem, ~controls.active
-    order = jnp.argsort(outcome.ritz.values)
-    X = blocks.with_positive_peaks(blocks.permute(outcome.ritz.vectors, order))
-    ritz = evaluate(problem, outcome.ritz.values[order], X, problem.A(X))
-    failures = setup.failures + _verify(problem, ritz, outcome)
-    ritz = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), ritz)
+class Log(NamedTuple):
+    """The work done so far. The turn of a loop that takes in the start is step zero."""
 
-    tied = None if outcome.tied is None else outcome.tied[order]
-    at = Linearisation(problem, ritz, outcome.complement, tied, any_failure(failures), key)
-    pairs, whole = attach_derivative(Operators(setup.A, setup.B), at)
-    eigenvectors = pairs.basis
+    num_steps: Int[Array, ""]
+    num_matvecs: Int[Array, ""]
+    history: History | None
+
+
+class Controls(NamedTuple):
+    """A lane that is not `active` must do no work."""
+
+    name: str
+    options: Options
+    max_steps: int
+    active: Bool[Array, ""]
+
+    def empty_log(self, problem: Eigenproblem) -> Log:
+        history = History.empty(self.max_steps, problem.norm.dtype)
+        return Log(jnp.int32(-1), jnp.int32(0), history if self.options.history else None)
+
+    def record(self, problem: Eigenproblem, log: Log, wanted: Ritz, due: Bool[Array, ""]) -> Log:
+        """Note the wanted pairs in the row of the current step."""
+        if self.options.progress:
+            report_progress(self.name, due, log.num_steps, _residual(problem, wanted))
+        if log.history is None:
+            return log
+        value = jnp.sum(problem.unit * wanted.values + problem.shift)
+        history = log.history.record(log.num_steps, _residual(problem, wanted), value)
+        return log._replace(history=history)
+
+
+class Outcome(NamedTuple):
+    """What a solver found.
+
+    Attributes:
+        ritz: The wanted pairs, ascending.
+        tied: Which of them could give way to an eigenvalue outside. `None` if that is unknown.
+        rest: What is known of the rest of the spectrum, which derivatives use.
+        failures: Reasons to doubt that these are the pairs asked for.
+    """
+
+    ritz: Ritz
+    tied: Bool[Array, " k"] | None
+    rest: Spectrum | Resolvent | None
+    out_of_steps: Bool[Array, ""]
+    failures: list[Failure]
+    log: Log
+
+
+def conclude(
+    problem: Eigenproblem,
+    pencil: Operators,
+    outcome: Outcome,
+    controls: Controls,
+    input_failures: list[Failure],
+) -> tuple[EigenSolution, Diagnosis]:
+    """Verify, attach the derivative, and return to the caller's units."""
+    ritz, log, rejected = outcome.ritz, outcome.log, ~controls.active
+    inaccurate = accuracy_failures(problem, ritz, outcome.out_of_steps)
+    diagnosis = Diagnosis.of([*input_failures, *inaccurate, *outcome.failures])
+
+    ritz = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), ritz)
+    X = blocks.with_positive_peaks(ritz.vectors)
+    ritz = ritz._replace(vectors=X, images_under_B=problem.B and problem.B(X))
+    found = differentiable(pencil, problem, ritz, outcome.rest, outcome.tied, diagnosis.failed)
+    eigenvectors = found.eigenvectors
     if jnp.issubdtype(problem.dtype, jnp.complexfloating):
         # Turning them again moves nothing, but gives the derivative that keeps the phases.
         eigenvectors = blocks.with_positive_peaks(eigenvectors)
-    shift = scale(problem.shift, jnp.eye(len(order), dtype=problem.dtype))
-    log = record(problem, outcome.log, ritz)
+    identity = jnp.eye(len(ritz.values), dtype=problem.dtype)
+    if log.history is not None:
+        # The last row is that of the answer, which need not be the last iterate.
+        last = log._replace(num_steps=jnp.maximum(log.num_steps, 0))
+        log = controls.record(problem, last, ritz, jnp.array(False))
 
     solution = EigenSolution(
-        eigenvalues=problem.unit * jnp.diagonal(pairs.projected).real + problem.shift,
-        eigenvectors=as_pytree(scale(problem.vector_unit, eigenvectors)),
-        basis=as_pytree(scale(problem.vector_unit, whole.basis)),
-        projected=scale(problem.unit, whole.projected) + shift,
+        eigenvalues=problem.unit * found.eigenvalues + problem.shift,
+        eigenvectors=as_pytree(problem.vector_unit * eigenvectors),
+        basis=as_pytree(problem.vector_unit * found.basis),
+        projected=problem.unit * found.projected + problem.shift * identity,
         repeated=(jnp.sum(ritz.clusters(problem), axis=1) > 1) & ~rejected,
-        status=status_of(failures),
-        residual=problem.residual_unit * jnp.max(ritz.errors),
+        status=diagnosis.status,
+        residual=_residual(problem, ritz),
         num_steps=jnp.where(rejected, 0, log.num_steps),
-        num_matvecs=setup.num_matvecs + log.num_matvecs + len(order),
+        num_matvecs=problem.num_matvecs + log.num_matvecs,
         history=log.history,
     )
-    return (
-        raise_on_failure(solution, failures, controls.name) if controls.options.throw else solution
-    )
+    return solution, diagnosis
 
 
-def _verify(problem: Eigenproblem, ritz: Ritz, outcome: Outcome) -> list[Failure]:
-    inaccurate = ~ritz.excused(problem)
-    at_rounding = ritz.errors <= jnp.maximum(
-        ritz.allowed(problem), problem.rounding(ritz.values) * ritz.sizes
-    )
-    return [
-        Failure(
-            ~jnp.isfinite(jnp.sum(ritz.errors)),
-            Status.non_finite,
-            "A product held NaN or inf during the solve.",
-        ),
-        Failure(
-            inaccurate & jnp.all(at_rounding & ritz.present),
-            Status.stagnated,
-            "The problem is too badly scaled for this precision: the rounding errors of its "
-            "largest rows swamp the rest. Hold entries with `fixed` in place of a penalty, or set "
-            "`atol` to the residual that you accept.",
-        ),
-        Failure(
-            inaccurate & outcome.out_of_steps,
-            Status.max_steps_reached,
-            "The residual did not meet the tolerance in `max_steps` steps. Raise `max_steps` or "
-            "`rtol`, pass a `preconditioner`, or raise `k` to hold a tight cluster whole.",
-        ),
-        Failure(
-            inaccurate,
-            Status.stagnated,
-            "The iteration stopped making progress short of the tolerance. Products may be "
-            "inexact, or a start may lie midway between two subspaces. Raise `rtol`, or move it.",
-        ),
-        *outcome.failures,
-    ]
+def _residual(problem: Eigenproblem, ritz: Ritz) -> Array:
+    return problem.vector_unit / problem.A.factor * jnp.max(ritz.errors)

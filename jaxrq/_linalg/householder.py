@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._core.vectors import add_scaled, matmul, safe_norm, scale, vdot
+from .._core.vectors import matmul, safe_norm, vdot
 
 
 class Rotation(NamedTuple):
@@ -47,10 +47,10 @@ def _by_reflections(matrix: Inexact[Array, "n n"]) -> tuple[Rotation, Array, Arr
         x, head = jnp.where(rows > j, A[:, j], 0), A[j + 1, j]
         beta = -jnp.copysign(safe_norm(x), head.real)
         pivot, empty = head - beta.astype(A.dtype), beta == 0
-        tau = jnp.where(empty, 0, scale(-1 / beta, pivot))
+        tau = jnp.where(empty, 0, -pivot / beta.astype(A.dtype))
         v = jnp.where(rows == j + 1, 1, x / jnp.where(empty, 1, pivot))
         w = tau * matmul(A, v)
-        w = add_scaled(w, -tau * vdot(w, v) / 2, v)
+        w -= tau * vdot(w, v) / 2 * v
         return A - jnp.outer(v, w.conj()) - jnp.outer(w, v.conj()), (v, beta, tau)
 
     reduced, steps = jax.lax.scan(reflect, matrix, rows[:-1])

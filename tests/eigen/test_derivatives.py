@@ -33,7 +33,7 @@ def slope(f, mode=jax.jacfwd):
     return jax.jit(mode(f))(0.0)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_repeat_elsewhere_spoils_no_simple_vector(mode):
     A = np.diag([1.0, 4, 4])
@@ -46,7 +46,7 @@ def test_a_repeat_elsewhere_spoils_no_simple_vector(mode):
     np.testing.assert_allclose(slope(entries, mode), [0, -1 / 3, 0, 1], atol=1e-14)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("k", [2, 3], ids=["cluster cut", "cluster whole"])
 def test_nor_at_second_order(k):
     A, direction = np.diag([1.0, 4, 4]), mirrored(3, (0, 1), (1, 2))
@@ -79,7 +79,7 @@ def subspace_loss(X, H, V, w):
     return (weights * whole + weights.T * parts).sum().real + (w[0] + w[1]) ** 2 + w[2] ** 3
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("solver", "dtype"),
     [("eigsh", np.complex128), ("grqi", np.float64), ("grqi on products", np.float64)],
@@ -121,7 +121,7 @@ def test_check_grads_at_a_repeat_with_fixed_entries():
     check_grads(outputs, (A,), order=2, eps=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("solver", ["eigsh", "grqi"])
 def test_a_cotangent_on_fixed_entries_counts_for_nothing(solver):
     rng = np.random.default_rng(4)
@@ -138,7 +138,6 @@ def test_a_cotangent_on_fixed_entries_counts_for_nothing(solver):
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(A), (expected + expected.T) / 2, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_complex_eigenvector_keeps_its_phase():
     A = hermitian(np.random.default_rng(2), 5, np.complex128)
     check_grads(jax.jit(lambda A: lowest(A, 2).eigenvectors), (A,), order=1, eps=1e-6)
@@ -177,7 +176,7 @@ def test_a_tie_in_magnitude_has_no_derivative():
     np.testing.assert_allclose(slope(values), [np.nan, 1])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dense", [True, False])
 def test_a_failed_lane_is_nan_unless_it_is_masked(dense):
     A = np.diag(np.arange(1.0, 9))
@@ -194,7 +193,6 @@ def test_a_failed_lane_is_nan_unless_it_is_masked(dense):
     assert np.isnan(gradient(lanes, jnp.array(False))[1]).any()
 
 
-@pytest.mark.slow
 def test_a_band_matrix_and_a_tiny_cotangent():
     n = 300
     d, e = np.linspace(0, 1, n) ** 2 + 2, -np.ones(n - 1)
@@ -209,7 +207,6 @@ def test_a_band_matrix_and_a_tiny_cotangent():
     np.testing.assert_allclose(1e200 * jax.jit(jax.grad(loss))(d), expected, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_the_sharpness_of_a_pytree_has_a_gradient():
     def f(p, weight):
         return weight * jnp.sum(p["w"] ** 4) + jnp.sum(p["b"] ** 2)

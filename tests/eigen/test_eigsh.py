@@ -14,7 +14,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxrq
 from tests.matrices import as_function, as_shipped, forms, grid_laplacian, hermitian
-from tests.spectra import KINDS, assert_eigenpairs, mass_matrix, pencil, with_eigenvalues
+from tests.spectra import KINDS, assert_eigenpairs, errors, mass_matrix, pencil, with_eigenvalues
 
 N, K = 48, 4
 
@@ -67,6 +67,11 @@ def test_every_spectrum_at_every_scale(selection, dtype, extra):
         # Where eigenvalues crowd geometrically, no polynomial resolves them. They may fail.
         if sol.success or kind != "decaying" or selection == "LM" or "dense" in extra:
             assert_eigenpairs(sol, A, which=which, **problem)
+        else:
+            assert str(sol.status) in ("max_steps_reached", "stagnated", "unverified")
+            found = errors(sol, A, **problem)
+            assert found["orthonormal"] <= 1
+            assert found["ascending"] <= 1
 
 
 @pytest.mark.parametrize("which", ["LM", "SM", "SA", "LA"])
@@ -77,7 +82,7 @@ def test_each_which(which):
     assert V.shape == (6, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dense", [True, False])
 @pytest.mark.parametrize("A", [[[2, 1], [1, 2]], [[2, 1j], [-1j, 2]]], ids=["integers", "complex"])
 def test_the_smallest_size_with_k_equal_to_n(A, dense):
@@ -91,7 +96,7 @@ def test_dirichlet_nodes():
     np.testing.assert_allclose(V[:, 0], [0, 0.5, 0.5**0.5, 0.5, 0], atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("multiple", [0.0, -3.0])
 def test_a_multiple_of_the_identity(multiple):
     A = multiple * np.eye(N)
@@ -117,7 +122,7 @@ def test_an_ill_conditioned_mass_matrix():
     np.testing.assert_allclose(jaxrq.eigsh(A, 3, which="SA", B=B).eigenvalues, expected, rtol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dense", [True, False])
 def test_the_norm_of_a_graded_mass_matrix_excuses_no_error_in_its_light_modes(dense):
     A = (2 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1)).astype(np.float32)
@@ -147,7 +152,6 @@ def test_a_check_that_finds_more_than_the_steps_allow_is_no_success():
     assert sol.status != jaxrq.Status.success
 
 
-@pytest.mark.slow
 def test_the_interior_of_a_long_band_matrix():
     n = 5000
     A = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
@@ -157,7 +161,6 @@ def test_the_interior_of_a_long_band_matrix():
         np.testing.assert_allclose(jaxrq.eigsh(A, 3, sigma=sigma).eigenvalues, expected, atol=1e-13)
 
 
-@pytest.mark.slow
 def test_edge_states_and_the_edges_of_a_wide_gap():
     n = 1000
     for weak, sigma in [(0.01, 0.0), (0.5, 1e-3), (0.5, 0.3), (0.5, 12.0)]:
@@ -173,14 +176,13 @@ def test_repeats_are_marked():
     np.testing.assert_array_equal(sol.repeated, [False, True, True, False])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("form", ["csr", "bcoo", "lineax_sum", "closure"])
 def test_other_forms(form):
     A = grid_laplacian(4).toarray()
     assert_eigenpairs(jaxrq.eigsh(forms(A)[form], 3, like=np.zeros(16)), A, which="LM")
 
 
-@pytest.mark.slow
 def test_the_top_of_a_network_hessian():
     model = eqx.nn.MLP(3, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
     x = np.random.default_rng(0).standard_normal((20, 3))
@@ -210,7 +212,6 @@ def test_a_function_of_a_pytree():
     np.testing.assert_allclose(V["b"][..., 0], [[1, 0], [0, 0]], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_lanes_are_independent_and_keep_their_own_history():
     rng = np.random.default_rng(0)
     easy, hard = (with_eigenvalues(rng, d) for d in (np.arange(N) > 3.0, np.geomspace(1e-6, 1, N)))
@@ -237,7 +238,6 @@ def test_a_second_call_compiles_nothing(compilations):
     assert not compilations
 
 
-@pytest.mark.slow
 def test_sharded_vectors_stay_sharded():
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Explicit,))
     d = jax.device_put(np.linspace(1, 2, 64), NamedSharding(mesh, PartitionSpec("rows")))
@@ -291,7 +291,6 @@ def test_running_out_of_steps_leaves_ritz_pairs():
     np.testing.assert_allclose(V.T @ A @ V, np.diag(sol.eigenvalues), atol=1e-14)
 
 
-@pytest.mark.slow
 def test_a_shift_far_outside_the_spectrum_of_a_band_matrix():
     T = jaxrq.Tridiagonal(np.full(400, 2.0), -np.ones(399))
     exact = 2 - 2 * np.cos(np.pi * np.arange(1, 401) / 401)

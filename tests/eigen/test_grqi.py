@@ -64,7 +64,7 @@ def test_convergence_is_cubic(form, safeguard):
     assert np.log(after[0] / after[1]) / np.log(before[0] / before[1]) == pytest.approx(3, abs=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 def test_the_safeguard_reaches_the_nearest_subspace_from_afar(form):
     rng, d = np.random.default_rng(0), np.array([1, 2, 2.01, 2.02, 3, 4, 5])
     solve = jax.jit(jax.vmap(lambda X: jaxrq.grqi(form(np.diag(d)), X, throw=False)))
@@ -81,7 +81,7 @@ def banded(matrix, bandwidth):
     return jaxrq.Tridiagonal(bands[0], bands[1, :-1]) if bandwidth == 1 else jaxrq.Banded(bands)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("structure", "dtype"),
     [
@@ -132,7 +132,7 @@ def test_repeated_eigenvalues_inside_and_across_the_subspace(form, safeguard):
         np.testing.assert_allclose(sol.eigenvalues, np.linalg.eigvalsh(A)[chosen], atol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 def test_an_exact_start_takes_no_steps(form):
     sol = jaxrq.grqi(form(np.diag([1.0, 2, 3])), np.array([1.0, 0, 0]))
     assert sol.num_steps == 0
@@ -141,14 +141,14 @@ def test_an_exact_start_takes_no_steps(form):
     assert angle(step, np.eye(3, 2)) < 1e-15
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("structure", [np.asarray, lambda A: banded(A, 2)], ids=["array", "banded"])
 def test_a_shift_that_is_an_eigenvalue_before_the_vector_is(structure):
     sol = jaxrq.grqi(structure(np.diag([1.0, 2, 3])), np.array([0.25, 1, 0.25]), safeguard=False)
     np.testing.assert_allclose(sol.eigenvectors[:, 0], [0, 1, 0], atol=1e-14)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("n", [1, 2])
 def test_the_whole_space(n):
     rng = np.random.default_rng(0)
@@ -156,7 +156,7 @@ def test_the_whole_space(n):
     assert_eigenpairs(jaxrq.grqi(A, normal(rng, (n, n)), B=B), A, B=B, which="SA")
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("lightest", [1e-12, 0.0, -1e-12])
 def test_a_long_graded_mass_matrix_is_judged_by_its_own_rows(lightest):
     masses = np.r_[np.geomspace(1, 1e-12, 999), lightest]

@@ -6,10 +6,10 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 
+from jaxrq._constrained.constraints import _tall_svd as tall_svd
 from jaxrq._core.vectors import inner
 from jaxrq._linalg.cg import cg
 from jaxrq._linalg.householder import _by_reflections
-from jaxrq._linalg.orthonormal import tall_svd
 from jaxrq._linalg.tridiagonal import Jacobi, resolvent, solve_with_derivative
 from tests.matrices import hermitian, normal
 

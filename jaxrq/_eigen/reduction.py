@@ -1,0 +1,314 @@
+"""From the caller's operators to a pencil at unit scale, and what can be wrong with them."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Inexact
+
+from .._core import blocks, vectors
+from .._core.blocks import Block, PerColumn
+from .._core.dtypes import epsilon, real_dtype
+from .._core.fixed import free_entries
+from .._core.options import Options, Tolerance, krylov_step_limit, rounding_level, swamping_level
+from .._core.results import Failure, Status, any_failure
+from .._core.space import Seed, Space
+from .._core.vectors import Real, Vector, inner, reciprocal
+from .._linalg import spectrum
+from .._linalg.definite import DENSE_UP_TO, Cholesky, diagonal_sizes, factorise_mass, probe_mass
+from .._operators.base import LinearMap
+from .._operators.measure import Measurement, measure, on_free, prepare, random_signs
+from .inputs import Arguments
+
+_POWER_STEPS = 3
+_BALANCING_STEPS = 4
+
+
+class Scaled(eqx.Module):
+    """`factor * operator` on the free entries, for vectors that are zero on the rest."""
+
+    operator: LinearMap
+    factor: Real
+    free: Bool[Array, " n"] | None
+
+    def __call__(self, X: Block, *, hermitian: bool = False) -> Block:
+        """With `hermitian`, the product that derivatives go through."""
+        image = self.operator._apply_to_columns(X, for_derivative=hermitian)
+        return on_free(self.free, image * self.factor)
+
+    def mv(self, x: Vector) -> Vector:
+        return on_free(self.free, self.operator._apply(x) * self.factor)
+
+
+class Operators(NamedTuple):
+    """A and B with their gradients."""
+
+    A: Scaled
+    B: Scaled | None
+
+    def apply(self, X: Block) -> tuple[Block, Block]:
+        return self.A(X, hermitian=True), X if self.B is None else self.B(X, hermitian=True)
+
+
+class Eigenproblem(eqx.Module):
+    """`A x = theta B x`, without gradients. The caller's eigenvalue is `unit * theta + shift`.
+
+    Attributes:
+        single: A copy of A in single precision. Products are bound by memory, so its own
+            take half the time or far less.
+        cholesky: The factor of B, if it was factorised.
+        offset: `shift` in the units of theta.
+        norm, norm_of_B: Lower bounds on the norms, within a small factor of them.
+        ends: Two points in the spectrum near its ends, if they were asked for.
+        width: About the width of the spectrum, and for B = I a lower bound on it.
+        swamping: The most rounding that is excused where a few huge rows swamp the rest.
+        rows, rows_of_B: One column with the scale of each unknown. For `D T D` it is about `D^2`.
+        tolerance: With `atol` in the units of the residual.
+    """
+
+    A: Scaled
+    B: Scaled | None
+    preconditioner: Scaled | None
+    single: Scaled | None
+    cholesky: Cholesky | None
+    shift: Real
+    offset: Real
+    norm: Real
+    norm_of_B: Real
+    ends: tuple[Real, Real] | None
+    width: Real
+    swamping: Real
+    rows: Block
+    rows_of_B: Block | None
+    tolerance: Tolerance
+    seed: Seed
+    space: Space = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    num_matvecs: int = eqx.field(static=True)
+
+    @property
+    def unit(self) -> Real:
+        return (1 if self.B is None else self.B.factor) / self.A.factor
+
+    @property
+    def vector_unit(self) -> Real | float:
+        """The caller's eigenvector is this multiple of x."""
+        return 1.0 if self.B is None else jnp.sqrt(self.B.factor)
+
+    @property
+    def shift_rounding(self) -> Real:
+        """The shift has left the operator, but what it did to the entries stays."""
+        return epsilon(self.dtype) * jnp.abs(self.offset)
+
+    @property
+    def share(self) -> Real:
+        """The relative error that an eigenvalue may have, however small it is beside the norm."""
+        return jnp.maximum(
+            1e-3 if self.norm.dtype == np.float32 else 1e-5, 10 * self.tolerance.rtol
+        )
+
+    @property
+    def krylov_steps(self) -> int:
+        return krylov_step_limit(self.space.size)
+
+    def mass(self, X: Block) -> Block:
+        """`B X`."""
+        return X if self.B is None else self.B(X)
+
+    def shifted(self, shifts: PerColumn | Real, X: Block) -> Block:
+        """`(A - shift B) x`, with one shift for all columns or one for each."""
+        return self.A(X) - self.mass(X) * shifts
+
+    def rounding(self, values: PerColumn) -> PerColumn:
+        """The rounding level of the residual of a vector of unit length."""
+        return rounding_level(jnp.maximum(self.norm, jnp.abs(values) * self.norm_of_B))
+
+    def random(self, number: int | Array, columns: int) -> Block:
+        """Each `number` gives a block that is unrelated to the others."""
+        seed = self.seed + jnp.asarray(number + 8).astype(np.uint32)
+        return on_free(self.A.free, self.space.random(seed, self.dtype, columns))
+
+    def standard_form(self, wanted: Bool[Array, ""]) -> Inexact[Array, "n n"]:
+        """`L^-1 A L^-'`, with zeros in the fixed rows and columns, and all zero if not `wanted`."""
+        matrix, free = self.A.operator._matrix(self.space.size, self.dtype), self.A.free
+        kept = wanted if free is None else wanted & free & free[:, None]
+        matrix = jnp.where(kept, matrix * self.A.factor, 0)
+        return matrix if self.cholesky is None else self.cholesky.standard_form(matrix)
+
+
+class Reduced(NamedTuple):
+    """The start `X0` has its gradients, and columns of unit size."""
+
+    problem: Eigenproblem
+    pencil: Operators
+    X0: Block | None
+    failures: list[Failure]
+
+
+def reduce_to_unit_scale(
+    arguments: Arguments,
+    count: int,
+    options: Options,
+    seed: Seed,
+    *,
+    factorise: bool,
+    find_ends: bool = False,
+) -> Reduced:
+    """The problem of finding `count` eigenpairs. A large B is factorised only with `factorise`."""
+    space, dtype, free = arguments.space, arguments.working_dtype(), None
+    tolerance = options.tolerance(dtype)
+    failures = [tolerance.failure()]
+    if arguments.fixed is not None:
+        free, bad_indices = free_entries(arguments.fixed, space.size)
+        message = f"`fixed` leaves fewer free entries than the {count} eigenvectors asked for."
+        failures += [*bad_indices, Failure(jnp.sum(free) < count, Status.invalid_input, message)]
+    X0 = arguments.X0
+    if X0 is not None:
+        X0 = blocks.at_unit_size(on_free(free, jax.tree.map(lambda x: x.astype(dtype), X0)))
+        finite = vectors.all_finite(jax.lax.stop_gradient(X0))
+        failures.append(Failure(~finite, Status.non_finite, "The start holds NaN or inf."))
+    # These are random signs too. XLA stores a quotient, where it would repeat the hash at each use.
+    signs = [random_signs(space, seed + np.uint32(i), dtype) for i in (0, 1)]
+    x, y = (on_free(free, jax.tree.map(lambda s: 0.5 / s, probe)) for probe in signs)
+    probes = blocks.join(_as_column(x), _as_column(y))
+
+    def scale(name: str, operator: LinearMap, centre: bool) -> tuple[Scaled, Real, Measurement]:
+        prepared = prepare(operator, space.size, dtype, centre=centre)
+        still = jax.lax.stop_gradient(prepared)
+        images = None
+        if operator._is_array:  # One pass over it gives both.
+            both = still.operator._apply_to_columns(probes)
+            images = blocks.columns(both, 0), blocks.columns(both, 1)
+        found = measure(name, still, (x, y), free, tolerance.rtol, images)
+        failures.extend(found.failures)
+        return Scaled(prepared.operator, _factor(found, still.shift), free), still.shift, found
+
+    moving_A, shift, of_A = scale("A", arguments.A, arguments.B is None)
+    A, single, ends = jax.lax.stop_gradient(moving_A), None, None
+    if find_ends:
+        single = _in_single(A)
+        # An array has lost its shift, which is all that could hide its width in single precision.
+        coarse = single is not None and A.operator._is_array
+        run = (single.mv, vectors.in_single(x)) if single and coarse else (A.mv, x)
+        low, high = (end.astype(shift.dtype) for end in spectrum.extreme_ritz_values(*run))
+        ends, norm = (low, high), jnp.maximum(-low, high)
+    else:
+        norm = _power_norm(A, of_A.image)
+    norm = jnp.where(of_A.norm == 0, 1, jnp.maximum(norm, of_A.norm))
+    message = "A product with `A` holds NaN or inf."
+    failures.append(Failure(~jnp.isfinite(norm), Status.non_finite, message))
+
+    moving_B = B = cholesky = rows_of_B = preconditioner = None
+    norm_of_B, width, residual_factor = jnp.ones_like(norm), of_A.width, A.factor
+    if arguments.B is not None:
+        moving_B, _, of_B = scale("B", arguments.B, False)
+        B = jax.lax.stop_gradient(moving_B)
+        norm_of_B = jnp.maximum(_power_norm(B, of_B.image), of_B.norm)
+        inverse = reciprocal(inner(of_B.image, of_B.image))
+        deviation = of_A.image - of_B.image * (inner(of_B.image, of_A.image) * inverse)
+        width = 2 * jnp.sqrt(inner(deviation, deviation) * inverse)
+        residual_factor /= jnp.sqrt(B.factor)
+        sizes = diagonal_sizes(B.operator, space, dtype, free, seed + np.uint32(2)) * B.factor
+        rows_of_B = _as_column(sizes * jnp.maximum(norm_of_B / _largest(sizes), 1))
+    if arguments.preconditioner is not None:
+        preconditioner = scale("preconditioner", arguments.preconditioner, False)[0]
+
+    if B is not None and (factorise or B.operator._is_array or space.size <= DENSE_UP_TO):
+        matrix = B.operator._matrix(space.size, dtype) * B.factor
+        cholesky, indefinite = factorise_mass(matrix, free, None)
+        failures += indefinite
+    elif B is not None:
+        start = on_free(free, space.random(seed + np.uint32(4), dtype))
+        failures += probe_mass(B.mv, sizes, start, ~any_failure(failures))
+
+    rows, products = _row_scales(A, probes, shift * A.factor, norm, of_A.typical_row)
+    problem = Eigenproblem(
+        A=A,
+        B=B,
+        preconditioner=jax.lax.stop_gradient(preconditioner),
+        single=single,
+        cholesky=cholesky,
+        shift=shift,
+        offset=shift * A.factor,
+        norm=norm,
+        norm_of_B=norm_of_B,
+        ends=ends,
+        width=width,
+        swamping=swamping_level(of_A.typical_row),
+        rows=_as_column(rows),
+        rows_of_B=rows_of_B,
+        tolerance=Tolerance(tolerance.rtol, tolerance.atol * residual_factor),
+        seed=jnp.asarray(seed),
+        space=space,
+        dtype=dtype,
+        num_matvecs=2 + products + (spectrum.STEPS if find_ends else _POWER_STEPS),
+    )
+    return Reduced(problem, Operators(moving_A, moving_B), X0, failures)
+
+
+def _factor(found: Measurement, shift: Real) -> Real:
+    # Nothing is left of a multiple of the identity. It still needs a size to measure rounding by.
+    nominal = jnp.maximum(jnp.abs(shift), jnp.finfo(shift.dtype).tiny ** 0.25)
+    return 1 / jnp.where(found.norm == 0, vectors.power_of_two(nominal), found.unit)
+
+
+def _in_single(A: Scaled) -> Scaled | None:
+    copy = A.operator._in_single(1 / A.factor) if A.factor.dtype == np.float64 else None
+    return None if copy is None else Scaled(copy, jnp.ones((), np.float32), A.free)
+
+
+def _power_norm(A: Scaled, start: Vector) -> Real:
+    def step(_: Array, state: tuple[Vector, Real]) -> tuple[Vector, Real]:
+        x = A.mv(state[0])
+        length = vectors.norm(x)
+        return x * reciprocal(length), length
+
+    zero = jnp.zeros_like(A.factor)
+    return jax.lax.fori_loop(np.int32(0), np.int32(_POWER_STEPS), step, (start, zero))[1]
+
+
+def _row_scales(
+    A: Scaled, probes: Block, offset: Real, norm: Real, typical: Real
+) -> tuple[Vector, int]:
+    """A positive S for which `S^-1/2 A S^-1/2` is of size one in each row, and the products taken.
+
+    A row that vanishes has the eigenvalue zero. Its scale asks for that to be told from the least
+    of the other rows.
+    """
+    space, eps = Space.of_columns(probes), epsilon(norm.dtype)
+    absolute, diagonal, products = A.operator._absolute(), A.operator._diagonal(), 0
+    if absolute is not None and diagonal is not None:
+        # By Schur's test, any positive weights give a scaled matrix of norm one at most.
+        diagonal = abs(diagonal * A.factor + offset)
+        weights = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+        kept = on_free(A.free, weights)
+        if absolute._is_array:  # A matrix product would first write out the absolute values.
+            sums = jnp.sum(absolute._matrix(space.size, real_dtype(norm.dtype)) * kept, axis=1)
+        else:
+            sums = absolute._product(kept)
+        rows = space.unflatten(on_free(A.free, sums * A.factor / weights + abs(offset)))
+    else:
+
+        def balance(_: Array, rows: Vector) -> Vector:
+            roots = jax.tree.map(jnp.sqrt, rows)
+            image = A(probes * _as_column(jax.tree.map(reciprocal, roots)))
+            return roots * jax.tree.map(lambda x: jnp.max(abs(x), axis=-1), image)
+
+        # Ruiz's iteration halves the exponents that are out of balance at each step.
+        rows = jax.lax.fori_loop(0, _BALANCING_STEPS, balance, abs(blocks.columns(probes, 0)))
+        rows = jax.tree.map(lambda x: jnp.where(x > eps**2 * typical, x, 0), rows)
+        rows *= jnp.maximum(norm * reciprocal(_largest(rows)), 1)
+        products = 2 * _BALANCING_STEPS
+    least = vectors.least_entry(jax.tree.map(lambda x: jnp.where(x > 0, x, jnp.inf), rows))
+    vanishing = jnp.minimum(1e-4 / eps * least, norm)
+    return jax.tree.map(lambda x: jnp.where(x > 0, x, vanishing), rows), products
+
+
+def _largest(x: Vector) -> Real:
+    return -vectors.least_entry(-x)
+
+
+def _as_column(x: Vector) -> Block:
+    return jax.tree.map(lambda leaf: leaf[..., None], x)

@@ -1,0 +1,145 @@
+"""Solves with `A - shift B`: direct where the operators allow it, and on a complement."""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Inexact
+
+from .._core.blocks import Block, PerColumn
+from .._core.dtypes import epsilon
+from .._core.space import Space
+from .._core.vectors import Real, Same, least_entry
+from .._linalg.bands import solve_shifted
+from .._linalg.definite import Cholesky
+from .._linalg.householder import Rotation, tridiagonalise
+from .._linalg.minres import Goal, Solved, minres
+from .._operators.measure import on_free
+from .inputs import Arguments
+from .reduction import Eigenproblem, Scaled
+from .ritz import Ritz, set_aside
+
+
+class Resolvent(eqx.Module):
+    """The bands of A and B, or those of T and I where `A = L Q T Q' L'` and `B = L L'`.
+
+    `least` is the scale of the smallest row.
+    """
+
+    A: Inexact[Array, "bands n"]
+    B: Inexact[Array, "bands n"]
+    cholesky: Cholesky | None
+    rotation: Rotation | None
+    least: Real
+    free: Bool[Array, " n"] | None
+    space: Space = eqx.field(static=True)
+
+    def __call__(self, shifts: PerColumn, R: Block, damping: PerColumn | None = None) -> Block:
+        """Column j is `(A - shifts[j] B)^-1 r`.
+
+        With a damping `eta` that is not all zero, an eigenvector at a distance `g` from the shift
+        is weighted by `g / (g^2 + eta^2)` in place of `1 / g`.
+        """
+
+        def plain(X: Array) -> Array:
+            # An eigenvalue can lie so near a round number that the solution would overflow.
+            nudge = 1.6 * epsilon(X.dtype) * jnp.maximum(jnp.abs(shifts), self.least)
+            return solve_shifted(self.A, self.B, shifts - nudge, X)
+
+        def damped(X: Array) -> Array:
+            poles = shifts + 1j * damping  # type: ignore[operator]
+            if not jnp.iscomplexobj(X):
+                return solve_shifted(self.A, self.B, poles, X.astype(poles.dtype)).real
+            both = solve_shifted(self.A, self.B, jnp.append(poles, poles.conj()), jnp.tile(X, 2))
+            return (both[:, : len(poles)] + both[:, len(poles) :]) / 2
+
+        X = self.space.flatten(R)
+        X = X if self.cholesky is None else self.cholesky.from_residuals(X)
+        X = X if self.rotation is None else self.rotation.apply(X, adjoint=True)
+        if damping is None:
+            X = plain(X)
+        else:
+            X = only_if(jnp.any(damping > 0), damped, only_if(~jnp.any(damping > 0), plain, X))
+        X = X if self.rotation is None else self.rotation.apply(X, adjoint=False)
+        X = X if self.cholesky is None else self.cholesky.to_vectors(X)
+        return self.space.unflatten(on_free(self.free, X))
+
+
+def only_if(condition: Bool[Array, ""], function: Callable[[Same], Same], x: Same) -> Same:
+    """`function(x)` or x. Under `vmap` the branches of a `cond` would all run, and at once."""
+    return jax.lax.while_loop(lambda s: s[0], lambda s: (False, function(s[1])), (condition, x))[1]
+
+
+def band_resolvent(problem: Eigenproblem) -> Resolvent | None:
+    """The resolvent, if both A and B are known to be band matrices."""
+
+    def bands(scaled: Scaled | None) -> Array | None:
+        if scaled is None:
+            return jnp.ones((1, problem.space.size), problem.dtype)
+        found = scaled.operator._bands()
+        return None if found is None else found * scaled.factor
+
+    if (A := bands(problem.A)) is None or (B := bands(problem.B)) is None:
+        return None
+    A, B = (jnp.pad(X, ((0, max(len(A), len(B), 2) - len(X)), (0, 0))) for X in (A, B))
+    free = problem.A.free
+    if free is not None:
+        kept = jax.vmap(jnp.roll, (None, 0))(free, -jnp.arange(len(A))) & free
+        A, B = jnp.where(kept, A, 0).at[0].add((~free).astype(A.dtype)), jnp.where(kept, B, 0)
+    return Resolvent(A, B, None, None, _least(problem), free, problem.space)
+
+
+def reduces_to_bands(given: Arguments | Eigenproblem) -> bool:
+    """Whether A is an array that is worth reducing to tridiagonal form."""
+    A = given.A.operator if isinstance(given.A, Scaled) else given.A
+    return A._is_array and given.preconditioner is None and given.space.size > 1
+
+
+def any_resolvent(problem: Eigenproblem, active: Bool[Array, ""]) -> Resolvent | None:
+    """That of band matrices, or else that of a dense A without a preconditioner, reduced once."""
+    if not reduces_to_bands(problem):
+        return band_resolvent(problem)
+    free = problem.A.free
+    rotation, diagonal, below = tridiagonalise(set_aside(problem.standard_form(active), free)[0])
+    T = jnp.stack([diagonal, jnp.pad(below, (0, 1))]).astype(problem.dtype)
+    identity = jnp.zeros_like(T).at[0].set(1)
+    return Resolvent(T, identity, problem.cholesky, rotation, _least(problem), free, problem.space)
+
+
+def _least(problem: Eigenproblem) -> Real:
+    return jnp.minimum(least_entry(problem.rows), 1)
+
+
+def solve_on_complement(
+    problem: Eigenproblem,
+    ritz: Ritz,
+    resolvent: Resolvent | None,
+    shifts: PerColumn,
+    rhs: Block,
+    goal: Goal,
+    *,
+    damping: PerColumn | None = None,
+    rough: bool = False,
+) -> Solved:
+    """Z, B-orthogonal to `ritz`, for which `(A - shift B) z - rhs` lies in the span of `B X`.
+
+    A resolvent serves as the preconditioner, and the rest is as in `minres`.
+    """
+    precondition: Callable[[Block], Block] | None = problem.preconditioner
+    if resolvent is not None:
+        # Just off the eigenvalue, rounding along the Ritz vector does not swamp the rest.
+        precondition = functools.partial(resolvent, shifts - 4 * problem.rounding(shifts))
+    plain = precondition is None and problem.B is None
+    return minres(
+        functools.partial(problem.shifted, shifts),
+        rhs if rough else ritz.project_residuals(ritz.project_residuals(rhs)),
+        goal=goal,
+        max_steps=problem.krylov_steps,
+        precondition=precondition,
+        project=ritz.project_residuals,
+        project_solution=None if plain else ritz.project_vectors,
+        damping=damping,
+        rough=rough,
+    )

@@ -1,0 +1,1 @@
+"""The solvers of `eigsh` and `grqi`. They only iterate."""

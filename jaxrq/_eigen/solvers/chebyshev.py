@@ -1,0 +1,200 @@
+"""Chebyshev-filtered subspace iteration, for either end of the spectrum of A alone.
+
+Between two Rayleigh-Ritz steps it takes many block products and no inner product, which is what
+XLA is fastest at. The degree and the damped interval follow the Ritz values.
+"""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core import blocks, vectors
+from ..._core.blocks import Block, PerColumn
+from ..._core.dtypes import epsilon
+from ..._core.vectors import Real
+from ..._linalg.orthonormal import orthonormalise
+from ..reduction import Scaled
+from ..ritz import Ritz, rayleigh_ritz
+from .search import Method, Missed
+
+# The share of the unwanted part by which it may reach past the estimate of its end.
+_MARGIN = 0.03
+_MAX_DEGREE = 2000
+# While the guards say nothing of the gap, a step aims at this gain, as a logarithm, on all beyond
+# a trial gap. A step that gains less than half of it shrinks that gap.
+_TRIAL_GAIN = 7.0
+_SHRINK = 6.0
+# A filter in single precision resolves gaps down to this share of the norm, and gains this much.
+_LEAST_GAP_IN_SINGLE = 2e-5
+_GAIN_IN_SINGLE = 11.0
+
+
+_Memory: TypeAlias = Float[Array, "4"]
+"""Two points in the spectrum near its ends, the last gap, and the shortfall that is expected."""
+
+
+class _Filter(NamedTuple):
+    """The polynomial of degree `2 pairs + 1` that is least on `centre +- 1 / scale`.
+
+    The `locked` vectors stay as they are, and the others are cleared of them every `stride` pairs.
+    """
+
+    centre: Real
+    scale: Real
+    pairs: Int[Array, ""]
+    locked: Bool[Array, " m"] | None
+    stride: Int[Array, ""]
+
+
+class Chebyshev(Method):
+    def begin(self, start: Block) -> tuple[Block, _Memory]:
+        assert self.problem.ends is not None
+        low, high = self.problem.ends
+        return start, jnp.stack([low, high, (high - low) / 16, jnp.full_like(low, jnp.inf)])
+
+    def step(
+        self, ritz: Ritz, shortfall: Real, memory: _Memory, missed: Missed, active: Array
+    ) -> tuple[PerColumn, Block, _Memory, Int[Array, ""]]:
+        problem, single = self.problem, self.problem.single
+        plan, coarse, planned = self._plan(ritz, shortfall, memory, active)
+        if single is None:
+            block = _apply_filter(problem.A, ritz, plan)
+        else:
+            block = jax.lax.cond(
+                coarse,
+                lambda: _apply_filter(single, ritz, plan._replace(locked=None)),
+                lambda: _apply_filter(problem.A, ritz, plan),
+            )
+        # Only an end that was badly underestimated can overflow.
+        finite = vectors.inner(block, block) < jnp.inf
+        widening = jnp.where(finite, 0, 1 / plan.scale) * np.array([-1, 1, 0, 0], np.float32)
+        memory = jnp.where(active, planned + widening, memory)
+        basis = orthonormalise(missed.into(vectors.select(active & finite, block, ritz.vectors)))
+        values, weights = rayleigh_ritz(problem, basis, self.target)
+        return values, blocks.mix(basis, weights), memory, (2 * plan.pairs + 1) * len(values)
+
+    def _plan(
+        self, ritz: Ritz, shortfall: Real, memory: _Memory, active: Array
+    ) -> tuple[_Filter, Bool[Array, ""], _Memory]:
+        """The next filter, whether single precision will do for it, and what to remember."""
+        problem, target, eps = self.problem, self.target, epsilon(self.problem.dtype)
+        best, last = ritz.values[0], ritz.values[self.k - 1]
+        values = jnp.where(ritz.present, ritz.values, best)
+        if target.is_end:
+            seen = jnp.max(target.rank(values))
+            lowest, highest = (best, seen) if target.sign > 0 else (-seen, best)
+        else:
+            # A mixture from both ends has a value near the centre, and only its residual tells.
+            seen = -jnp.sqrt(jnp.min(target.rank(values) ** 2 + ritz.errors**2))
+            lowest, highest = values.min(), values.max()
+        # What lies past an end that was underestimated grows, and shows in the Ritz values.
+        low, high, gap, expected = (memory[i] for i in range(4))
+        low, high = jnp.minimum(low, lowest), jnp.maximum(high, highest)
+        trial = jnp.where(shortfall <= expected, gap, gap * (1 / _SHRINK))
+        centre, radius, gap, trusted = self._damped(last, seen, trial, low, high)
+        scale = 1 / radius
+
+        # Converged pairs that grow four times as fast as the last wanted would limit the degree.
+        places, place = jnp.abs(values - centre) * scale, jnp.abs(last - centre) * scale
+        enough = jnp.minimum(eps**0.7 * (places - 1), 1e-3) * radius
+        locked = ritz.errors <= jnp.maximum(enough, problem.rounding(values) / 2)
+        locked &= ritz.errors <= jnp.maximum(ritz.requested, ritz.rounding) / 2
+        locked &= (ritz.graded_excess <= 0.5) & (places > 2 * (2 * place**2 - 1) ** 2 - 1)
+        locked &= locked[0] & ritz.present
+
+        # Growing more would drown the guards in the rounding errors of the leading direction.
+        farthest = jnp.maximum(centre - low, high - centre) * scale
+        free = jnp.where(locked[0], jnp.max(jnp.where(locked, 0, places)), farthest)
+        rate, free_rate, fastest = _rate(jnp.stack([place, free, farthest]))
+        limit = -0.6 * math.log(eps) / free_rate
+        stride = jnp.where(locked[0], -0.2 * math.log(eps) / fastest, _MAX_DEGREE)
+        coarse = (gap > _LEAST_GAP_IN_SINGLE * problem.norm) & ~locked[0] & (limit > 4)
+
+        gain = jnp.log(jnp.maximum(16 * shortfall, 2))
+        gain = jnp.where(trusted, gain, jnp.minimum(gain, _TRIAL_GAIN))
+        if problem.single is not None:
+            gain = jnp.where(coarse, jnp.minimum(gain, _GAIN_IN_SINGLE), gain)
+        pairs = jnp.where(active, _count(jnp.minimum(gain / rate, limit) / 2), 0)
+        gain = jnp.clip((2 * pairs + 1).astype(rate.dtype) * rate, 1, _TRIAL_GAIN)
+        plan = _Filter(centre, scale, pairs, locked, jnp.maximum(_count(stride), 1))
+        return plan, coarse, jnp.stack([low, high, gap, shortfall * jnp.exp(-gain / 2)])
+
+    def _damped(
+        self, value: Real, seen: Real, trial: Real, low: Real, high: Real
+    ) -> tuple[Real, Real, Real, Bool[Array, ""]]:
+        """The centre and radius of the interval to damp, its gap, and whether guards gave that.
+
+        `value` is the last wanted one, and `seen` is the rank of the last guard.
+        """
+        target, centre = self.target, self.target.centre
+        last = target.rank(value)
+        worst = {"low": high, "high": low}.get(target.kind, jnp.clip(centre, low, high))
+        unwanted = target.rank(worst) - last
+        # All is in proportion to the unwanted part, which may be a speck of a decaying spectrum.
+        trial = jnp.clip(trial, unwanted * (_TRIAL_GAIN / (2 * _MAX_DEGREE)) ** 2, unwanted / 2)
+        trial = jnp.maximum(trial, 4 * epsilon(value.dtype) * self.problem.norm)
+        trusted = _SHRINK * (seen - last) >= trial
+        gap = jnp.where(trusted, seen - last, trial)
+        if target.is_end:
+            radius = jnp.maximum((1 + _MARGIN) * unwanted - gap, gap / 4) / 2
+            return target.sign * (last + gap + radius), radius, gap, trusted
+        half = jnp.maximum(-last - gap, gap / 4)
+        left = jnp.clip(low - _MARGIN * unwanted, centre - half, centre + half - gap / 4)
+        right = jnp.clip(high + _MARGIN * unwanted, centre - half + gap / 4, centre + half)
+        return (left + right) / 2, (right - left) / 2, gap, trusted
+
+
+def _rate(place: PerColumn) -> PerColumn:
+    """The logarithm of the growth that one more degree gives, this many radii from the centre."""
+    place = jnp.maximum(place, 1)
+    return jnp.log(place + jnp.sqrt((place - 1) * (place + 1)))
+
+
+def _count(x: Real) -> Int[Array, ""]:
+    return jnp.where(x > 0, jnp.minimum(x, _MAX_DEGREE // 2), 0).astype(jnp.int32)
+
+
+def _apply_filter(A: Scaled, ritz: Ritz, plan: _Filter) -> Block:
+    """`T(A) X` for the Chebyshev polynomial T, in the precision of this A.
+
+    It is computed as `T(theta) x + z`. The residual drives z, so that the rounding errors of a long
+    recurrence shrink with the residual. That lets single precision serve a solve in double.
+    """
+    centre, scale, pairs, locked, stride = plan
+    place, drive = (ritz.values - centre) * scale, scale
+    if locked is not None:
+        place, drive = jnp.where(locked, 1, place), jnp.where(locked, 0, drive)
+    forcing, twice = ritz.residuals * drive, 2 * scale
+    if A.factor.dtype != place.dtype:
+        forcing, centre, twice = vectors.in_single((forcing, centre, twice))
+
+    def advance(z: Block, before: Block, t: PerColumn) -> Block:
+        return (A(z) - z * centre) * twice + forcing * (2 * t.astype(centre.dtype)) - before
+
+    # Two steps to a turn write each block in place. With one, they would trade places by copying.
+    def two_steps(_: Array, state: tuple[Block, Block, Array]) -> tuple[Block, Block, Array]:
+        even, odd, t = state
+        even, t_next = advance(odd, even, t[0]), 2 * place * t[1] - t[0]
+        return even, advance(even, odd, t[1]), jnp.stack([t_next, 2 * place * t_next - t[1]])
+
+    def clear(z: Block) -> Block:
+        # Twice, since what rounding leaves of a huge component would grow again in a stretch.
+        dual = ritz.vectors * locked
+        return blocks.remove(blocks.remove(z, ritz.vectors, dual), ritz.vectors, dual)
+
+    def stretch(carry: tuple) -> tuple:
+        done, (even, odd, t) = carry
+        even, odd = jax.lax.cond(done > 0, lambda: (clear(even), clear(odd)), lambda: (even, odd))
+        end = jnp.minimum(done + stride, pairs)
+        return end, jax.lax.fori_loop(done, end, two_steps, (even, odd, t))
+
+    state = vectors.zeros_like(forcing), forcing, jnp.stack([place, 2 * place**2 - 1])
+    if locked is None:
+        state = jax.lax.fori_loop(jnp.int32(0), pairs, two_steps, state)
+    else:
+        _, state = jax.lax.while_loop(lambda c: c[0] < pairs, stretch, (jnp.int32(0), state))
+    return ritz.vectors * state[2][0] + state[1]

@@ -1,0 +1,136 @@
+"""Knyazev's locally optimal block iteration: the best of X, a correction and the last step.
+
+For an end of the spectrum the corrections are preconditioned residuals. For the interior they come
+from rough solves with `A - sigma B`.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ..._core import blocks
+from ..._core.blocks import Block, PerColumn, Small
+from ..._core.dtypes import epsilon
+from ..._core.vectors import Real, matmul, reciprocal, zeros_like
+from ..._linalg.minres import minres
+from ..._linalg.orthonormal import orthonormalise
+from ..ritz import Ritz, congruent, set_aside, small_eigenpairs
+from ..shifted import solve_on_complement
+from .search import Method, Missed
+
+_CORRECTION_RTOL = 1e-2
+_POLE_MARGIN = 4
+
+
+class LOBPCG(Method):
+    def begin(self, start: Block) -> tuple[Block, Block]:
+        # The start enters as the last step, from no vectors at all.
+        return zeros_like(start), start
+
+    def step(
+        self, ritz: Ritz, shortfall: Real, memory: Block, missed: Missed, active: Array
+    ) -> tuple[PerColumn, Block, Block, Int[Array, ""]]:
+        problem, width, interior = self.problem, len(ritz.values), self.target.kind == "near"
+        if interior:
+            correction, products = self._inverted(ritz, missed, active)
+        else:
+            M, products = problem.preconditioner, jnp.int32(0)
+            correction = missed.into(ritz.residuals if M is None else M(ritz.residuals))
+        rest = blocks.at_unit_size(blocks.join(correction, memory))
+        rest = orthonormalise(rest, problem.B, against=(ritz.vectors, ritz.weighted))
+
+        span = blocks.join(ritz.vectors, rest)
+        image = blocks.join(ritz.residuals + ritz.weighted * ritz.values, problem.A(rest))
+        weighted = problem.mass(span)
+        H, G = blocks.gram(span, image), blocks.gram(span, weighted)
+        values, weights = small_eigenpairs(H, G, None if interior else self.target)
+
+        # Those have errors in proportion to the largest Ritz value, which the corrections make far
+        # larger than the wanted ones. A Newton step and a second, smaller problem remove them.
+        turn = blocks.hermitian_part(congruent(H, weights)) * reciprocal(values[:, None] - values)
+        weights -= matmul(weights, jnp.where(abs(turn) < epsilon(problem.dtype) ** 0.3, turn, 0))
+        if interior:
+            residuals = blocks.mix(image, weights) - blocks.mix(weighted, weights) * values
+            rotation, distances = self._nearest(values, residuals, blocks.peaks(weights) > 0)
+            weights = matmul(weights, rotation)
+        best = weights[:, :width]
+        values, rotation = small_eigenpairs(
+            congruent(H, best), congruent(G, best), None if interior else self.target
+        )
+        if interior:
+            ranks = blocks.inners(rotation, distances[:width, None] ** 2 * rotation)
+            order = jnp.argsort(jnp.where(blocks.peaks(rotation) > 0, ranks, jnp.inf))
+            values, rotation = values[order], rotation[:, order]
+        weights = matmul(best, rotation)
+        step = blocks.mix(rest, weights[width:])
+        return values, blocks.mix(ritz.vectors, weights[:width]) + step, step, products + 2 * width
+
+    def _inverted(self, ritz: Ritz, missed: Missed, active: Array) -> tuple[Block, Int[Array, ""]]:
+        """The residuals after a rough solve, and the products that it took."""
+        problem, resolvent = self.problem, self.resolvent
+        shifts = jnp.full_like(ritz.values, self.target.centre)
+        if resolvent is not None or problem.preconditioner is None:
+            shifts = jnp.where(missed.column, shifts, self._poles(ritz))
+        # The solve turns the direction of the check into a vector that ranks as wanted.
+        rhs = missed._replace(direction=problem.mass(missed.direction)).into(ritz.residuals)
+        rhs *= active
+
+        def goal(given: PerColumn, found: PerColumn) -> PerColumn:
+            return jnp.maximum(_CORRECTION_RTOL * given, problem.rounding(shifts) * found)
+
+        if resolvent is not None:
+            return resolvent(shifts, rhs), jnp.int32(0)
+        if problem.preconditioner is None:
+            solved = solve_on_complement(problem, ritz, None, shifts, rhs, goal, rough=True)
+        else:
+            # Projecting against rough vectors would spoil a good preconditioner.
+            solved = minres(
+                functools.partial(problem.shifted, shifts),
+                rhs,
+                precondition=problem.preconditioner,
+                goal=goal,
+                max_steps=problem.krylov_steps,
+            )
+        return solved.x, solved.num_products
+
+    def _poles(self, ritz: Ritz) -> PerColumn:
+        """Shifts that follow the unconverged pairs on each side of sigma, a few residuals behind.
+
+        Across a wide gap, sigma itself would hardly tell the eigenvalues at its edge apart.
+        """
+        offsets, slack = ritz.values - self.target.centre, ritz.slack(self.problem)
+        places = np.arange(len(slack))
+        pending = (places < self.k) & ((ritz.errors > ritz.aim / 2) | (ritz.graded_excess > 0.5))
+        behind = jnp.maximum(jnp.abs(offsets) - _POLE_MARGIN * slack, 0)
+        ahead = (pending & ((offsets[:, None] > 0) == (offsets > 0))) | (places[:, None] == places)
+        behind = jnp.min(jnp.where(ahead, behind, jnp.inf), axis=1)
+        # Mixtures from both edges keep large residuals. Every other column goes by the ranks.
+        ranks = jnp.sqrt(offsets**2 + slack**2)
+        nearest = jnp.min(jnp.where(pending | (places == self.k - 1), ranks, jnp.inf))
+        spread = jnp.max(jnp.where(ritz.present, ranks, 0)) - nearest
+        bold = jnp.where(places % 2 == 1, nearest - _POLE_MARGIN * spread, 0)
+        return self.target.centre + jnp.copysign(jnp.maximum(behind, bold), offsets)
+
+    def _nearest(
+        self, values: PerColumn, R: Block, present: Bool[Array, " m"]
+    ) -> tuple[Small, PerColumn]:
+        """The combinations of some Ritz pairs in the order of `|(A - sigma B) x|`, and that length.
+
+        Unlike Ritz values, it is not misled by a mixture from both sides, and unlike harmonic ones
+        it holds where sigma is an eigenvalue. Its square is `(theta - sigma)^2 + R' B^-1 R`. R
+        vanishes for an eigenvector, so the diagonal of B will do for B. Where all the values are on
+        one side, they alone decide.
+        """
+        problem, local = self.problem, self.target.within(values, present)
+        gram = blocks.gram(R, R if problem.rows_of_B is None else R / problem.rows_of_B)
+        gram = jnp.where(local.centre == self.target.centre, gram, 0)
+        # The singular values of a factor keep the digits that the square would lose.
+        padded = (1 + 8 * len(values) * epsilon(problem.dtype)) * gram + local.rank(values) ** 2
+        padded += jnp.finfo(values.dtype).tiny ** 0.75
+        square = set_aside(jnp.where(np.eye(len(values), dtype=bool), padded, gram), present)[0]
+        factor = jax.lax.linalg.cholesky(square, symmetrize_input=False)
+        rotation, distances, _ = jax.lax.linalg.svd(factor, full_matrices=False)
+        return rotation[:, ::-1], distances[::-1]

@@ -1,0 +1,156 @@
+"""The loop of the iterative solvers of `eigsh`: iterate, check, and go on with what was missed."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree
+
+from ..._core import blocks
+from ..._core.blocks import Block, PerColumn
+from ..._core.results import Failure, Status
+from ..._core.vectors import Real, zeros_like
+from ..reduction import Eigenproblem
+from ..ritz import Ritz, Target, evaluate, reorder
+from ..shifted import Resolvent
+from ..solution import Controls, Log, Outcome
+from ..verification import check_none_missed, gaps_to_guards
+
+_LEAST_GUARDS = 4
+# Each check that is refuted adds one eigenvector, and as a rule the first passes.
+_SPARE_CHECKS = 8
+_ITERATING, _REFUTED, _PASSED, _BAD_PRECONDITIONER, _STOPPED = np.arange(5, dtype=np.int32)
+
+
+class Missed(NamedTuple):
+    """A direction from the check, and the column of a block that it replaces, if any."""
+
+    direction: Block
+    column: Bool[Array, " m"]
+
+    def into(self, X: Block) -> Block:
+        return blocks.select_columns(self.column, self.direction, X)
+
+
+class Method(eqx.Module):
+    """A way to improve Ritz pairs. The first `k` are wanted, and the guards speed them up."""
+
+    problem: Eigenproblem
+    target: Target
+    k: int = eqx.field(static=True)
+    resolvent: Resolvent | None
+
+    @abc.abstractmethod
+    def begin(self, start: Block) -> tuple[Block, PyTree[Array]]:
+        """Vectors and a memory, from which a step that is not `active` gives the start's pairs."""
+
+    @abc.abstractmethod
+    def step(
+        self, ritz: Ritz, shortfall: Real, memory: PyTree[Array], missed: Missed, active: Array
+    ) -> tuple[PerColumn, Block, PyTree[Array], Int[Array, ""]]:
+        """New Ritz values by rank, their vectors, the next memory, and the products taken."""
+
+
+class _State(NamedTuple):
+    ritz: Ritz
+    shortfall: Real
+    memory: PyTree[Array]
+    phase: Int[Array, ""]
+    direction: Block
+    num_checks: Int[Array, ""]
+    log: Log
+
+
+def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
+    problem, target, k = method.problem, method.target, method.k
+    start = _start(problem, k, X0)
+    width = blocks.width(start)
+
+    def step(old: _State) -> _State:
+        running, steps = old.phase <= _REFUTED, old.log.num_steps + 1
+        missed = Missed(old.direction, (old.phase == _REFUTED) & (np.arange(width) == width - 1))
+        values, X, memory, products = method.step(
+            old.ritz, old.shortfall, old.memory, missed, running & (steps > 0)
+        )
+        # Quotients are nearer than Ritz values beside a far eigenvalue, but may be out of order.
+        ritz = evaluate(problem, X, values if target.is_end else None)
+        wanted = ritz.first(k)
+        shortfall = wanted.shortfall
+        # A vector from the check is rough, and may not rank as wanted until it is improved.
+        due = wanted.converged(problem, shortfall, old.shortfall) & (old.phase == _ITERATING)
+
+        def check() -> tuple[Array, Block, Array]:
+            test = check_none_missed(
+                problem, target, method.resolvent, ritz, k, old.num_checks, due
+            )
+            phase = jnp.where(test.bad_preconditioner, _BAD_PRECONDITIONER, _STOPPED)
+            phase = jnp.where(test.definite, _PASSED, jnp.where(test.refuted, _REFUTED, phase))
+            return phase, test.direction, test.steps
+
+        phase, direction, more = jax.lax.cond(
+            due, check, lambda: (_ITERATING, old.direction, np.int32(0))
+        )
+
+        checks = old.num_checks + due
+        spent = (steps >= controls.max_steps) | (checks >= k + _SPARE_CHECKS)
+        stop = (phase <= _REFUTED) & (spent | jnp.isnan(shortfall))
+        total = old.log.num_matvecs + products + more + width
+        phase = jnp.where(stop, _STOPPED, phase)
+        log = controls.record(problem, Log(steps, total, old.log.history), wanted, running)
+        return _State(ritz, shortfall, memory, phase, direction, checks, log)
+
+    X, memory = method.begin(start)
+    first = _State(
+        Ritz.blank(problem, X),
+        jnp.zeros_like(problem.norm),
+        memory,
+        jnp.where(controls.active, _ITERATING, _STOPPED),
+        zeros_like(blocks.columns(start, slice(1))),
+        jnp.int32(0),
+        controls.empty_log(problem),
+    )
+    end = jax.lax.while_loop(lambda state: state.phase <= _REFUTED, step, first)
+
+    gaps, slack = gaps_to_guards(problem, target, end.ritz, k)
+    found = end.ritz.first(k), gaps <= 2 * slack
+    if target.kind == "high":
+        found = blocks.columns(found, slice(None, None, -1))
+    elif target.kind != "low":
+        found = reorder(found, jnp.argsort(found[0].values))
+    out_of_steps = end.log.num_steps >= controls.max_steps
+    return Outcome(*found, method.resolvent, out_of_steps, _doubts(end.phase), end.log)
+
+
+def _start(problem: Eigenproblem, k: int, X0: Block | None) -> Block:
+    """The given columns, and random ones up to the width of the block."""
+    given = 0 if X0 is None else blocks.width(X0)
+    width = max(k + max(_LEAST_GUARDS, k // 2), given + 2)
+    if problem.single is not None:
+        # Columns that fill a vector register cost next to nothing.
+        width += -width % 8
+    width = min(width, problem.space.size)
+    start, given = problem.random(0, width), min(given, width)
+    if X0 is None:
+        return start
+    X0, spare = (blocks.columns(X, slice(given)) for X in (X0, start))
+    X0 = blocks.select_columns(blocks.peaks(X0) > 0, X0, spare)
+    return blocks.join(X0, blocks.columns(start, slice(given, None)))
+
+
+def _doubts(phase: Int[Array, ""]) -> list[Failure]:
+    return [
+        Failure(
+            phase == _BAD_PRECONDITIONER,
+            Status.not_positive_definite,
+            "`preconditioner` is not positive definite, as it must be unless `sigma` is given.",
+        ),
+        Failure(
+            phase != _PASSED,
+            Status.unverified,
+            "Eigenpairs were found, but the check that none was missed did not finish. Raise "
+            "`max_steps`, pass a `preconditioner`, or choose a `k` that does not cut a cluster.",
+        ),
+    ]

@@ -1,0 +1,237 @@
+"""Whether the pairs are accurate, and the check that no wanted eigenvalue was missed.
+
+Each form of the check is a test of definiteness from a random start. If moving k directions out of
+the way leaves no eigenvalue of rank at most a limit, the whole problem has at most k such.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._core import blocks, vectors
+from .._core.blocks import Block, PerColumn
+from .._core.dtypes import epsilon
+from .._core.options import ROUNDING_MULTIPLE
+from .._core.results import Failure, Status, unconverged
+from .._core.vectors import Real, inner, reciprocal
+from .._linalg.cg import Curvature, Linear, probe_curvature
+from .reduction import Eigenproblem, Scaled
+from .ritz import Ritz, Target
+from .shifted import Resolvent, solve_on_complement
+
+# Each step of the interior check takes two solves, which are long unless they are direct.
+_MAX_INTERIOR_STEPS = 500
+# From these sizes on, a second copy of the check in single precision repays its compilation.
+_LARGE, _LARGE_ARRAY = 10_000, 512
+_SINGLE_ROUNDING = ROUNDING_MULTIPLE * epsilon(jnp.float32)
+
+
+def accuracy_failures(
+    problem: Eigenproblem, ritz: Ritz, out_of_steps: Bool[Array, ""]
+) -> list[Failure]:
+    allowed = jnp.maximum(ritz.requested, problem.rounding(ritz.values) * ritz.sizes)
+    at_rounding = (ritz.errors <= jnp.maximum(allowed, ritz.rounding)) & ritz.present
+    # The worst pair decides: 0 is accurate, 1 at the rounding of the whole, 2 short, 3 not finite.
+    grade = jnp.where(ritz.accurate(problem), 0, jnp.where(at_rounding, 1, 2))
+    worst = jnp.max(jnp.where(jnp.isfinite(ritz.errors), grade, 3))
+    return [
+        Failure(worst == 3, Status.non_finite, "A product held NaN or inf during the solve."),
+        Failure(
+            worst == 1,
+            Status.stagnated,
+            "The problem is too badly scaled for this precision: the rounding errors of its "
+            "largest rows swamp the rest. Hold entries with `fixed` in place of a penalty, or set "
+            "`atol` to the residual that you accept.",
+        ),
+        *unconverged(
+            worst == 2,
+            out_of_steps,
+            remedy="Raise `max_steps` or `rtol`, pass a `preconditioner`, or raise `k` to hold a "
+            "tight cluster whole.",
+            cause="Products may be inexact, or a start may lie midway between two subspaces. "
+            "Raise `rtol`, or move it.",
+        ),
+    ]
+
+
+def gaps_to_guards(
+    problem: Eigenproblem, target: Target, ritz: Ritz, k: int
+) -> tuple[PerColumn, PerColumn]:
+    """How far in rank the first k pairs are from the rest of the block, and their slack."""
+    slack = ritz.slack(problem)
+    ranks = target.within(ritz.values, ritz.present).rank(ritz.values)
+    # A mixture from both sides has a value near the centre, but a large residual too.
+    guards = jnp.sqrt(ranks**2 + slack**2) if target.kind == "near" else ranks
+    following = jnp.min(jnp.where(ritz.present, guards, jnp.inf)[k:], initial=jnp.inf)
+    return following - ranks[:k], slack[:k]
+
+
+def check_none_missed(
+    problem: Eigenproblem,
+    target: Target,
+    resolvent: Resolvent | None,
+    ritz: Ritz,
+    k: int,
+    number: Int[Array, ""],
+    active: Bool[Array, ""],
+) -> Curvature:
+    """Show that the next eigenvalue is clear of the last wanted or, in a tie, is no better.
+
+    `number` counts the checks before this one. Where the test is refuted, its direction leads
+    towards a missed eigenvector. Its `steps` count products.
+    """
+    wanted, start = ritz.first(k), problem.random(1 + number, 1)
+    gap, slack = (x[-1] for x in gaps_to_guards(problem, target, ritz, k))
+    margin = jnp.where(gap <= 2 * slack, -slack, slack)
+    if target.kind == "near":
+        # Solves on a complement that is empty, or nearly so, would be all rounding.
+        whole = _is_whole(problem, ritz)
+        arguments = ritz, k, margin, start, number, active & ~whole
+        test = _none_within(problem, target, resolvent, *arguments)
+        return test._replace(definite=test.definite | whole)
+
+    # A gap far above the rounding of single precision can be shown in single precision.
+    coarse = gap > 2 * (slack + _SINGLE_ROUNDING * problem.norm)
+    large = problem.space.size >= (_LARGE_ARRAY if problem.A.operator._is_array else _LARGE)
+    single = problem.single if large else None
+    if single is not None:
+        margin = jnp.where(coarse, slack + _SINGLE_ROUNDING * problem.norm, margin)
+    limit = target.rank(wanted.values[-1]) + margin
+
+    def side(sign: Real | int, active: Bool[Array, ""]) -> Curvature:
+        def test(A: Scaled, active: Bool[Array, ""]) -> Curvature:
+            apply, height = _lifted(problem, A, wanted, sign, sign * limit + target.centre)
+            probe = start if A is problem.A else vectors.in_single(start)
+            M = problem.preconditioner
+            found = probe_curvature(
+                apply,
+                probe,
+                precondition=M and _lifted_preconditioner(M, wanted, height, probe, apply(probe)),
+                active=active,
+                max_steps=problem.krylov_steps,
+            )
+            direction = jax.tree.map(lambda x: x.astype(problem.dtype), found.direction)
+            return found._replace(direction=direction)
+
+        if single is None:
+            return test(problem.A, active)
+        fast, exact = test(single, active & coarse), test(problem.A, active & ~coarse)
+        return vectors.select(coarse, fast, exact)
+
+    if target.is_end:
+        return side(target.sign, active)
+
+    def next_side(earlier: Curvature, sign: Real) -> tuple[Curvature, None]:
+        found = side(sign, earlier.definite)
+        steps = earlier.steps + found.steps
+        return vectors.select(earlier.definite, found, earlier)._replace(steps=steps), None
+
+    first = Curvature(active, jnp.array(False), jnp.array(False), start, jnp.int32(0))
+    return jax.lax.scan(next_side, first, jnp.array([1, -1], limit.dtype))[0]
+
+
+def _is_whole(problem: Eigenproblem, ritz: Ritz) -> Bool[Array, ""]:
+    """Whether these are all the eigenpairs that there are."""
+    free, size = problem.A.free, problem.space.size
+    if free is None and size > len(ritz.values):
+        return jnp.array(False)
+    return jnp.sum(ritz.accurate(problem)) == (size if free is None else jnp.sum(free))
+
+
+def _lifted(
+    problem: Eigenproblem, A: Scaled, wanted: Ritz, sign: Real | int, shift: Real
+) -> tuple[Linear, Real]:
+    """`sign (A - shift B)` with the wanted pairs lifted to a positive height, and that height."""
+    # The height must clear the rounding of the terms that cancel in a lifted pair.
+    terms = jnp.maximum(problem.norm / problem.norm_of_B, jnp.max(jnp.abs(wanted.values)))
+    height = jnp.maximum(problem.width, terms / 16)
+    weighted = wanted.weighted
+    dual = weighted * (height - sign * (wanted.values - shift))
+    if A is not problem.A:
+        weighted, dual, sign, shift = vectors.in_single((weighted, dual, jnp.asarray(sign), shift))
+
+    def apply(x: Block) -> Block:
+        return blocks.mix(weighted, blocks.gram(dual, x)) + (A(x) - problem.mass(x) * shift) * sign
+
+    return apply, height
+
+
+def _lifted_preconditioner(
+    M: Scaled, wanted: Ritz, height: Real, probe: Block, image: Block
+) -> Callable[[Block], Block]:
+    """M on the complement. The lifted pairs get the mean eigenvalue of the preconditioned rest."""
+    response = M(probe)
+    mean = inner(response, image) / inner(probe, probe)
+    weight = jnp.copysign(mean, inner(response, probe)) / height
+
+    def precondition(r: Block) -> Block:
+        along = blocks.mix(wanted.vectors, blocks.gram(wanted.vectors, r))
+        return wanted.project_vectors(M(wanted.project_residuals(r))) + along * weight
+
+    return precondition
+
+
+def _none_within(
+    problem: Eigenproblem,
+    target: Target,
+    resolvent: Resolvent | None,
+    ritz: Ritz,
+    k: int,
+    margin: Real,
+    start: Block,
+    number: Int[Array, ""],
+    active: Bool[Array, ""],
+) -> Curvature:
+    """Whether `I - (distance T)^2` is positive definite, for T the inverse on the complement.
+
+    Without a good inverse, it is far cheaper to show that the wanted pairs are an end of the
+    spectrum. The first check tries that if all the Ritz values are on one side of the centre.
+    """
+    wanted, centre = ritz.first(k), jnp.asarray(target.centre)
+    last, blur = wanted.values[-1], 2 * epsilon(problem.dtype) * jnp.abs(centre)
+    distance = jnp.abs(last - centre) + margin + jnp.copysign(blur, margin)
+    harmless = problem.share * jnp.abs(last + problem.offset)
+    # The rounding of a distant centre must not hide the eigenvalues that the test is about.
+    sharp = blur <= 8 * jnp.abs(margin) + harmless
+    # The solves go as far as the pairs did, but below rounding only where the last value needs it.
+    floor = jnp.minimum(wanted.sizes * wanted.rounding / 4, harmless)
+    backward = jnp.min(jnp.maximum(wanted.slack(problem), floor) * reciprocal(wanted.sizes**2)) / 2
+
+    def invert(_: Array, x: Block) -> Block:
+        # Nothing is nearer than a distance of zero.
+        rhs = problem.mass(x) * (active & (distance > 0) & ~at_end)
+        Z, solved, _ = solve_on_complement(
+            problem, wanted, resolvent, centre[None], rhs, lambda _, found: backward * found
+        )
+        return Z * jnp.where(solved, distance, jnp.nan)
+
+    def interior(x: Block) -> Block:
+        return x - jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), invert, x)
+
+    apply, at_end = interior, jnp.array(False)
+    limit = jnp.int32(_MAX_INTERIOR_STEPS if resolvent is None else problem.krylov_steps)
+    if resolvent is None and problem.preconditioner is None:
+        sign = jnp.copysign(1, last - centre)
+        beyond = sign * (ritz.values - centre) >= -ritz.slack(problem)
+        at_end = jnp.all(beyond | ~ritz.present) & ((number == 0) | ~sharp)
+        end = _lifted(problem, problem.A, wanted, sign, last + sign * margin)[0]
+        apply = lambda x: jax.lax.cond(at_end, end, interior, x)  # noqa: E731
+        limit = jnp.where(at_end, problem.krylov_steps, limit)
+
+    def product(x: Block, y: Block) -> Real:
+        return inner(x, y if problem.B is None else vectors.select(at_end, y, problem.B(y)))
+
+    test = probe_curvature(
+        apply,
+        start,
+        inner=product,
+        active=active & (at_end | sharp),
+        max_steps=limit,  # type: ignore[arg-type]
+    )
+    # The solves are not counted. One takes about the root of the condition number, or more.
+    cost = jnp.sqrt(problem.norm / jnp.maximum(distance, jnp.abs(margin)))
+    cost = 2 * jnp.clip(16 * cost, 1, problem.krylov_steps).astype(jnp.int32)
+    direct = resolvent is not None or problem.preconditioner is not None
+    return test._replace(steps=test.steps * (4 if direct else jnp.where(at_end, 1, cost)))
