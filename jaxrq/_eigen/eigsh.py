@@ -22,8 +22,8 @@ from .shifted import band_resolvent
 from .solution import Controls, EigenSolution, conclude
 from .solvers.chebyshev import Chebyshev
 from .solvers.dense import solve_densely
-from .solvers.lobpcg import LOBPCG
-from .solvers.search import search
+from .solvers.lobpcg import LOBPCG, EndFirst
+from .solvers.search import Method, search
 
 _KINDS: dict[str, Kind] = {"LM": "far", "SM": "near", "SA": "low", "LA": "high"}
 _FROM_SCIPY = {
@@ -136,7 +136,8 @@ def _solve(
     options: Options,
     key: PRNGKeyArray | None,
 ) -> tuple[EigenSolution, Diagnosis]:
-    filtered = target.kind != "near" and arguments.B is None and arguments.preconditioner is None
+    alone = arguments.B is None and arguments.preconditioner is None
+    filtered = alone and (target.kind != "near" or arguments.A._bands() is None)
     problem, pencil, X0, failures = reduce_to_unit_scale(
         arguments, k, options, seed_of(key), factorise=dense, find_ends=filtered and not dense
     )
@@ -147,12 +148,15 @@ def _solve(
     target = target.in_units_of(problem)
 
     # A step of LOBPCG takes three block products, and one of the filter up to thousands.
-    default = 300 if arguments.B is None and arguments.preconditioner is None else 10_000
+    default = 300 if alone else 10_000
     max_steps = default if options.max_steps is None else options.max_steps
     controls = Controls("eigsh", options, max_steps, ~any_failure(failures))
     if dense:
         outcome = solve_densely(problem, target, k, controls)
     else:
-        method = (Chebyshev if filtered else LOBPCG)(problem, target, k, band_resolvent(problem))
-        outcome = search(method, jax.lax.stop_gradient(X0), controls)
+        resolvent = band_resolvent(problem)
+        method: type[Method] = Chebyshev if filtered else LOBPCG
+        if target.kind == "near" and resolvent is None and problem.preconditioner is None:
+            method = EndFirst
+        outcome = search(method(problem, target, k, resolvent), jax.lax.stop_gradient(X0), controls)
     return conclude(problem, pencil, outcome, controls, failures)

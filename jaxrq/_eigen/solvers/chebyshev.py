@@ -51,6 +51,8 @@ class _Filter(NamedTuple):
 
 
 class Chebyshev(Method):
+    """A target that is "near" must have its centre outside the spectrum."""
+
     def begin(self, start: Block) -> tuple[Block, _Memory]:
         assert self.problem.ends is not None
         low, high = self.problem.ends
@@ -84,9 +86,11 @@ class Chebyshev(Method):
         problem, target, eps = self.problem, self.target, epsilon(self.problem.dtype)
         best, last = ritz.values[0], ritz.values[self.k - 1]
         values = jnp.where(ritz.present, ritz.values, best)
-        if target.is_end:
-            seen = jnp.max(target.rank(values))
-            lowest, highest = (best, seen) if target.sign > 0 else (-seen, best)
+        side = jnp.copysign(1, memory[0] + memory[1] - 2 * target.centre)
+        sign = side if target.kind == "near" else target.sign
+        if target.kind != "far":
+            seen = jnp.max(sign * values)
+            lowest, highest = jnp.minimum(best, sign * seen), jnp.maximum(best, sign * seen)
         else:
             # A mixture from both ends has a value near the centre, and only its residual tells.
             seen = -jnp.sqrt(jnp.min(target.rank(values) ** 2 + ritz.errors**2))
@@ -95,7 +99,7 @@ class Chebyshev(Method):
         low, high, gap, expected = (memory[i] for i in range(4))
         low, high = jnp.minimum(low, lowest), jnp.maximum(high, highest)
         trial = jnp.where(shortfall <= expected, gap, gap * (1 / _SHRINK))
-        centre, radius, gap, trusted = self._damped(last, seen, trial, low, high)
+        centre, radius, gap, trusted = self._damped(sign, last, seen, trial, low, high)
         scale = 1 / radius
 
         # Converged pairs that grow four times as fast as the last wanted would limit the degree.
@@ -124,24 +128,25 @@ class Chebyshev(Method):
         return plan, coarse, jnp.stack([low, high, gap, shortfall * jnp.exp(-gain / 2)])
 
     def _damped(
-        self, value: Real, seen: Real, trial: Real, low: Real, high: Real
+        self, sign: Real | int, value: Real, seen: Real, trial: Real, low: Real, high: Real
     ) -> tuple[Real, Real, Real, Bool[Array, ""]]:
         """The centre and radius of the interval to damp, its gap, and whether guards gave that.
 
         `value` is the last wanted one, and `seen` is the rank of the last guard.
         """
         target, centre = self.target, self.target.centre
-        last = target.rank(value)
-        worst = {"low": high, "high": low}.get(target.kind, jnp.clip(centre, low, high))
-        unwanted = target.rank(worst) - last
+        last, worst = sign * value, jnp.maximum(sign * low, sign * high)
+        if target.kind == "far":
+            last, worst = target.rank(value), target.rank(jnp.clip(centre, low, high))
+        unwanted = worst - last
         # All is in proportion to the unwanted part, which may be a speck of a decaying spectrum.
         trial = jnp.clip(trial, unwanted * (_TRIAL_GAIN / (2 * _MAX_DEGREE)) ** 2, unwanted / 2)
         trial = jnp.maximum(trial, 4 * epsilon(value.dtype) * self.problem.norm)
         trusted = _SHRINK * (seen - last) >= trial
         gap = jnp.where(trusted, seen - last, trial)
-        if target.is_end:
+        if target.kind != "far":
             radius = jnp.maximum((1 + _MARGIN) * unwanted - gap, gap / 4) / 2
-            return target.sign * (last + gap + radius), radius, gap, trusted
+            return sign * (last + gap + radius), radius, gap, trusted
         half = jnp.maximum(-last - gap, gap / 4)
         left = jnp.clip(low - _MARGIN * unwanted, centre - half, centre + half - gap / 4)
         right = jnp.clip(high + _MARGIN * unwanted, centre - half + gap / 4, centre + half)

@@ -5,24 +5,27 @@ from rough solves with `A - sigma B`.
 """
 
 import functools
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ..._core import blocks
 from ..._core.blocks import Block, PerColumn, Small
 from ..._core.dtypes import epsilon
-from ..._core.vectors import Real, matmul, reciprocal, zeros_like
+from ..._core.vectors import Real, matmul, reciprocal, select, zeros_like
 from ..._linalg.minres import minres
 from ..._linalg.orthonormal import orthonormalise
 from ..ritz import Ritz, congruent, set_aside, small_eigenpairs
-from ..shifted import solve_on_complement
+from ..shifted import only_if, solve_on_complement
+from .chebyshev import Chebyshev
 from .search import Method, Missed
 
 _CORRECTION_RTOL = 1e-2
 _POLE_MARGIN = 4
+AnyMethod = TypeVar("AnyMethod", bound=Method)
 
 
 class LOBPCG(Method):
@@ -31,11 +34,19 @@ class LOBPCG(Method):
         return zeros_like(start), start
 
     def step(
-        self, ritz: Ritz, shortfall: Real, memory: Block, missed: Missed, active: Array
+        self,
+        ritz: Ritz,
+        shortfall: Real,
+        memory: Block,
+        missed: Missed,
+        active: Array,
+        invert: ArrayLike = True,
     ) -> tuple[PerColumn, Block, Block, Int[Array, ""]]:
+        """Unless it may `invert`, a step for the interior takes the residuals as they are."""
         problem, width, interior = self.problem, len(ritz.values), self.target.kind == "near"
         if interior:
-            correction, products = self._inverted(ritz, missed, active)
+            correction, products = self._inverted(ritz, missed, active & invert)
+            correction = select(invert, correction, missed.into(ritz.residuals))
         else:
             M, products = problem.preconditioner, jnp.int32(0)
             correction = missed.into(ritz.residuals if M is None else M(ritz.residuals))
@@ -134,3 +145,43 @@ class LOBPCG(Method):
         factor = jax.lax.linalg.cholesky(square, symmetrize_input=False)
         rotation, distances, _ = jax.lax.linalg.svd(factor, full_matrices=False)
         return rotation[:, ::-1], distances[::-1]
+
+
+class EndFirst(Method):
+    """For `sigma` without a good inverse, where an end is far cheaper to reach than the interior.
+
+    It takes the steps for an end until Ritz values have been seen on both sides of sigma.
+    """
+
+    def begin(self, start: Block) -> tuple[Block, tuple]:
+        if (ends := self.problem.ends) is None:
+            nothing = jnp.array([jnp.inf, -jnp.inf], self.problem.norm.dtype)
+            return zeros_like(start), (nothing, start, None)
+        return start, (jnp.stack(ends), zeros_like(start), self._as(Chebyshev).begin(start)[1])
+
+    def step(
+        self, ritz: Ritz, shortfall: Real, memory: tuple, missed: Missed, active: Array
+    ) -> tuple[PerColumn, Block, tuple, Int[Array, ""]]:
+        problem, centre, (seen, last_step, plan) = self.problem, self.target.centre, memory
+        low = jnp.minimum(jnp.min(jnp.where(ritz.present, ritz.values, jnp.inf)), seen[0])
+        high = jnp.maximum(jnp.max(jnp.where(ritz.present, ritz.values, -jnp.inf)), seen[1])
+        margin = problem.rounding(jnp.asarray(centre)) / (4 * problem.norm_of_B)
+        inside = active & (low < centre - margin) & (centre + margin < high)
+
+        def by_filter(state: tuple) -> tuple:
+            values, X, new, count = self._as(Chebyshev).step(ritz, shortfall, plan, missed, active)
+            return values, X, (state[2][0], last_step, new), count
+
+        def by_lobpcg(state: tuple) -> tuple:
+            method = self._as(LOBPCG)
+            values, X, new, count = method.step(ritz, shortfall, last_step, missed, active, inside)
+            return values, X, (state[2][0], new, state[2][2]), count
+
+        state = ritz.values, ritz.vectors, (jnp.stack([low, high]), last_step, plan), jnp.int32(0)
+        if plan is None:
+            return by_lobpcg(state)
+        # The second loop must wait for the first, since both call LAPACK.
+        return only_if(inside, by_lobpcg, only_if(~inside, by_filter, state))
+
+    def _as(self, method: type[AnyMethod]) -> AnyMethod:
+        return method(self.problem, self.target, self.k, None)
