@@ -152,7 +152,7 @@ def bands(d, count=2):
     return jaxrq.Banded(jnp.stack(count * [d]))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("name", ITERATIVE)
 def test_the_iterative_paths_lower_for_accelerators(name):
     assert_lowers(ITERATIVE[name], np.ones(300, np.float32))

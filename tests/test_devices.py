@@ -64,7 +64,7 @@ def test_a_solve_and_its_gradient_gather_nothing(name):
         assert_allclose(ours, expected, atol=1e-6 * np.abs(expected).max())
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("name", ["crqopt", "trust_region", "eigsh", "minimize"])
 def test_explicit_axes(name):
     sharding = rows(AxisType.Explicit)
@@ -122,7 +122,6 @@ def test_a_batch_is_shared_out():
     assert_allclose(program(b), (4 * b**2 - 2) / np.sqrt(1 - b**2), atol=1e-12)
 
 
-@pytest.mark.slow
 def test_two_processes(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

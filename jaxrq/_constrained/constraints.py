@@ -29,8 +29,10 @@ _MAX_PASSES = 5
 class Normals(eqx.Module):
     """The columns of C on the free entries, ready to be solved with."""
 
-    basis: eqx.AbstractVar[Inexact[Array, "m n"] | None]
-    """Rows that span them, each of unit length or zero, where such are stored."""
+    @property
+    def basis(self) -> Inexact[Array, "m n"] | None:
+        """Rows that span them, each of unit length or zero, where such are stored."""
+        return None
 
     @abc.abstractmethod
     def split(self, x: Long) -> tuple[Long, Real]:
@@ -129,8 +131,12 @@ class Constraints(eqx.Module):
 class DenseNormals(Normals):
     """`inverse` takes b to the coordinates, in `basis`, of the shortest x with `C'x = b`."""
 
-    basis: Inexact[Array, "m n"]
+    rows: Inexact[Array, "m n"]
     inverse: Inexact[Array, "m m"]
+
+    @property
+    def basis(self) -> Inexact[Array, "m n"]:
+        return self.rows
 
     def split(self, x: Long) -> tuple[Long, Real]:
         along = coordinates(self.basis, x)

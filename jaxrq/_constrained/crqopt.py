@@ -1,5 +1,7 @@
 """The linearly constrained Rayleigh quotient."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,7 +94,8 @@ def crqopt(
         fixed_values: A scalar, a vector of length n, or one value for each index.
         solver: `Dense()`, `Lanczos()`, `LOPCG()`, `ProjectedPower()`, `EigenvalueDual()` or a
             `Solver` of your own. The default is `LOPCG()` with a preconditioner, and otherwise
-            `Dense()` up to 256 unknowns. Above that it is `Lanczos()`, or with `B` or `v0` `LOPCG()`.
+            `Dense()` up to 256 unknowns. Above that it is `Lanczos()`, or with `B` `LOPCG()`.
+            With `v0`, `LOPCG()` has a try before `Lanczos()`.
         preconditioner: A symmetric positive definite operator that approximates the inverse of
             `A - multiplier * B` on the entries that are not fixed. Derivatives use it too.
         v0: A start, such as the `vector` of a nearby problem. It also gives size and dtype where
@@ -150,7 +153,7 @@ class _Arguments(System):
 
     C: Shaped[Array, "..."] | Sparse | None
     b: Shaped[Array, "..."] | None
-    fixed: Shaped[Array, "..."] | None
+    fixed: Selection | None
     fixed_values: Shaped[Array, "..."]
     v0: Shaped[Array, "..."] | None
 
@@ -238,7 +241,7 @@ def _check_arguments(
     fixed = None if fixed is None else as_mask_or_indices(fixed)
     fixed_values = as_numbers(fixed_values, "fixed_values")
     size = _size(operators, columns, fixed, v0)
-    A, B, preconditioner = acting_on(Space.flat(size), operators)
+    fitted = acting_on(Space.flat(size), operators)
 
     if columns is not None:
         _check_equations(columns, b, size)
@@ -247,27 +250,37 @@ def _check_arguments(
     if fixed is not None:
         fixed = _check_fixed(fixed, fixed_values, size)
     return _Arguments(
-        A, B, preconditioner, Space.flat(size), given, columns, b, fixed, fixed_values, v0
+        fitted[0],
+        fitted[1],
+        fitted[2],
+        Space.flat(size),
+        given,
+        columns,
+        b,
+        fixed,
+        fixed_values,
+        v0,
     )
 
 
 def _as_constraints(arguments: _Arguments, dtype: np.dtype) -> tuple[Constraints, list[Failure]]:
     """The constraints in one form, and what can be wrong with traced indices."""
-    size, C, kind = arguments.space.size, arguments.C, Constraints
+    size, C = arguments.space.size, arguments.C
     if not isinstance(C, Sparse):
         C = jnp.zeros((size, 0), dtype) if C is None else C.astype(dtype)
         C = C[:, None] if C.ndim == 1 else C
     elif C.shape[1] <= _FEW_COLUMNS or size * C.shape[1] <= _FEW_ENTRIES:
         C = C._product(jnp.eye(C.shape[1], dtype=dtype))
     else:
-        C, kind = C._specialise(size, dtype), SparseConstraints
+        C = C._with_data(C.data.astype(dtype))
     b = jnp.broadcast_to(jnp.array(0 if arguments.b is None else arguments.b, dtype), C.shape[1:])
 
     fixed, values = arguments.fixed, arguments.fixed_values.astype(dtype)
+    kind: Callable[..., Constraints] = SparseConstraints if isinstance(C, Sparse) else Constraints
     if fixed is None:
         return kind(C, b, None, None), []
     if fixed.dtype == bool:
-        return kind(C, b, jnp.where(fixed, values, 0), ~fixed), []
+        return kind(C, b, jnp.where(fixed, values, 0), jnp.logical_not(fixed)), []
 
     if values.ndim == 1 and len(values) != len(fixed):
         values = values[fixed]
@@ -286,7 +299,7 @@ def _as_columns(C: Numbers | SparseLike) -> Array | Sparse:
         return as_numbers(C, "C")
     if 0 in C.shape:
         return jnp.zeros(C.shape, C.dtype)
-    if len(C.shape) == 1:
+    if not isinstance(C, Sparse) and len(C.shape) == 1:
         return as_numbers(C.todense(), "C")
     return as_sparse(C, "C")
 

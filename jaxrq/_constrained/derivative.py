@@ -120,7 +120,7 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
             # A single feasible point is tied to the constraints, which spoil its derivative.
             signs = self.reduction.signs
             tie = d_equations.multiplier + inner(signs, d_fixed)
-            tie += jnp.sum(d_equations.constraint_multipliers).real
+            tie += sum(jnp.sum(x).real for x in jax.tree.leaves(d_equations.constraint_multipliers))
             dv += d_fixed + jnp.where(self._regular, 0, tie) * signs
         return Answer(dv, d_value, d_multiplier, d_mu)
 
@@ -150,7 +150,7 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
         place = jax.lax.stop_gradient(v if self.weights is None else self.weights * v)
         turn = -largest_entry(place, step.vector).imag * reciprocal(largest_entry(place, v).real)
         turn = 1j * jnp.where(self._phase_is_free() & self._regular, turn, 0)
-        d_mu = None if mu is None else step.constraint_multipliers + turn * mu
+        d_mu = jax.tree.map(lambda d_mu, mu: d_mu + turn * mu, step.constraint_multipliers, mu)
         return Unknowns(step.vector + turn * v, step.multiplier, d_mu)
 
     def _shifted(self, x: Vector) -> Vector:
@@ -194,7 +194,7 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
     def _solve_on_tangent_space(
         self, force: Vector, normal: Vector, image: Vector
     ) -> tuple[Vector, Bool[Array, ""]]:
-        """Solve `(H - lam B) x = force - image`. That matrix is definite there at a strict minimum."""
+        """Solve `(H - lam B) x = force - image`, which is definite there at a strict minimum."""
         sphere, y, multiplier = self.reduction.sphere, self.y, self.multiplier
         eps, size = (
             epsilon(multiplier.dtype),

@@ -87,10 +87,12 @@ def reduce_to_sphere(
     probes = null_space.mask(signs), random_signs(space, seed + 4, dtype)
     random = null_space.mask(space.random(seed + 5, dtype))
 
-    mass, bad_mass = None, []
+    mass = None
+    bad_mass: list[Failure] = []
     if problem.B is not None:
         mass, bad_mass = _as_mass(problem.B, null_space, probes, random, rtol, dense)
     if shortest is None:
+        assert problem.g is not None
         centre, radius, force = zeros_like(random), jnp.ones_like(rtol), problem.g
         failures = failures + bad_mass
     else:

@@ -15,6 +15,7 @@ from .reduce import Reduction
 from .solvers.dense import MAX_MATERIALISED_SIZE, Dense
 from .solvers.lanczos import Lanczos
 from .solvers.lopcg import LOPCG
+from .solvers.warm import LOPCGThenLanczos
 from .sphere import Solver, SolverResult, SphereProblem
 from .verify import check_minimum, verify
 
@@ -29,10 +30,11 @@ class SphereSolution(Solution):
 def choose_solver(solver: object, system: System, *, warm: bool) -> Solver:
     size = system.space.size
     if solver is None:
-        if system.preconditioner is None and size <= DENSE_UP_TO:
+        if system.preconditioner is not None:
+            return LOPCG()
+        if size <= DENSE_UP_TO:
             return Dense()
-        plain = system.preconditioner is None and system.B is None and not warm
-        return Lanczos() if plain else LOPCG()
+        return LOPCGThenLanczos() if warm else Lanczos() if system.B is None else LOPCG()
     if not isinstance(solver, Solver):
         raise TypeError(
             "`solver` must be an instance such as `jaxrq.Lanczos()`, `jaxrq.LOPCG()` or "
@@ -64,10 +66,15 @@ def solve_on_sphere(sphere: SphereProblem, solver: Solver, weights: Vector | Non
     entry = largest_entry(y if weights is None else weights * y, y)
     turn = (sphere.linear_norm == 0) & (entry != 0)
     y = jnp.where(turn, jnp.sign(entry).conj(), 1) * y
-    result = found._as_arrays(sphere)._replace(vector=y)
-    if found.lower_bound is None:
+    result = found._replace(
+        vector=y,
+        out_of_steps=found.out_of_steps | (found.num_steps >= sphere.max_steps),
+        norm=jnp.maximum(found.norm, sphere.norm),
+        history=found.history or sphere.history,
+    )
+    if found._needs_check:
         point = sphere.evaluate(y)
-        result = result._replace(num_matvecs=result.num_matvecs + 1)
+        result = result._replace(num_matvecs=result.num_matvecs + 1, lower_bound=sphere.floor)
         result = check_minimum(sphere, result, point, sphere.active & sphere.is_stationary(point))[
             0
         ]

@@ -1,7 +1,6 @@
 """Constraints with a sparse C, solved by conjugate gradients in O(n + entries) memory."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +75,6 @@ class SparseNormals(Normals):
     columns: Sparse
     factors: Float[Array, " m"]
     norm: Real
-    basis: ClassVar[None] = None  # type: ignore[misc]
 
     def split(self, x: Long) -> tuple[Long, Real]:
         rest = self._fit(x)[1]

@@ -1,18 +1,20 @@
 """What a solver is given, and what it must return."""
 
 import abc
+import math
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Inexact, Int, PyTree
 
-from .._core.dtypes import epsilon
+from .._core.dtypes import epsilon, real_dtype
 from .._core.options import Tolerance, krylov_step_limit, rounding_level
 from .._core.results import History, report_progress
 from .._core.vectors import (
     Real,
     Vector,
+    dtype_of,
     inner,
     largest_entry,
     reciprocal,
@@ -85,12 +87,12 @@ class SphereProblem(eqx.Module):
 
         minimise y'Hy + 2 Re(g'y)  over the y with project(y) = y and y'By = 1, or y'By <= 1
 
-    H is `matvec`, scaled to a size of about one, B is `mass_matvec`, and g is `linear`. A stationary
-    point has `project(Hy + g - multiplier By) = 0`. It is the global minimum exactly when the
-    multiplier is at most the lowest eigenvalue of `(H, B)` on the range of `project`. In the ball
-    the multiplier is also at most zero, and zero inside.
+    H is `matvec`, scaled to a size of about one, B is `mass_matvec`, and g is `linear`. A
+    stationary point has `project(Hy + g - multiplier By) = 0`. It is the global minimum exactly
+    when the multiplier is at most the lowest eigenvalue of `(H, B)` on the range of `project`. In
+    the ball the multiplier is also at most zero, and zero inside.
 
-    Vectors are arrays, unless `trust_region` was given a pytree. Either kind takes `+`, `-` and `*`.
+    Vectors are arrays, unless `trust_region` was given a pytree. Both kinds take `+`, `-` and `*`.
 
     Attributes:
         linear: g. It is exactly zero where it is no more than rounding.
@@ -187,7 +189,7 @@ class SphereProblem(eqx.Module):
         if self.mass is not None or self.ball:
             square, mass_square = inner(y, y), inner(y, mass_image)
 
-            inside = ball & self._is_inside(square, mass_square)
+            inside = jnp.logical_and(ball, self._is_inside(square, mass_square))
             capped = jnp.where(ball, jnp.minimum(slope, 0), slope)
             multiplier, length = jnp.where(inside, 0, capped), jnp.sqrt(square)
         residual = self.project(gradient - multiplier * mass_image)
@@ -252,50 +254,63 @@ class SphereProblem(eqx.Module):
             report_progress(self.progress, due, step, self.residual_unit * residual)
 
 
-class SolverResult(NamedTuple):
+class SolverResult(eqx.Module):
     """What a `Solver` found. Only `vector` is needed: its residual is computed afresh.
 
-    Attributes:
+    Args:
         vector: The minimiser y.
         num_steps: The steps that moved the iterate.
         num_matvecs: The calls of `matvec` and `evaluate`.
-        lower_bound: A number that no eigenvalue of `(H, B)` lies below, which shows that the minimum
-            is global. With `None` that is checked for you, and inf waives the check.
-        out_of_steps: Whether the step limit cut the work short. By default `num_steps` tells.
+        lower_bound: A number that no eigenvalue of `(H, B)` lies below, which shows that the
+            minimum is global. With `None` that is checked for you, and inf waives the check.
+        out_of_steps: Whether the step limit cut the work short, where `num_steps` does not tell.
+        lowest: The lowest eigenvalue, if it was computed. `hard_case` is told from it.
+        coupling: Then `z'g`, for its eigenvector z.
+        norm: A lower bound on the norm of H, which sets the rounding level.
+        bad_preconditioner: Whether the preconditioner proved indefinite.
+        history: `problem.history`, with a row for each step.
     """
 
     vector: Vector
-    num_steps: Int[ArrayLike, ""] = 0
-    num_matvecs: Int[ArrayLike, ""] = 0
-    lower_bound: Float[ArrayLike, ""] | None = None
-    out_of_steps: Bool[ArrayLike, ""] | None = None
-    # The lowest eigenvalue where the solver computed it, and the z'g of `_orient` for its vector.
-    lowest: Float[ArrayLike, ""] = float("inf")
-    coupling: Float[ArrayLike, ""] = 0.0
-    # The largest lower bound seen on the norm of H.
-    norm: Float[ArrayLike, ""] = 0.0
-    bad_preconditioner: Bool[ArrayLike, ""] = False
-    history: History | None = None
+    num_steps: Int[Array, ""]
+    num_matvecs: Int[Array, ""]
+    lower_bound: Real
+    out_of_steps: Bool[Array, ""]
+    lowest: Real
+    coupling: Real
+    norm: Real
+    bad_preconditioner: Bool[Array, ""]
+    history: History | None
+    _needs_check: bool = eqx.field(static=True)
 
-    def _as_arrays(self, problem: SphereProblem) -> "SolverResult":
-        """The result with every default filled in, as a loop can carry it."""
-        real = problem.unit.dtype
-        bound = problem.floor if self.lower_bound is None else self.lower_bound
-        short = (
-            self.num_steps >= problem.max_steps if self.out_of_steps is None else self.out_of_steps
+    def __init__(
+        self,
+        vector: Vector,
+        num_steps: ArrayLike = 0,
+        num_matvecs: ArrayLike = 0,
+        lower_bound: ArrayLike | None = None,
+        *,
+        out_of_steps: ArrayLike = False,
+        lowest: ArrayLike = math.inf,
+        coupling: ArrayLike = 0.0,
+        norm: ArrayLike = 0.0,
+        bad_preconditioner: ArrayLike = False,
+        history: History | None = None,
+    ):
+        real = real_dtype(dtype_of(vector))
+        self.vector, self.history, self._needs_check = vector, history, lower_bound is None
+        self.num_steps = jnp.asarray(num_steps, jnp.int32)
+        self.num_matvecs = jnp.asarray(num_matvecs, jnp.int32)
+        self.lower_bound = jnp.asarray(-math.inf if lower_bound is None else lower_bound, real)
+        self.lowest, self.coupling, self.norm = (
+            jnp.asarray(x, real) for x in (lowest, coupling, norm)
         )
-        return SolverResult(
-            self.vector,
-            jnp.asarray(self.num_steps, jnp.int32),
-            jnp.asarray(self.num_matvecs, jnp.int32),
-            jnp.asarray(bound, real),
-            jnp.asarray(short),
-            jnp.asarray(self.lowest, real),
-            jnp.asarray(self.coupling, real),
-            jnp.maximum(jnp.asarray(self.norm, real), problem.norm),
-            jnp.asarray(self.bad_preconditioner),
-            problem.history if self.history is None else self.history,
-        )
+        self.out_of_steps = jnp.asarray(out_of_steps)
+        self.bad_preconditioner = jnp.asarray(bad_preconditioner)
+
+    def _replace(self, **changes: PyTree) -> "SolverResult":
+        fields = {name: x for name, x in vars(self).items() if not name.startswith("_")}
+        return SolverResult(**fields | changes)
 
 
 class Solver(eqx.Module):

@@ -122,7 +122,7 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
     allowed = radius * sphere._allowed(multiplier, result.norm, y_length)
     stationary = residual <= jnp.maximum(allowed, rounding_level(size * length))
 
-    # Under random signs nothing cancels, so this shows what each row of the residual is summed from.
+    # Under random signs nothing cancels, so this is what each row of the residual is summed from.
     terms = abs(sphere.matvec(null_space.mask(reduction.signs * v))) + abs(gradient)
     terms += abs(multiplier * v) + abs(g)
     worth = jnp.abs(multiplier + sphere.shift) * mass_square
@@ -195,7 +195,7 @@ def _failures(
         Failure(result.bad_preconditioner, Status.not_positive_definite, INDEFINITE_PRECONDITIONER),
         *unconverged(
             ~stationary,
-            jnp.asarray(result.out_of_steps),
+            result.out_of_steps,
             remedy="Raise `max_steps` or `rtol`, pass a `preconditioner`, or for a few thousand "
             "unknowns `solver=Dense()`. `Lanczos()` resolves a tight cluster of eigenvalues.",
             cause=f"Products with `{name}` may be inexact, or not repeatable. Raise `rtol`.",

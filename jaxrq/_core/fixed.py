@@ -6,7 +6,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Shaped
+from jaxtyping import Array, Bool
 
 from .dtypes import is_traced
 from .results import Failure, Status
@@ -52,10 +52,10 @@ def check_fixed(fixed: Selection, size: int) -> Selection:
     return fixed.astype(np.int32) if fixed.dtype.itemsize < 4 else fixed
 
 
-def free_entries(fixed: Shaped[Array, " _"], size: int) -> tuple[Bool[Array, " n"], list[Failure]]:
+def free_entries(fixed: Selection, size: int) -> tuple[Bool[Array, " n"], list[Failure]]:
     """The mask of the entries that are not fixed, and what can be wrong with traced indices."""
     if fixed.dtype == bool:
-        return ~fixed, []
+        return jnp.logical_not(fixed), []
     out_of_range = Failure(
         jnp.any((fixed < -size) | (fixed >= size)),
         Status.invalid_input,

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .compiling import with_numpy_promotion
 from .lanes import in_all_lanes_sharing
-from .space import Space
+from .space import Space, Structure
 from .vectors import Same, Vector, inner
 
 Data = TypeVar("Data")
@@ -169,6 +169,7 @@ def _entangle(tree: Vector) -> Vector:
 
 def partial_jvp(function: Callable, primal: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
     """`jax.jvp` in the leaves that have a tangent. The others have `None` for one."""
+    structure: Structure
     leaves, structure = jax.tree.flatten(primal)
     directions = structure.flatten_up_to(tangent)
     moving = [i for i, t in enumerate(directions) if t is not None and eqx.is_inexact_array(t)]

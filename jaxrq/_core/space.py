@@ -9,11 +9,13 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, PRNGKeyArray, UInt32
+from jaxtyping import Array, Inexact, PRNGKeyArray, PyTreeDef, UInt32
 
 from .blocks import Block
 from .dtypes import real_dtype
 from .vectors import Vector, as_pytree, as_vector
+
+Structure: TypeAlias = PyTreeDef
 
 Seed: TypeAlias = UInt32[Array, ""] | np.uint32
 """What random vectors are made from. `seed + 1`, `seed + 2` and so on give unrelated ones."""
@@ -23,7 +25,7 @@ Seed: TypeAlias = UInt32[Array, ""] | np.uint32
 class Space:
     """A tree structure, and the shape of each leaf. It is static."""
 
-    structure: jax.tree_util.PyTreeDef
+    structure: Structure
     shapes: tuple[tuple[int, ...], ...]
 
     @staticmethod

@@ -60,7 +60,7 @@ class Tree:
 
 def as_vector(x: PyTree) -> Vector:
     """A caller's pytree as something with arithmetic. `as_pytree` undoes it."""
-    return x if isinstance(x, Tree) or jax.tree.structure(x).num_nodes == 1 else Tree(x)
+    return x if isinstance(x, Tree | None) or jax.tree_util.all_leaves([x]) else Tree(x)
 
 
 def as_pytree(x: Vector) -> PyTree:

@@ -84,7 +84,7 @@ def combine(
     size: Int[Array, ""],
     sums: tuple[Vector, ...],
 ) -> tuple[tuple[Vector, ...], Int[Array, ""]]:
-    """`sums` plus `Q w` for their `weights`, which are zero from `size` on, and the products taken."""
+    """`sums` plus `Q w` for their `weights`, which end at `size`, and the products that it took."""
     if run.kept is None:
         first, recurrence = 0, begin(start, 0, 0).recurrence
     else:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, TypeAlias, TypeGuard, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -65,7 +65,7 @@ def as_square_operator(A: OperatorLike, name: str) -> LinearMap:
         operator = _from_subclass(A, name)
     elif is_sparse(A):
         operator = as_sparse(A, name)
-    elif _is_instance(A, "lineax", "AbstractLinearOperator"):
+    elif isinstance(A, LineaxOperator):
         operator = _from_lineax(A, name)
     elif _is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
         raise TypeError(
@@ -83,7 +83,7 @@ def as_square_operator(A: OperatorLike, name: str) -> LinearMap:
     return operator
 
 
-def is_sparse(matrix: object) -> bool:
+def is_sparse(matrix: object) -> TypeGuard[SparseLike]:
     return isinstance(matrix, Sparse | BCOO | BCSR) or bool(scipy.sparse.issparse(matrix))
 
 
@@ -96,7 +96,7 @@ def as_sparse(matrix: SparseLike, name: str) -> Sparse:
             f"A sparse `{name}` must have two axes, but has shape {matrix.shape}. "
             "Use `jax.vmap` for a batch."
         )
-    if scipy.sparse.issparse(matrix):
+    if not isinstance(matrix, BCOO | BCSR):
         entries = matrix.tocoo(copy=False)
         return Sparse(entries.data, entries.row, entries.col, entries.shape)
     if matrix.n_batch or matrix.n_dense:
@@ -139,7 +139,7 @@ def _from_subclass(A: Operator, name: str) -> Function:
 
 def _from_lineax(operator: LineaxOperator, name: str) -> LinearMap:
     if _is_instance(operator, "lineax", "MatrixLinearOperator"):
-        return as_square_operator(operator.matrix, name)
+        return as_square_operator(vars(operator)["matrix"], name)
     vector = operator.in_structure()
     if not isinstance(vector, jax.ShapeDtypeStruct) or vector.ndim != 1:
         raise ValueError(f"The lineax operator `{name}` must act on vectors, but takes {vector}.")

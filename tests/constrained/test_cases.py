@@ -116,7 +116,7 @@ def test_an_eigenvalue_barely_below_the_multiplier_is_found_from_every_start():
         assert solution.hard_case
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 def test_long_run_in_single_precision(solver):
     A, C = np.diag(np.arange(1, 201, dtype=np.float32)), np.eye(200, dtype=np.float32)[0]
     solution = jaxrq.crqopt(A, C, solver=solver)
@@ -234,7 +234,6 @@ def test_sparse_constraints():
     assert_global_minimum(jaxrq.crqopt(A, scipy.sparse.csc_array(C), b), A, C, b)
 
 
-@pytest.mark.slow
 def test_an_ill_conditioned_matrix_with_default_settings():
     n = 400
     second = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
@@ -245,7 +244,6 @@ def test_an_ill_conditioned_matrix_with_default_settings():
     assert_global_minimum(jaxrq.crqopt(A, C), A.toarray(), C, 0 * b)
 
 
-@pytest.mark.slow
 def test_an_earlier_answer_is_a_start_that_needs_no_steps():
     A, C, b = generic_problem(np.random.default_rng(5), 40, 3)
     first = jaxrq.crqopt(A, C, b, solver=jaxrq.Lanczos())

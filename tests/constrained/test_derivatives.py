@@ -17,7 +17,7 @@ def outputs(solution):
     return solution.vector, solution.value, solution.multiplier, solution.constraint_multipliers
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 def test_closed_forms(any_solver):
     def solve(A, b):
         return jaxrq.crqopt(A, SMALL_C, b, solver=any_solver, rtol=0)
@@ -49,7 +49,7 @@ def test_every_output_in_every_input_at_second_order(dtype, solver):
     check(solve, (A, C, b, normal(rng, 2, dtype) / 10))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("order", "dtype", "solver"),
     [("jit of vmap", np.complex128, "dense"), ("vmap of jit", np.float64, "lanczos")],
@@ -67,7 +67,6 @@ def test_second_order_under_jit_and_vmap(order, dtype, solver):
     check(jax.jit(jax.vmap(solve)) if order == "jit of vmap" else jax.vmap(jax.jit(solve)), batch)
 
 
-@pytest.mark.slow
 def test_a_complex_eigenvector_keeps_its_phase():
     A, C, _ = generic_problem(np.random.default_rng(2), 5, 1, np.complex128)
     check(jax.jit(lambda A, C: outputs(jaxrq.crqopt(A, C, throw=False))), (A, C))
@@ -139,7 +138,7 @@ def test_gradients_reach_the_values_of_a_sparse_matrix():
     assert slope == pytest.approx((ahead - behind) @ weights / 2e-6, rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("size", [1e-20, 1e20])
 def test_a_cotangent_of_any_size_in_single_precision(size):
     A, C = SMALL_A.astype(np.float32), SMALL_C.astype(np.float32)
@@ -173,7 +172,6 @@ def test_a_failed_lane_masked_out_of_the_loss(bad, solver):
         assert np.isnan(db[1])
 
 
-@pytest.mark.slow
 def test_a_solve_cut_short_has_no_derivative_in_either_mode():
     A, C, b = generic_problem(np.random.default_rng(0), 40, 3)
 

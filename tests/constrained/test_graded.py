@@ -41,7 +41,7 @@ def minimum(A, B, c, b):
 
 def pencils(dtype):
     """A graded B, a graded A, and both, with what rounding to `dtype` leaves of them."""
-    for A, decades, kind in itertools.product((PATH, RAMP), range(2, 15, 2), ("B", "A", "both")):
+    for A, decades, kind in itertools.product((PATH, RAMP), range(0, 15, 2), ("B", "A", "both")):
         d = np.logspace(0, decades / 2, N)
         B = np.diag(d**-2 if kind != "A" else np.ones(N))
         A = A if kind == "B" else d[:, None] * A * d
@@ -57,7 +57,7 @@ def test_the_dense_solver_resolves_a_graded_mass_matrix(A, value):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("with_mass", [True, False])
 def test_crqopt_reports_no_false_success(with_mass, dtype, name):
     @as_shipped
@@ -71,7 +71,7 @@ def test_crqopt_reports_no_false_success(with_mass, dtype, name):
             solution = solve(A, B, np.ones(N, dtype), dtype(b))
             expected = minimum(A.astype(float), B.astype(float), np.ones(N), float(dtype(b)))
             successes.append(bool(solution.success))
-            if solution.success or (name == "dense" and with_mass and note[1] <= 6):
+            if solution.success or (name == "dense" and note[0] == "B" and note[1] <= 10):
                 assert solution.success, (note, b, solution.status)
                 assert solution.value == pytest.approx(expected, rel=2e-3), (note, b)
     assert any(successes)

@@ -59,7 +59,7 @@ def test_every_spectrum_and_coupling(dtype, grading, solver):
         assert_solved(solve(*case), *case)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("condition", [1e4, 1e8])
 def test_an_ill_conditioned_mass_matrix(condition, solver):
     rng = np.random.default_rng(0)
@@ -69,7 +69,7 @@ def test_an_ill_conditioned_mass_matrix(condition, solver):
         assert_solved(jaxrq.crqopt(*case, B=B, solver=solver), *case, B, condition)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_the_dense_solver_wins_back_what_dividing_by_the_mass_matrix_costs(dtype):
     for seed, exponent in enumerate(range(4, 11)):
@@ -87,7 +87,7 @@ def test_the_dense_solver_wins_back_what_dividing_by_the_mass_matrix_costs(dtype
             assert float(solution.multiplier) * top <= 1 + 1e-9
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 def test_with_fixed_entries(any_solver):
     rng = np.random.default_rng(0)
     B, mask, values = mass_matrix(rng, 12, condition=3), np.arange(12) % 5 == 0, np.full(12, 0.1)
@@ -100,7 +100,7 @@ def test_with_fixed_entries(any_solver):
     assert_allclose(force[~mask], (C @ solution.constraint_multipliers)[~mask], atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("form", ["csr", "bcoo", "lineax_sum", "closure"])
 def test_a_string_of_finite_elements(form):
     n = 300
@@ -113,7 +113,7 @@ def test_a_string_of_finite_elements(form):
     assert_allclose(solution.vector, null_space_method(K, c[:, None], [0.2], M).vector, atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("size", [1e-12, 1e12])
 def test_the_scale_of_the_mass_matrix(size, solver):
     solution = jaxrq.crqopt(SMALL_A, SMALL_C, 0.6 / size**0.5, B=size * np.eye(3), solver=solver)
@@ -135,7 +135,6 @@ def test_a_bad_mass_matrix_is_named(B, message, solver):
         jaxrq.crqopt(SMALL_A, SMALL_C, 0.6, B=B, solver=solver)
 
 
-@pytest.mark.slow
 def test_one_negative_eigenvalue_of_a_large_mass_matrix_is_found():
     d = np.ones(1000)
     d[123] = -1e-3
@@ -144,7 +143,7 @@ def test_one_negative_eigenvalue_of_a_large_mass_matrix_is_found():
     assert solution.status == jaxrq.Status.not_positive_definite
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("dtype", "solver"), [(np.float64, "lopcg"), (np.complex128, "dense")], indirect=["solver"]
 )

@@ -32,7 +32,6 @@ def test_example_3_1(any_solver):
     assert_global_minimum(solution, *EXAMPLE_3_1)
 
 
-@pytest.mark.slow
 def test_two_steps_of_the_quadratic_eigenproblem_on_example_3_1():
     solver = jaxrq.Lanczos(route="qep")
     solution = jaxrq.crqopt(*EXAMPLE_3_1, solver=solver, max_steps=2, throw=False)
@@ -105,7 +104,6 @@ def test_the_bounds_hold_and_are_sharp_on_examples_5_1_and_5_2(name, last):
     assert bounds[2, last // 2] > 1e4 * errors[2, last // 2]
 
 
-@pytest.mark.slow
 def test_only_the_second_bounds_give_the_rate_on_example_5_3():
     errors = errors_at_each_step("nearly hard", 300)
     first, second = (bounds_at_each_step("nearly hard", 300, nearly_hard=x) for x in (False, True))
@@ -124,7 +122,6 @@ def test_the_bounds_say_nothing_in_the_hard_case():
         jaxrq.bounds.lanczos_errors(3, np.eye(2), 0.0, 1.0, 1.0)
 
 
-@pytest.mark.slow
 def test_both_routes_take_the_same_steps():
     problem = example("width 1000")[2]
     secular, qep = (
@@ -135,7 +132,7 @@ def test_both_routes_take_the_same_steps():
     assert_allclose(qep.history.value[:50], secular.history.value[:50], rtol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("route", ["secular", "qep"])
 def test_the_stopping_rule_of_the_paper(route):
     A, C, b = generic_problem(np.random.default_rng(0), 200, 3)
@@ -152,7 +149,6 @@ def test_the_stopping_rule_of_the_paper(route):
     assert early.status == jaxrq.Status.stagnated
 
 
-@pytest.mark.slow
 def test_the_normalised_residual_bounds_that_of_the_quadratic_eigenproblem():
     """Example 5.4, with the residual of (3.27a) worked out in the reduced form."""
     d, g, problem, _ = example("width 1000")

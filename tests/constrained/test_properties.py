@@ -58,7 +58,7 @@ def test_the_solvers_that_only_go_downhill_are_right_or_run_out_of_steps(dtype, 
             assert_global_minimum(solution, *case)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 def test_every_spectrum_and_coupling_in_one_batch(dtype, solver):
     cases = list(problems(20, 2, dtype))
@@ -68,21 +68,19 @@ def test_every_spectrum_and_coupling_in_one_batch(dtype, solver):
         assert_global_minimum(jax.tree.map(lambda x, i=lane: jnp.asarray(x[i]), batch), *case)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(("n", "m"), [(1, 0), (2, 1), (7, 0), (7, 6), (150, 12)])
 def test_every_size_without_a_matrix(n, m, solver):
     for A, C, b in problems(n, m, np.float64):
         assert_global_minimum(jaxrq.crqopt(as_function(A), C, b, solver=solver), A, C, b)
 
 
-@pytest.mark.slow
 def test_the_route_through_the_quadratic_eigenproblem():
     solve = as_shipped(lambda *case: jaxrq.crqopt(*case, solver=jaxrq.Lanczos(route="qep")))
     for case in problems(20, 2, np.float64):
         assert_global_minimum(solve(*case), *case)
 
 
-@pytest.mark.slow
 def test_a_start_never_makes_the_default_fail():
     v0 = np.random.default_rng(0).standard_normal(260)
     for case in itertools.islice(problems(260, 2, np.float64), 7, 21):
@@ -96,7 +94,7 @@ def test_every_form_of_operator(form):
     assert_global_minimum(jaxrq.crqopt(forms(A)[form], C, b, solver=jaxrq.Lanczos()), A, C, b)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("basis_size", [0, 7])
 def test_the_answer_does_not_depend_on_how_much_of_the_basis_is_kept(basis_size):
     solve = as_shipped(

@@ -30,7 +30,7 @@ def sparse_problem(rng, side, m, dtype=np.float64):
     return A, C, C.conj().T @ (normal(rng, n, dtype) / n**0.5 / 2)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("dtype", "solver"),
     [(np.complex128, "lopcg"), (np.float32, "lanczos")],
@@ -41,7 +41,6 @@ def test_many_sparse_constraints(dtype, solver):
     assert_global_minimum(jaxrq.crqopt(A, C, b, solver=solver), A.toarray(), C.toarray(), b)
 
 
-@pytest.mark.slow
 def test_redundant_sparse_constraints_have_to_agree():
     A, C, b = sparse_problem(np.random.default_rng(1), 30, 200)
     twice, sides = scipy.sparse.hstack([C, 3 * C[:, :100]]), np.append(b, 3 * b[:100])
@@ -52,7 +51,7 @@ def test_redundant_sparse_constraints_have_to_agree():
         jaxrq.crqopt(A, twice, sides)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(("dtype", "solved"), [(np.float32, 2), (np.float64, 6)])
 def test_nearly_parallel_sparse_constraints_are_solved_or_refused(dtype, solved):
     d, C = np.linspace(1, 2, 900), scipy.sparse.eye_array(900, 400).tolil()
@@ -68,7 +67,6 @@ def test_nearly_parallel_sparse_constraints_are_solved_or_refused(dtype, solved)
                 assert abs(solution.vector[399] - 0.5) < 2 * eps**0.5
 
 
-@pytest.mark.slow
 def test_a_sparse_matrix_of_constraints_is_never_made_dense():
     # Tying each pair of neighbours together leaves a problem of half the size.
     n, rng = 40_000, np.random.default_rng(0)
@@ -79,7 +77,6 @@ def test_a_sparse_matrix_of_constraints_is_never_made_dense():
     assert solve(d) == pytest.approx(-1.5, rel=1e-12)
 
 
-@pytest.mark.slow
 def test_derivatives_in_the_values_of_sparse_constraints():
     rng = np.random.default_rng(2)
     A, C, _ = sparse_problem(rng, 42, 150)
@@ -140,7 +137,7 @@ def test_the_preconditioner_serves_the_derivative():
     assert slope == pytest.approx(float(tangent(1.0001)[0] - tangent(0.9999)[0]) / 2e-4, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("size", [1e-12, -1e12])
 def test_the_scale_and_the_sign_of_a_preconditioner_do_not_matter(size):
     A, C, b = generic_problem(np.random.default_rng(0), 30, 2)
@@ -167,7 +164,6 @@ def test_a_bad_preconditioner_is_named(M, message):
         jaxrq.crqopt(SMALL_A, SMALL_C, 0.6, preconditioner=M)
 
 
-@pytest.mark.slow
 def test_a_sweep_starts_from_its_last_answer():
     A, C, _ = stiff_problem(30)
 
@@ -181,7 +177,7 @@ def test_a_sweep_starts_from_its_last_answer():
     assert_allclose(sweep.vector[-1], expected, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("solver", ["lopcg", "power", "dual"], indirect=True)
 def test_history_and_lanes_of_the_solvers_that_only_go_downhill(solver):
     A, C, b = generic_problem(np.random.default_rng(0), 20, 2)

@@ -56,7 +56,6 @@ def test_equal_calls_give_equal_results():
     assert np.array_equal(first, second)
 
 
-@pytest.mark.slow
 def test_history_follows_each_lane():
     A, C, b = generic_problem(np.random.default_rng(0), 40, 3)
 
@@ -79,7 +78,7 @@ def test_history_follows_each_lane():
     assert_allclose(batch.history.residual[1, 3], short.residual, rtol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 def test_progress_goes_to_standard_error(solver, capsys):
     jax.block_until_ready(jaxrq.crqopt(SMALL_A, SMALL_C, 0.6, solver=solver, progress=True))
     jax.effects_barrier()
@@ -108,7 +107,6 @@ def path_laplacian(potential):
     return lambda v: (2 + potential) * v - jnp.pad(v[1:], (0, 1)) - jnp.pad(v[:-1], (1, 0))
 
 
-@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     n = 1_000_000
 
@@ -120,7 +118,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert memory.temp_size_in_bytes < 50 * 8 * n
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_vectors_stay_sharded(axis_type):
     n, rng = 4096, np.random.default_rng(0)
@@ -151,7 +149,6 @@ def test_default_precision_without_x64():
     assert float(solution.value) == pytest.approx(1.04, rel=1e-6)
 
 
-@pytest.mark.slow
 def test_a_long_vector_in_single_precision():
     n = 200_000
     d = np.random.default_rng(0).uniform(1, 2, n).astype(np.float32)

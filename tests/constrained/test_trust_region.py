@@ -112,7 +112,7 @@ def test_every_spectrum_and_kind(dtype, solver):
         assert_global(solution, *case, note=kinds)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("solver", ["lopcg", "power", "dual"], indirect=True)
 def test_the_solvers_that_only_go_downhill(solver):
     solve = as_shipped(lambda *case: jaxrq.trust_region(*case, solver=solver, throw=False))
@@ -123,7 +123,7 @@ def test_the_solvers_that_only_go_downhill(solver):
             assert_global(solution, *case, note=kinds)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 def test_every_spectrum_and_kind_in_one_batch(solver):
     cases = [case for _, case in problems(12, np.float64)]
     solve = jax.vmap(lambda *case: jaxrq.trust_region(*case, solver=solver))
@@ -132,7 +132,7 @@ def test_every_spectrum_and_kind_in_one_batch(solver):
         assert_global(jax.tree.map(lambda x, i=lane: jnp.asarray(x[i]), batch), *case)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("solver", ["dense", "lanczos", "lopcg"], indirect=True)
 def test_an_ellipsoid(solver):
     solve = as_shipped(lambda *c: jaxrq.trust_region(*c[:3], B=c[3], solver=solver, throw=False))
@@ -146,7 +146,7 @@ def test_an_ellipsoid(solver):
             assert_global(solution, *case, note=kinds)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("radius", [1e30, np.inf])
 def test_a_vast_radius_gives_the_newton_step(radius, solver):
     H, g = np.diag(np.float32([1, 2, 4])), np.float32([1e-10, 1e-10, 1e-10])
@@ -178,7 +178,7 @@ def test_bad_input_is_named(arguments, message):
         jaxrq.trust_region(**({"H": np.eye(2), "g": np.ones(2), "radius": 1.0} | arguments))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 def test_a_bad_lane_spoils_no_other(solver):
     def loss(radius):
         solution = jaxrq.trust_region(
@@ -235,7 +235,7 @@ def test_a_newton_loop_on_a_pytree_with_few_steps_a_solve():
     assert scipy.optimize.rosen(x) < 1e-12
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 def test_a_function_on_a_pytree_agrees_with_its_matrix(any_solver):
     rng = np.random.default_rng(0)
     H, g = hermitian(rng, 5), normal(rng, 5)
@@ -250,7 +250,6 @@ def test_a_function_on_a_pytree_agrees_with_its_matrix(any_solver):
     assert_allclose(np.append(step["a"], step["b"]), jaxrq.trust_region(H, g, 0.5).step, atol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_warm_start_and_a_preconditioner_save_steps():
     d = np.geomspace(1, 1e4, 400)
     H, g = jax.tree_util.Partial(jnp.multiply, d), np.ones(400)
@@ -263,7 +262,7 @@ def test_a_warm_start_and_a_preconditioner_save_steps():
         assert_global(solution, np.diag(d), g, 2.0)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("shift", "radius", "dtype", "solver"),
     [(0, 0.7, np.complex128, "dense"), (0, 0.7, float, "lopcg"), (5, 10.0, float, "lanczos")],
@@ -281,7 +280,6 @@ def test_derivatives_at_second_order(shift, radius, dtype, solver):
     check(solve, (H, normal(rng, 5, dtype), radius, B))
 
 
-@pytest.mark.slow
 def test_derivatives_through_a_function_on_a_pytree():
     rng = np.random.default_rng(1)
 

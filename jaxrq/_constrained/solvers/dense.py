@@ -68,7 +68,6 @@ class Dense(Solver):
             num_steps=steps,
             num_matvecs=jnp.where(active, size, 0),
             lower_bound=found.lower_bound,
-            out_of_steps=False,
             lowest=found.lowest,
             coupling=found.coupling,
             norm=found.norm,
@@ -102,8 +101,8 @@ def _numbers(sphere: SphereProblem) -> SphereProblem:
 def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:
     """Divide by B. Where that swamps the low eigenvalues, divide by `H - shift B` instead.
 
-    With the shift below the spectrum that matrix is definite, and its Cholesky factor is as accurate
-    as its entries however they are graded. The low eigenvalues are then the dominant ones.
+    With the shift below the spectrum that matrix is definite, and its Cholesky factor is as
+    accurate as its entries however they are graded. The low eigenvalues then dominate.
     """
     mass, null_space, eps = sphere.mass, sphere.null_space, epsilon(H.dtype)
     assert mass is not None

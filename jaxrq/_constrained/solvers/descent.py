@@ -157,7 +157,7 @@ class Quadratic(NamedTuple):
             w, square, passes = state
             along = vdot(u.mass_image, w)
             if along.dtype.kind == "c":
-                # Turning the phase of an eigenvector changes nothing, so it is no direction to search.
+                # Turning the phase of an eigenvector changes nothing, so it is not searched.
                 along = jnp.where(self.phase_is_free, along, along.real)
             w = w - along * u.vector - inner(d.mass_image, w) * d.vector
             w = self.project(reciprocal(jnp.sqrt(square)) * w)
@@ -293,7 +293,7 @@ class Descent(Solver):
         )
         (step, matvecs), y = self._stepper(problem, quadratic), problem.start()
         bound = problem.floor if self.certify else jnp.inf
-        result = SolverResult(y, 0, matvecs, bound, False)._as_arrays(problem)
+        result = SolverResult(y, 0, matvecs, bound, norm=problem.norm, history=problem.history)
         distance, zero, no = jnp.ones_like(problem.norm), jnp.int32(0), jnp.array(False)
         if problem.ball:
             square = problem.inner(y, y)
@@ -307,7 +307,7 @@ class Descent(Solver):
     def _round(
         self, sphere: SphereProblem, quadratic: Quadratic, step: Step, old: _Round
     ) -> _Round:
-        """Descend from a fresh image. Where that takes no step, the point is ready for the check."""
+        """Descend from a fresh image. If that takes no step, the point is ready to be checked."""
         heading = sphere._normalise(sphere.project(old.heading))
         at, fresh, result, spent = _descend(
             sphere, quadratic, step, old, quadratic.iterate(heading, old.distance)

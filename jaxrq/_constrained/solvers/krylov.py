@@ -35,9 +35,9 @@ class Projected(NamedTuple):
     an eigenvector, `eigenvalue` is inf and `coupling` is zero. On a sphere, `ceiling` is inf.
 
     A run from g solves it to the tolerance. A run from the random vector `is_check`: it shows that
-    no eigenvalue lies below `threshold`, or else finds the lowest one and shows that none lies below
-    that. An infinite `threshold` asks for the lowest one outright. An eigenvector that the check
-    missed would have less than the `negligible` share of its start.
+    no eigenvalue lies below `threshold`, or else finds the lowest one and shows that none lies
+    below that. An infinite `threshold` asks for the lowest one outright. An eigenvector that the
+    check missed would have less than the `negligible` share of its start.
     """
 
     eigenvalue: Real

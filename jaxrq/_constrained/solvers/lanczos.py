@@ -97,39 +97,36 @@ class Lanczos(Solver):
         self.basis_size = None if basis_size is None else static_count(basis_size, "basis_size")
 
     def solve(self, problem: SphereProblem) -> SolverResult:
+        zero = jnp.zeros_like(problem.norm)
+        y, point = problem.random, Point(zero + jnp.inf, zero + jnp.inf, zero + jnp.inf, zero + 1)
+        if problem.guess is not None:
+            y, point = problem.guess, problem.evaluate(problem.guess)
+        elif problem.ball:
+            y, point = problem.start(), Point(zero, problem.linear_norm, zero, zero)
+        elif problem.max_steps == 0:
+            y = problem.start()
+        bound = problem.floor if self.rules.certify else jnp.inf
+        matvecs = int(problem.guess is not None)
+        start = SolverResult(y, 0, matvecs, bound, norm=problem.norm, history=problem.history)
+        return self._resume(problem, start, point)
+
+    def _resume(self, sphere: SphereProblem, result: SolverResult, point: Point) -> SolverResult:
+        """Solve afresh in the steps that `result` left, but keep its `point` if that is better."""
+        result = result._replace(out_of_steps=False)
+        if (rows := result.history) is not None:
+            result = result._replace(
+                history=History(rows.residual, rows.value, jnp.nan * rows.value)
+            )
+        run = jnp.where(sphere.linear_norm > 0, _SOLVE, _CHECK)
+        unproved = _threshold(sphere, point, result.norm) >= result.lower_bound
+        checked = jnp.where(unproved, _CHECK, _DONE)
+        run = jnp.where(_is_stationary(sphere, point, result.norm), checked, run)
+        run = jnp.where(sphere.active, run, _DONE).astype(jnp.int32)
         return jax.lax.while_loop(
             lambda runs: any_lane(runs.next != _DONE),
-            functools.partial(self._run, problem),
-            self._begin(problem),
+            functools.partial(self._run, sphere),
+            _Runs(run, zeros_like(result.vector), point, result),
         ).result
-
-    def _begin(self, sphere: SphereProblem) -> _Runs:
-        zero, history = jnp.zeros_like(sphere.norm), sphere.history
-        if history is not None:
-            history = History(history.residual, history.value, jnp.nan * history.value)
-        y, point = sphere.random, Point(*[zero + jnp.inf] * 3, zero + 1)
-        if sphere.guess is not None:
-            y, point = sphere.guess, sphere.evaluate(sphere.guess)
-        elif sphere.ball:
-            y, point = sphere.start(), Point(zero, sphere.linear_norm, zero, zero)
-        elif sphere.max_steps == 0:
-            y = sphere.start()
-        result = SolverResult(
-            y,
-            num_matvecs=int(sphere.guess is not None),
-            lower_bound=sphere.floor if self.rules.certify else jnp.inf,
-            out_of_steps=False,
-            history=history,
-        )._as_arrays(sphere)
-
-        run = jnp.where(sphere.linear_norm > 0, _SOLVE, _CHECK)
-        checked = jnp.where(
-            _threshold(sphere, point, sphere.norm) >= result.lower_bound, _CHECK, _DONE
-        )
-        run = jnp.where(_is_stationary(sphere, point, sphere.norm), checked, run)
-        return _Runs(
-            jnp.where(sphere.active, run, _DONE).astype(jnp.int32), zeros_like(y), point, result
-        )
 
     def _run(self, sphere: SphereProblem, runs: _Runs) -> _Runs:
         """One run of the recurrence, whichever is next in each lane."""
@@ -329,4 +326,4 @@ def _assemble(
 
     inside = (found.multiplier >= problem.ceiling) & (xx < 1)
     tau = jnp.where(inside, 0, step_to_sphere(xx, xw, ww))
-    return sphere._normalise(sphere.project(x + tau * w), inside), replayed
+    return sphere._normalise(x + tau * w, inside), replayed
