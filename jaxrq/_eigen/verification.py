@@ -98,7 +98,8 @@ def check_none_missed(
     single = problem.single if large else None
     if single is not None:
         margin = jnp.where(coarse, slack + _SINGLE_ROUNDING * problem.norm, margin)
-    limit = target.rank(wanted.values[-1]) + margin
+    ranks = target.rank(wanted.values)
+    limit = (ranks[-1] if target.is_end else jnp.max(ranks)) + margin
 
     def side(sign: Real | int, active: Bool[Array, ""]) -> Curvature:
         def test(A: Scaled, active: Bool[Array, ""]) -> Curvature:
@@ -191,7 +192,7 @@ def _none_within(
     """
     wanted, centre = ritz.first(k), jnp.asarray(target.centre)
     last, blur = wanted.values[-1], 2 * epsilon(problem.dtype) * jnp.abs(centre)
-    distance = jnp.abs(last - centre) + margin + jnp.copysign(blur, margin)
+    distance = jnp.max(jnp.abs(wanted.values - centre)) + margin + jnp.copysign(blur, margin)
     harmless = problem.share * jnp.abs(last + problem.offset)
     # The rounding of a distant centre must not hide the eigenvalues that the test is about.
     sharp = blur <= 8 * jnp.abs(margin) + harmless
@@ -216,7 +217,8 @@ def _none_within(
         sign = jnp.copysign(1, last - centre)
         beyond = sign * (ritz.values - centre) >= -ritz.slack(problem)
         at_end = jnp.all(beyond | ~ritz.present) & ((number == 0) | ~sharp)
-        end = _lifted(problem, problem.A, wanted, sign, last + sign * margin)[0]
+        shift = sign * (jnp.max(sign * wanted.values) + margin)
+        end = _lifted(problem, problem.A, wanted, sign, shift)[0]
         apply = lambda x: jax.lax.cond(at_end, end, interior, x)  # noqa: E731
         limit = jnp.where(at_end, problem.krylov_steps, limit)
 

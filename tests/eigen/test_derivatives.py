@@ -54,6 +54,7 @@ def test_nor_at_second_order(k):
     assert curvature == pytest.approx(2 / 9, abs=1e-14)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("dense", [True, False])
 def test_a_repeat_inside_the_subspace(dense):
     def entries(t):

@@ -23,7 +23,7 @@ def lowest(A, k=K, **options):
     return jaxrq.eigsh(A, k, which="SA", dense=False, **options)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize(
     ("selection", "dtype", "extra"),
     [
@@ -74,6 +74,7 @@ def test_every_spectrum_at_every_scale(selection, dtype, extra):
             assert found["ascending"] <= 1
 
 
+@pytest.mark.slow(keep=1)
 @pytest.mark.parametrize("which", ["LM", "SM", "SA", "LA"])
 def test_each_which(which):
     expected = {"LM": [-5, 4], "SM": [-1, 0.5], "SA": [-5, -2], "LA": [3, 4]}[which]
@@ -159,6 +160,13 @@ def test_the_interior_of_a_long_band_matrix():
     for sigma in (0.0, 1.0, exact[1234]):
         expected = np.sort(exact[np.argsort(np.abs(exact - sigma))[:3]])
         np.testing.assert_allclose(jaxrq.eigsh(A, 3, sigma=sigma).eigenvalues, expected, atol=1e-13)
+
+
+def test_a_shift_outside_the_spectrum_costs_no_more_than_an_end():
+    A = with_eigenvalues(np.random.default_rng(0), np.geomspace(1e-3, 1, N))
+    sol = jaxrq.eigsh(A, K, sigma=0.0, dense=False)
+    assert_eigenpairs(sol, A, which="SA")
+    assert sol.num_matvecs < 1.5 * lowest(A).num_matvecs
 
 
 def test_edge_states_and_the_edges_of_a_wide_gap():

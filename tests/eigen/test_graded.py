@@ -45,9 +45,21 @@ def graded_problem(index):
 @pytest.mark.parametrize("form", [np.asarray, as_function], ids=["array", "function"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("mass", [True, False])
-@pytest.mark.parametrize("dense", [True, False])
 @pytest.mark.parametrize("selection", ["SA", "LA", "sigma"])
-def test_eigsh_succeeds_only_with_the_right_eigenvalues(selection, dense, mass, dtype, form):
+def test_dense_eigsh_succeeds_only_with_the_right_eigenvalues(selection, mass, dtype, form):
+    sweep_eigsh(selection, True, mass, dtype, form)
+
+
+@pytest.mark.slow(keep=0)
+@pytest.mark.parametrize("form", [np.asarray, as_function], ids=["array", "function"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("mass", [False, True])
+@pytest.mark.parametrize("selection", ["SA", "LA", "sigma"])
+def test_iterative_eigsh_succeeds_only_with_the_right_eigenvalues(selection, mass, dtype, form):
+    sweep_eigsh(selection, False, mass, dtype, form)
+
+
+def sweep_eigsh(selection, dense, mass, dtype, form):
     @jax.jit
     def solve(A, B, sigma, X0):
         wanted = {"sigma": sigma} if selection == "sigma" else {"which": selection}
