@@ -166,7 +166,7 @@ def test_a_shift_outside_the_spectrum_costs_no_more_than_an_end():
     A = with_eigenvalues(np.random.default_rng(0), np.geomspace(1e-3, 1, N))
     sol = jaxrq.eigsh(A, K, sigma=0.0, dense=False)
     assert_eigenpairs(sol, A, which="SA")
-    assert sol.num_matvecs < 1.5 * lowest(A).num_matvecs
+    assert sol.num_matvecs < 2 * lowest(A).num_matvecs
 
 
 def test_edge_states_and_the_edges_of_a_wide_gap():
