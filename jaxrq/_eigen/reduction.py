@@ -158,7 +158,8 @@ def reduce_to_unit_scale(
 ) -> Reduced:
     """The problem of finding `count` eigenpairs. A large B is factorised only with `factorise`."""
     space, dtype, free = arguments.space, arguments.working_dtype(), None
-    tolerance = options.tolerance(dtype)
+    # From a constant seed XLA would make a random vector anew for each use, and some not sharded.
+    seed, tolerance = jax.lax.optimization_barrier(jnp.asarray(seed)), options.tolerance(dtype)
     failures = [tolerance.failure()]
     if arguments.fixed is not None:
         free, bad_indices = free_entries(arguments.fixed, space.size)
@@ -240,7 +241,7 @@ def reduce_to_unit_scale(
         rows=_as_column(rows),
         rows_of_B=rows_of_B,
         tolerance=Tolerance(tolerance.rtol, tolerance.atol * residual_factor),
-        seed=jnp.asarray(seed),
+        seed=seed,
         space=space,
         dtype=dtype,
         num_matvecs=2 + products + (spectrum.STEPS if find_ends else _POWER_STEPS),
