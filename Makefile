@@ -1,46 +1,52 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/python -m pip install --quiet
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
-THOROUGH := --all --jaxtyping-packages=jaxrq,beartype.beartype
 
-.PHONY: demo test test-all examples lint docs notebooks notebooks-small check-install bench
+.PHONY: demo test test-quick test-all examples lint docs notebooks notebooks-small check-install bench
 
-demo: .venv/.has-demo
+demo: $(VENV)/.has-demo
 	$(BIN)/python -m jaxrq demo
 
-test: .venv/.has-test
+test: $(VENV)/.has-test
 	$(PYTEST)
 
-test-all: .venv/.has-test
-	$(PYTEST) $(THOROUGH) tests jaxrq
+test-quick: $(VENV)/.has-test
+	$(PYTEST) tests/optimize/test_checkpoints.py tests/operators \
+		tests/cli/test_files.py tests/test_contract.py
 
-examples: .venv/.has-test
-	$(PYTEST) $(THOROUGH) tests/test_docs.py jaxrq
+test-all: $(VENV)/.has-test
+	$(PYTEST) --all tests jaxrq
 
-lint: .venv/.has-test .venv/.has-lint
+# Only here are annotations checked: the tests pass wrong types on purpose, to read the errors.
+examples: $(VENV)/.has-test
+	$(PYTEST) --all --jaxtyping-packages=jaxrq,beartype.beartype tests/test_docs.py jaxrq
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: .venv/.has-docs
+docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict
 
-notebooks: .venv/.has-notebooks
+notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/run.py
 
-notebooks-small: .venv/.has-notebooks
+notebooks-small: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/run.py --small
 
 check-install:
 	PYTHON=$(PYTHON) .ci/check-install
 
-bench: .venv/.has-bench
+bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
 # One marker for each extra of pyproject.toml, so that a target installs only what it needs.
-.venv/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable ".[$*]"
 	touch $@
