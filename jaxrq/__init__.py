@@ -16,10 +16,10 @@ from ._core.fixed import FixedLike
 from ._core.results import History, Solution, Status
 from ._cuts.cut import Cut, constrained_cut
 from ._cuts.segment import segment
-from ._eigen.eigenvector.function import eigenvector_function
-from ._eigen.eigenvector.real_eigenpair import EigenpairSolution, real_eigenpair
+from ._eigen.eigenvector_function import eigenvector_function
 from ._eigen.eigsh import eigsh
 from ._eigen.grqi import grqi, grqi_step
+from ._eigen.real_eigenpair import EigenpairSolution, real_eigenpair
 from ._eigen.solution import EigenSolution
 from ._operators.banded import Banded, Tridiagonal
 from ._operators.base import Operator
@@ -27,7 +27,7 @@ from ._operators.convert import OperatorLike, SparseLike, as_operator
 from ._operators.function import hessian_operator
 from ._operators.sparse import Sparse
 from ._optimize.minimize import MinimizeSolution, minimize
-from ._optimize.solvers.aliases import abb, ahbb, bb1, bb2, hbb
+from ._optimize.solvers.gradient_method import ProjectionState, abb, ahbb, bb1, bb2, hbb
 from ._optimize.solvers.linesearch import (
     NonmonotoneLinesearchState,
     scale_by_nonmonotone_linesearch,
@@ -68,6 +68,7 @@ __all__ = [
     "Operator",
     "OperatorLike",
     "ProjectedPower",
+    "ProjectionState",
     "RealLike",
     "ScaleByBBState",
     "Solution",

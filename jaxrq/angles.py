@@ -2,26 +2,35 @@
 
 A cosine says nothing of an angle below `sqrt(eps)`, nor a sine of one that near to a right angle.
 So each angle comes from both (Björck and Golub; Knyazev and Argentati).
+
+Under `vmap`, two independent LAPACK calls can wait for each other for ever. So each call here takes
+its input through a result of the one before, and derivatives only multiply by the factors.
 """
 
 import functools
 import math
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ._core.dtypes import as_numbers, epsilon, has_own_precision, working_dtype
+from ._core.blocks import at_unit_size
+from ._core.compiling import with_numpy_promotion
+from ._core.dtypes import Numbers, as_numbers, epsilon, has_own_precision, working_dtype
 from ._core.implicit import custom_jvp, substitute, undefined_derivative
-from ._core.vectors import Real, all_finite, matmul, reciprocal, scale
-from ._linalg.proportion import at_unit_size
+from ._core.vectors import Real, all_finite, matmul, reciprocal
+
+__all__ = ["principal_angles", "subspace_distance"]
+
+_SVD: TypeAlias = tuple[Array, Array, Array]
+"""U, the values and V in `M = U diag(values) V'`, for a tall M."""
 
 # Sines, cosines or angles that differ by no more than this many `eps` are equal.
 _TIE = 8
 
 
-def principal_angles(X: Any, Y: Any) -> Float[Array, " k"]:
+def principal_angles(X: Numbers, Y: Numbers) -> Float[Array, " k"]:
     """The principal angles between the spans of `X` and `Y`, ascending, from 0 to pi / 2.
 
     Each has an absolute error of a few `eps` times the condition number of the bases, taken with
@@ -51,7 +60,7 @@ def principal_angles(X: Any, Y: Any) -> Float[Array, " k"]:
     return _angles(*_as_bases(X, Y))
 
 
-def subspace_distance(X: Any, Y: Any) -> Real:
+def subspace_distance(X: Numbers, Y: Numbers) -> Real:
     """The sine of the largest of the `principal_angles`, whose arguments it takes.
 
     For subspaces of one dimension it is the 2-norm of the difference of their projectors. For
@@ -72,7 +81,7 @@ def subspace_distance(X: Any, Y: Any) -> Real:
     return _distance(*_as_bases(X, Y))
 
 
-def _as_bases(X: Any, Y: Any) -> tuple[Inexact[Array, "n p"], Inexact[Array, "n q"]]:
+def _as_bases(X: Numbers, Y: Numbers) -> tuple[Inexact[Array, "n p"], Inexact[Array, "n q"]]:
     """Both as blocks in their working dtype, the wider first."""
     blocks, types = [], []
     for name, given in (("X", X), ("Y", Y)):
@@ -92,29 +101,32 @@ def _as_bases(X: Any, Y: Any) -> tuple[Inexact[Array, "n p"], Inexact[Array, "n 
 
 
 @jax.jit
+@with_numpy_promotion
 def _angles(X: Inexact[Array, "n p"], Y: Inexact[Array, "n q"]) -> Float[Array, " q"]:
     inside, outside, invalid = _split(X, Y)
     (n, p), q = X.shape, Y.shape[1]
     # The subspaces share at least this many dimensions, however they move.
     shared = max(p + q - n, 0)
+    of_outside = _decomposed(outside)
+    of_inside = _decomposed(jnp.where(jnp.isnan(of_outside[1][0]), 0, inside))
 
-    def angles(inside: Array, outside: Array, irregular: Array) -> Array:
-        sines = _singular_values(outside, irregular[::-1], 0, q - shared)[::-1]
-        return jnp.arctan2(sines, _singular_values(inside, irregular, shared, q))
-
-    found = angles(*jax.lax.stop_gradient((inside, outside)), jnp.zeros(q - shared, bool))
+    found = jnp.arctan2(of_outside[1][: q - shared][::-1], of_inside[1][shared:])
     close = jnp.diff(jnp.pad(found, 1, constant_values=(0, math.pi / 2))) <= _tie(found)
-    found = angles(inside, outside, close[:-1] | close[1:])
+    irregular = close[:-1] | close[1:]
+    sines = _singular_values(outside, of_outside, irregular[::-1], 0, q - shared)[::-1]
+    found = jnp.arctan2(sines, _singular_values(inside, of_inside, irregular, shared, q))
     return _unless(invalid, X, Y, jnp.pad(found, (shared, 0)))
 
 
 @jax.jit
+@with_numpy_promotion
 def _distance(X: Inexact[Array, "n p"], Y: Inexact[Array, "n q"]) -> Real:
     _, outside, invalid = _split(X, Y)
     if X.shape[0] == X.shape[1]:
         return _unless(invalid, X, Y, jnp.zeros((), X.real.dtype))
-    sines = jnp.pad(_svd(jax.lax.stop_gradient(outside))[1], (0, 1))
-    (sine,) = _singular_values(outside, sines[:1] - sines[1:2] <= _tie(sines), 0, 1)
+    factors = _decomposed(outside)
+    sines = jnp.pad(factors[1], (0, 1))
+    (sine,) = _singular_values(outside, factors, sines[:1] - sines[1:2] <= _tie(sines), 0, 1)
     return _unless(invalid, X, Y, substitute(sine > 1, jnp.ones_like(sine), sine))
 
 
@@ -125,21 +137,40 @@ def _split(
 
     The singular values of the two parts are the cosines and the sines.
     """
-    (X, X_invalid), (Y, Y_invalid) = _orthonormal(X), _orthonormal(Y)
+    X, invalid = _orthonormal(X, jnp.array(False))
+    Y, invalid = _orthonormal(Y, invalid)
     inside = matmul(X.conj().T, Y)
     outside = Y - matmul(X, inside)
     # The rounding errors of the long sums lie in the span of X, and would pass for a small sine.
-    return inside, outside - matmul(X, matmul(X.conj().T, outside)), X_invalid | Y_invalid
+    return inside, outside - matmul(X, matmul(X.conj().T, outside)), invalid
 
 
-def _orthonormal(X: Inexact[Array, "n p"]) -> tuple[Inexact[Array, "n p"], Bool[Array, ""]]:
-    """An orthonormal basis of the span, or of any other if the flag says that X is no basis."""
-    X = jax.vmap(at_unit_size, 1, (1, 0))(X)[0]
+def _orthonormal(
+    X: Inexact[Array, "n p"], invalid: Bool[Array, ""]
+) -> tuple[Inexact[Array, "n p"], Bool[Array, ""]]:
+    """An orthonormal basis of the span, or of any other if X is no basis or already `invalid`."""
+    X = at_unit_size(X)
     still = jax.lax.stop_gradient(X)
-    R = jnp.linalg.qr(jnp.where(all_finite(still), still, 0), mode="r")
-    values = jnp.linalg.svdvals(scale(reciprocal(jnp.linalg.norm(R, axis=0))[None], R))
+    Q, R = jnp.linalg.qr(jnp.where(all_finite(still) & ~invalid, still, 0))
+    weights = reciprocal(jnp.linalg.norm(R, axis=0))
+    U, values, V = _decomposed(R * weights)
     invalid = ~(values[-1] > (16 + len(X) ** 0.5) * epsilon(X.dtype) * values[0])
-    return jnp.linalg.qr(substitute(invalid, jnp.eye(len(X), len(R), dtype=X.dtype), X))[0], invalid
+    inverse = weights[:, None] * matmul(V / values, U.conj().T)
+    return _basis(X, Q, jnp.where(invalid, jnp.eye(len(R), dtype=X.dtype), inverse))[0], invalid
+
+
+@custom_jvp
+def _basis(X: Array, Q: Array, T: Array) -> tuple[Array, Array]:
+    """An orthonormal `Q = X T` as a function of X. It moves with the span, and never within it."""
+    return Q, T
+
+
+@_basis.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    Q, T = _basis(*primals)
+    moved = matmul(tangents[0], T)
+    within = matmul(Q.conj().T, moved)
+    return (Q, T), (moved - matmul(Q, within), -matmul(T, within))
 
 
 def _unless(
@@ -155,44 +186,48 @@ def _tie(x: Array) -> float:
     return _TIE * epsilon(x.dtype)
 
 
-@functools.partial(custom_jvp, nondiff_argnums=(2, 3))
-def _singular_values(M: Array, irregular: Array, start: int, stop: int) -> Array:
+def _decomposed(M: Array) -> _SVD:
+    U, values, V_adjoint = jnp.linalg.svd(jax.lax.stop_gradient(M), full_matrices=False)
+    return U, values, V_adjoint.conj().T
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(3, 4))
+def _singular_values(M: Array, factors: _SVD, irregular: Array, start: int, stop: int) -> Array:
     """Those from `start` to `stop`, descending. The `irregular` ones have no second derivative."""
-    return _svd(M)[1][start:stop]
+    return factors[1][start:stop]
 
 
 @_singular_values.def_jvp
 def _(start: int, stop: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    M, irregular = primals
-    U, values, V = (part[..., start:stop] for part in _svd(M))
+    M, factors, irregular = primals
+    U, values, V = (part[..., start:stop] for part in _svd(M, factors))
     # The NaN needs a tangent to ride on, and that of a tied vector may be zero.
     rider = jnp.sum(M - jax.lax.stop_gradient(M))
-    V = undefined_derivative(irregular, V + jnp.where(irregular, rider, 0)[None])
+    V = undefined_derivative(irregular, V + jnp.where(irregular, rider, 0))
     slopes = jnp.sum(U.conj() * matmul(tangents[0], V), axis=0).real
     # At zero the singular vectors are rounding noise.
-    slopes *= jnp.where(values > _tie(M), jnp.ones_like(values), 0)
-    return _singular_values(M, irregular, start, stop), slopes
+    slopes *= values > _tie(M)
+    return _singular_values(*primals, start, stop), slopes
 
 
 @custom_jvp
-def _svd(M: Array) -> tuple[Array, Array, Array]:
-    """`M = U diag(values) V'` for a tall M. Unlike JAX's, its derivative passes over ties."""
-    U, values, V_adjoint = jnp.linalg.svd(M, full_matrices=False)
-    return U, values, V_adjoint.conj().T
+def _svd(M: Array, factors: _SVD) -> _SVD:
+    """The factors of M as a function of it. Unlike JAX's, the derivative passes over ties."""
+    return factors
 
 
 @_svd.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (M,), (dM,) = primals, tangents
-    U, values, V = _svd(M)
+    M, dM = primals[0], tangents[0]
+    U, values, V = _svd(*primals)
     moved = matmul(dM, V)
     D = matmul(U.conj().T, moved)
     d_values = jnp.diagonal(D).real
 
-    gaps = values[None] - values[:, None]
-    gaps = jnp.where(jnp.abs(gaps) > _tie(M), gaps * (values[None] + values[:, None]), 0)
-    half = scale(values[:, None], D)
-    dV = matmul(V, scale(reciprocal(gaps), half + half.conj().T))
+    gaps = values - values[:, None]
+    gaps = jnp.where(jnp.abs(gaps) > _tie(M), gaps * (values + values[:, None]), 0)
+    half = values[:, None] * D
+    dV = matmul(V, reciprocal(gaps) * (half + half.conj().T))
     inverse = reciprocal(jnp.where(values > _tie(M), values, 0))
-    dU = scale(inverse[None], moved + matmul(M, dV) - scale(d_values[None], U))
+    dU = inverse * (moved + matmul(M, dV) - d_values * U)
     return (U, values, V), (dU, d_values, dV)

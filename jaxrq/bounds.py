@@ -1,14 +1,25 @@
-"""The error and sensitivity bounds of the papers."""
+"""The error and sensitivity bounds of three papers, for Hermitian A and definite B.
 
-from typing import Any, NamedTuple
+- `krylov_errors` and `lanczos_errors` say how fast Lanczos solves `crqopt` in the easy case. Their
+  equation numbers are those of Zhou, Bai and Li.
+- `eigenvector_function_error`, `complementary_mean` and `eigenvector_error` say what the value of
+  an eigenvector function tells of an eigenpair. Theirs are those of Kocsor, Dombi and Bálint, An
+  optimization based algorithm for determining eigenpairs of large real matrices.
+- The others say how well a Rayleigh quotient approximates an eigenvalue. Theirs are those of
+  Ferrandi and Hochstenbach, A homogeneous Rayleigh quotient with applications in gradient methods.
+"""
+
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ._core.dtypes import as_numbers, is_traced, working_dtype
-from ._core.vectors import Real, add_scaled, inner, safe_norm
-from ._eigen.eigenvector.function import check_function
+from ._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, is_traced, working_dtype
+from ._core.vectors import Real, inner, safe_norm
+from ._eigen.eigenvector_function import check_function
 from ._linalg.proportion import at_unit_size
+from ._operators.convert import OperatorLike
 from ._operators.pencil import as_pencil
 
 __all__ = [
@@ -26,12 +37,8 @@ __all__ = [
     "rayleigh_error",
 ]
 
-
-# How fast Lanczos solves `crqopt` in the easy case: section 4 of Zhou, Bai and Li.
-#
-# `eigenvalues` are those of A on the null space of the constraints, in any order, and `multiplier`
-# is that of the exact answer. With `n0` the shortest vector that meets the linear constraints,
-# `radius` is `sqrt(1 - |n0|^2)`, and `coupling` is the length of the part of `A n0` in that space.
+_Index: TypeAlias = int | np.integer | np.ndarray | Array
+_Quotient: TypeAlias = Literal["standard", "harmonic", "homogeneous"]
 
 
 class ErrorBounds(NamedTuple):
@@ -46,10 +53,22 @@ class ErrorBounds(NamedTuple):
 
 
 def krylov_errors(
-    distance: Any, eigenvalues: Any, multiplier: Any, radius: Any, coupling: Any
+    distance: Numbers,
+    eigenvalues: Numbers,
+    multiplier: RealLike,
+    radius: RealLike,
+    coupling: RealLike,
 ) -> ErrorBounds:
-    """The errors of an iterate whose search space passes within `distance` of the answer: (4.5)."""
-    gaps, distance, radius, coupling = _checked(
+    """The errors of an iterate whose search space passes within `distance` of the answer: (4.5).
+
+    Args:
+        distance: One distance, or an array of them.
+        eigenvalues: Those of A on the null space of the constraints, in any order.
+        multiplier: That of the exact answer.
+        radius: `sqrt(1 - |n0|^2)`, for the shortest vector `n0` that meets the linear constraints.
+        coupling: The length of the part of `A n0` in that null space.
+    """
+    gaps, distance, radius, coupling = _gaps(
         eigenvalues, multiplier, distance=distance, radius=radius, coupling=coupling
     )
     value = 4 * gaps[-1] * distance**2
@@ -59,11 +78,11 @@ def krylov_errors(
 
 
 def lanczos_errors(
-    steps: Any,
-    eigenvalues: Any,
-    multiplier: Any,
-    radius: Any,
-    coupling: Any,
+    steps: Numbers,
+    eigenvalues: Numbers,
+    multiplier: RealLike,
+    radius: RealLike,
+    coupling: RealLike,
     *,
     nearly_hard: bool = False,
 ) -> ErrorBounds:
@@ -71,14 +90,15 @@ def lanczos_errors(
 
     With `nearly_hard` they are those of (4.29), which start higher but fall at the rate that the
     second eigenvalue sets. That has the factor `(max - min) / (min - multiplier)` squared in the
-    value, as its derivation gives. The paper prints it to the first power.
+    value, as its derivation gives. The paper prints it to the first power. The other arguments are
+    those of `krylov_errors`.
 
     Example:
         >>> import jaxrq
         >>> print(f"{jaxrq.bounds.lanczos_errors(10, [1.0, 9.0], 0.0, 1.0, 1.0).vector:.4f}")
         0.0117
     """
-    gaps, steps, length = _checked(eigenvalues, multiplier, steps=steps, radius=radius)
+    gaps, steps, length = _gaps(eigenvalues, multiplier, steps=steps, radius=radius)
     distance = length * _chebyshev_decay(steps, gaps[0], gaps[-1])
     if nearly_hard:
         factor, second = (gaps[-1] - gaps[0]) / gaps[0], gaps[min(1, len(gaps) - 1)]
@@ -87,41 +107,18 @@ def lanczos_errors(
     return krylov_errors(distance, eigenvalues, multiplier, radius, coupling)
 
 
-def _chebyshev_decay(degree: Array, low: Array, high: Array) -> Array:
-    """The least size on `[low, high]` of a polynomial that is 1 at zero."""
-    rate = (jnp.sqrt(high) - jnp.sqrt(low)) / (jnp.sqrt(high) + jnp.sqrt(low))
-    return 2 * rate**degree / (1 + rate ** (2 * degree))
-
-
-def _checked(eigenvalues: Any, multiplier: Any, **named: Any) -> list[Array]:
-    """The ascending distances from the multiplier to the eigenvalues, then the other arguments."""
-    named = {"eigenvalues": eigenvalues, "multiplier": multiplier} | named
-    given = [as_numbers(x, name) for name, x in named.items()]
-    dtype = working_dtype(*given)
-    if given[0].ndim != 1 or len(given[0]) == 0 or given[1].ndim != 0:
-        raise ValueError(
-            "`eigenvalues` must be a vector and `multiplier` a scalar, but have shapes "
-            f"{given[0].shape} and {given[1].shape}."
-        )
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise ValueError(f"The arguments {', '.join(named)} must be real.")
-    eigenvalues, multiplier, *rest = (x.astype(dtype) for x in given)
-    return [jnp.sort(eigenvalues) - multiplier, *rest]
-
-
-# How well a Rayleigh quotient approximates an eigenvalue, for Hermitian A and definite B.
-#
-# The equation numbers are those of Ferrandi and Hochstenbach, A homogeneous Rayleigh quotient with
-# applications in gradient methods.
-
-_KINDS = ("standard", "harmonic", "homogeneous")
-
-
-def eigenvalue_error(A: Any, u: Any, value: Any, *, B: Any = None, lowest_of_B: Any = None) -> Real:
+def eigenvalue_error(
+    A: OperatorLike,
+    u: Numbers,
+    value: ArrayLike,
+    *,
+    B: OperatorLike | None = None,
+    lowest_of_B: RealLike | None = None,
+) -> Real:
     """An eigenvalue lies within `|Au - value Bu| / (lowest_of_B |u|)` of `value`.
 
     `residual_quotient` makes it least. With `B`, `lowest_of_B` is its lowest eigenvalue or a
-    positive number below that.
+    positive number below that. This is also (2.6) of Kocsor, Dombi and Bálint.
     """
     if (B is None) != (lowest_of_B is None):
         raise ValueError("`B` and `lowest_of_B`, its lowest eigenvalue, must be given together.")
@@ -130,7 +127,7 @@ def eigenvalue_error(A: Any, u: Any, value: Any, *, B: Any = None, lowest_of_B: 
     return jnp.where(lowest > 0, residual / (lowest * safe_norm(u)), jnp.nan)
 
 
-def inverse_eigenvalue_error(A: Any, u: Any, value: Any) -> Real:
+def inverse_eigenvalue_error(A: OperatorLike, u: Numbers, value: ArrayLike) -> Real:
     """A distance from `1 / value` within which the inverse of an eigenvalue lies.
 
     It is `|Au / value - u| / |Au|`, which `harmonic_quotient` makes least. Section 2.3 prints the
@@ -141,7 +138,13 @@ def inverse_eigenvalue_error(A: Any, u: Any, value: Any) -> Real:
 
 
 def chordal_error(
-    A: Any, u: Any, value: Any, *, B: Any = None, lowest_of_B: Any = None, eigenvalue: Any = 0.0
+    A: OperatorLike,
+    u: Numbers,
+    value: ArrayLike,
+    *,
+    B: OperatorLike | None = None,
+    lowest_of_B: RealLike | None = None,
+    eigenvalue: RealLike = 0.0,
 ) -> Real:
     """A bound on the chordal distance from `value` to an eigenvalue: (16), and section 4 with `B`.
 
@@ -157,7 +160,7 @@ def chordal_error(
     return bound
 
 
-def rayleigh_error(eigenvalues: Any, index: Any, angle: Any) -> Float[Array, "..."]:
+def rayleigh_error(eigenvalues: Numbers, index: _Index, angle: Numbers) -> Float[Array, "..."]:
     """The most that the standard quotient can differ from `eigenvalues[index]`: (22).
 
     It holds, and is attained, for vectors at `angle` to the eigenvector.
@@ -167,7 +170,7 @@ def rayleigh_error(eigenvalues: Any, index: Any, angle: Any) -> Float[Array, "..
 
 
 def quotient_sensitivity(
-    eigenvalues: Any, index: Any, kind: str = "standard", *, target: Any = 0.0
+    eigenvalues: Numbers, index: _Index, kind: _Quotient = "standard", *, target: RealLike = 0.0
 ) -> tuple[Real, Real]:
     """Bounds on the relative error of a quotient at `x + e`, as multiples of `|e|^2`.
 
@@ -192,72 +195,29 @@ def quotient_sensitivity(
 
 
 def quotient_sensitivity_limit(
-    lowest: Any, highest: Any, eigenvalue: Any, kind: str = "standard", *, target: Any = 0.0
+    lowest: RealLike,
+    highest: RealLike,
+    eigenvalue: RealLike,
+    kind: _Quotient = "standard",
+    *,
+    target: RealLike = 0.0,
 ) -> Real:
     """The upper bound of `quotient_sensitivity` from the ends of the spectrum alone: (24)."""
-    given = [as_numbers(x, "eigenvalue") for x in (lowest, highest, eigenvalue)]
-    low, high, eigenvalue = (x.astype(working_dtype(*given)) for x in given)
-    other_root = jnp.asarray(target, low.dtype) if kind == "harmonic" else -1 / eigenvalue
-    points = jnp.stack([low, high, jnp.clip((eigenvalue + other_root) / 2, low, high)])
-    return jnp.max(jnp.abs(_relative_error(points, eigenvalue, kind, target)))
+    low, high, chosen = _as_reals(lowest=lowest, highest=highest, eigenvalue=eigenvalue)
+    other_root = jnp.asarray(target, low.dtype) if kind == "harmonic" else -1 / chosen
+    points = jnp.stack([low, high, jnp.clip((chosen + other_root) / 2, low, high)])
+    return jnp.max(jnp.abs(_relative_error(points, chosen, kind, target)))
 
 
-def _residual(A: Any, B: Any, u: Any, value: Any) -> tuple[Real, Array, Array]:
-    """`|Au - value Bu|`, u and `Au`, for a multiple u of the caller's that is of size one."""
-    value = as_numbers(value, "value")
-    if value.shape != ():
-        raise ValueError(f"`value` must be a scalar, but has shape {value.shape}.")
-    pencil, u = as_pencil(A, B, u, value)
-    u, _ = at_unit_size(u)
-    a, b = pencil.apply(u)
-    return safe_norm(add_scaled(a, -value, b)), u, a
-
-
-def _spectrum(eigenvalues: Any, index: Any) -> tuple[Float[Array, " n"], Bool[Array, " n"], Real]:
-    """The eigenvalues, which of them are not the chosen one, and the chosen one."""
-    spectrum = as_numbers(eigenvalues, "eigenvalues")
-    if spectrum.ndim != 1 or len(spectrum) < 2 or jnp.iscomplexobj(spectrum):
-        raise ValueError(f"`eigenvalues` must be two or more reals, but is {spectrum!r}.")
-    size = len(spectrum)
-    if not is_traced(index) and not -size <= index < size:
-        raise ValueError(f"`index` is {index}, which is out of range for {size} eigenvalues.")
-    spectrum = spectrum.astype(working_dtype(spectrum))
-    chosen = spectrum.at[index].get(mode="fill", fill_value=jnp.nan)
-    return spectrum, jnp.ones(size, bool).at[index].set(False), chosen
-
-
-def _relative_error(
-    t: Float[Array, " n"], eigenvalue: Real, kind: str, target: Any
-) -> Float[Array, " n"]:
-    """What an eigenvector with the eigenvalue t contributes: Table 1, over the eigenvalue."""
-    if kind not in _KINDS:
-        raise ValueError(f"`kind` must be one of {', '.join(_KINDS)}, but is {kind!r}.")
-    standard = (t - eigenvalue) / eigenvalue
-    if kind == "standard":
-        return standard
-    # The homogeneous quotient is the harmonic one with this target (Proposition 3).
-    target = jnp.asarray(target, t.dtype) if kind == "harmonic" else -1 / eigenvalue
-    return standard * ((t - target) / (eigenvalue - target))
-
-
-# What the value of an eigenvector function says about an eigenpair, for Hermitian A.
-#
-# The equation numbers are those of Kocsor, Dombi and Bálint, An optimization based algorithm for
-# determining eigenpairs of large real matrices. Their (2.6) is `eigenvalue_error`.
-
-
-def eigenvector_function_error(value: Any, x: Any, *, weight: Any = 0.0) -> Real:
+def eigenvector_function_error(value: RealLike, x: Numbers, *, weight: RealLike = 0.0) -> Real:
     """An eigenvalue lies within `sqrt(value) / |x|^(2 - 2 weight)` of the Rayleigh quotient: (2.7).
 
     `value` is `eigenvector_function(A, x, weight=weight)`, of the kind "f". By (2.5) the result is
     `|Ax - theta x| / |x|`, for any square A. Only the bound needs A to be Hermitian, or normal.
     """
-    value, x = as_numbers(value, "value"), as_numbers(x, "x")
-    if value.shape != () or jnp.iscomplexobj(value) or x.ndim != 1:
-        raise ValueError(
-            f"`value` must be a real scalar and `x` a vector, but have shapes {value.shape} and "
-            f"{x.shape}. Use `jax.vmap` for a batch."
-        )
+    value, x = as_real_scalar(value, "value"), as_numbers(x, "x")
+    if x.ndim != 1:
+        raise ValueError(f"`x` must be a vector, but has shape {x.shape}. Use `jax.vmap`.")
     length = safe_norm(x.astype(working_dtype(value, x)))
     function = check_function("f", weight).in_dtype(length.dtype)
     half = length ** (1 - function.weight)
@@ -265,7 +225,7 @@ def eigenvector_function_error(value: Any, x: Any, *, weight: Any = 0.0) -> Real
     return jnp.where(function.is_valid, bound, jnp.nan)
 
 
-def complementary_mean(eigenvalues: Any, index: Any, coordinates: Any) -> Real:
+def complementary_mean(eigenvalues: Numbers, index: _Index, coordinates: Numbers) -> Real:
     """The mean of the eigenvalues other than `eigenvalues[index]`, as x weights them: (2.9).
 
     `coordinates` are those of x in the orthonormal eigenvectors, or any multiple of them. The mean
@@ -284,7 +244,7 @@ def complementary_mean(eigenvalues: Any, index: Any, coordinates: Any) -> Real:
     return jnp.where(jnp.isnan(chosen), jnp.nan, mean)
 
 
-def eigenvector_error(error: Any, eigenvalue: Any, mean: Any) -> Float[Array, "..."]:
+def eigenvector_error(error: Numbers, eigenvalue: Numbers, mean: Numbers) -> Float[Array, "..."]:
     """A bound on the sine of the angle from x to an eigenvector: Proposition 2.6.
 
     It is `sqrt(error / |eigenvalue - mean|)` from (2.10), and at most 1. The printed (2.8) is the
@@ -297,11 +257,74 @@ def eigenvector_error(error: Any, eigenvalue: Any, mean: Any) -> Float[Array, ".
         mean: The `complementary_mean`, or a number between it and `eigenvalue`. At an end of the
             spectrum, the next eigenvalue is one.
     """
-    named = {"error": error, "eigenvalue": eigenvalue, "mean": mean}
-    given = [as_numbers(x, name) for name, x in named.items()]
-    dtype = working_dtype(*given)
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise ValueError("`error`, `eigenvalue` and `mean` must be real.")
-    error, eigenvalue, mean = jnp.broadcast_arrays(*(x.astype(dtype) for x in given))
+    given = _as_reals(error=error, eigenvalue=eigenvalue, mean=mean)
+    error, eigenvalue, mean = jnp.broadcast_arrays(*given)
     gap = jnp.abs(eigenvalue - mean)
     return jnp.where(error >= gap, 1, jnp.sqrt(error / jnp.where(error >= gap, 1, gap)))
+
+
+def _as_reals(**named: Numbers) -> list[Float[Array, "..."]]:
+    """The arguments as arrays in their common precision."""
+    given = [as_numbers(x, name) for name, x in named.items()]
+    for name, x in zip(named, given, strict=True):
+        if jnp.iscomplexobj(x):
+            raise ValueError(f"`{name}` must be real, but has dtype {x.dtype}.")
+    return [x.astype(working_dtype(*given)) for x in given]
+
+
+def _gaps(eigenvalues: Numbers, multiplier: RealLike, **others: Numbers) -> list[Array]:
+    """The ascending distances from the multiplier to the eigenvalues, then the other arguments."""
+    spectrum, shift, *rest = _as_reals(eigenvalues=eigenvalues, multiplier=multiplier, **others)
+    if spectrum.ndim != 1 or len(spectrum) == 0 or shift.ndim != 0:
+        raise ValueError(
+            "`eigenvalues` must be a vector and `multiplier` a scalar, but have shapes "
+            f"{spectrum.shape} and {shift.shape}."
+        )
+    return [jnp.sort(spectrum) - shift, *rest]
+
+
+def _chebyshev_decay(degree: Array, low: Array, high: Array) -> Array:
+    """The least size on `[low, high]` of a polynomial that is 1 at zero."""
+    rate = (jnp.sqrt(high) - jnp.sqrt(low)) / (jnp.sqrt(high) + jnp.sqrt(low))
+    return 2 * rate**degree / (1 + rate ** (2 * degree))
+
+
+def _residual(
+    A: OperatorLike, B: OperatorLike | None, u: Numbers, value: ArrayLike
+) -> tuple[Real, Array, Array]:
+    """`|Au - value Bu|`, u and `Au`, for a multiple u of the caller's that is of size one."""
+    value = as_numbers(value, "value")
+    if value.shape != ():
+        raise ValueError(f"`value` must be a scalar, but has shape {value.shape}.")
+    pencil, x = as_pencil(A, B, u, value)
+    x, _ = at_unit_size(x)
+    a, b = pencil.apply(x)
+    return safe_norm(a - value.astype(a.dtype) * b), x, a
+
+
+def _spectrum(
+    eigenvalues: Numbers, index: _Index
+) -> tuple[Float[Array, " n"], Bool[Array, " n"], Real]:
+    """The eigenvalues, which of them are not the chosen one, and the chosen one."""
+    (spectrum,) = _as_reals(eigenvalues=eigenvalues)
+    if spectrum.ndim != 1 or len(spectrum) < 2:
+        raise ValueError(f"`eigenvalues` must be two or more reals, but is {spectrum!r}.")
+    size = len(spectrum)
+    if not is_traced(index) and not -size <= index < size:
+        raise ValueError(f"`index` is {index}, which is out of range for {size} eigenvalues.")
+    chosen = spectrum.at[index].get(mode="fill", fill_value=jnp.nan)
+    return spectrum, jnp.ones(size, bool).at[index].set(False), chosen
+
+
+def _relative_error(
+    t: Float[Array, " n"], eigenvalue: Real, kind: _Quotient, target: RealLike
+) -> Float[Array, " n"]:
+    """What an eigenvector with the eigenvalue t contributes: Table 1, over the eigenvalue."""
+    if kind not in (kinds := get_args(_Quotient)):
+        raise ValueError(f"`kind` must be one of {', '.join(kinds)}, but is {kind!r}.")
+    standard = (t - eigenvalue) / eigenvalue
+    if kind == "standard":
+        return standard
+    # The homogeneous quotient is the harmonic one with this target (Proposition 3).
+    target = jnp.asarray(target, t.dtype) if kind == "harmonic" else -1 / eigenvalue
+    return standard * ((t - target) / (eigenvalue - target))

@@ -3,20 +3,37 @@
 Unlike the solvers, these take `A` and `B` as they are, symmetric or not.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ._core.dtypes import as_numbers, epsilon, working_dtype
-from ._core.vectors import add_scaled, matmul, norm, power_of_two, scale, vdot
-from ._linalg.proportion import Proportion, Scalar, at_unit_size, divide
+from ._core.compiling import Parameters, Result, with_numpy_promotion
+from ._core.dtypes import Numbers, as_numbers, epsilon, working_dtype
+from ._core.implicit import custom_jvp, substitute
+from ._core.vectors import matmul, norm, power_of_two, vdot
+from ._linalg.proportion import Proportion, Scalar, at_unit_size, ratio
+from ._operators.convert import OperatorLike
 from ._operators.pencil import Pencil, as_pencil
 
+__all__ = [
+    "chordal_distance",
+    "harmonic_quotient",
+    "homogeneous_pair",
+    "homogeneous_quotient",
+    "matrix_quotient",
+    "rayleigh_quotient",
+    "residual_quotient",
+    "trace_quotient",
+]
 
-def rayleigh_quotient(A: Any, u: Any, *, B: Any = None) -> Scalar:
+_Points: TypeAlias = Numbers | tuple[Numbers, Numbers]
+
+
+def rayleigh_quotient(A: OperatorLike, u: Numbers, *, B: OperatorLike | None = None) -> Scalar:
     """`u'Au / u'Bu`.
 
     Args:
@@ -32,7 +49,7 @@ def rayleigh_quotient(A: Any, u: Any, *, B: Any = None) -> Scalar:
     return _rayleigh(*as_pencil(A, B, u))
 
 
-def residual_quotient(A: Any, u: Any, *, B: Any = None) -> Scalar:
+def residual_quotient(A: OperatorLike, u: Numbers, *, B: OperatorLike | None = None) -> Scalar:
     """`(Bu)'Au / |Bu|^2`, the t that minimises `|Au - t Bu|`.
 
     Without `B` it is `rayleigh_quotient`, whose arguments it takes.
@@ -40,7 +57,9 @@ def residual_quotient(A: Any, u: Any, *, B: Any = None) -> Scalar:
     return _residual(*as_pencil(A, B, u))
 
 
-def harmonic_quotient(A: Any, u: Any, *, B: Any = None, target: Any = 0.0) -> Scalar:
+def harmonic_quotient(
+    A: OperatorLike, u: Numbers, *, B: OperatorLike | None = None, target: ArrayLike = 0.0
+) -> Scalar:
     """`w'Au / w'Bu` with `w = (A - target B) u`, which suits eigenvalues near `target`.
 
     It is `target` where w is zero, and otherwise inf where `w'Bu` is. The other arguments are
@@ -52,7 +71,7 @@ def harmonic_quotient(A: Any, u: Any, *, B: Any = None, target: Any = 0.0) -> Sc
     return _harmonic(*as_pencil(A, B, u, target), target)
 
 
-def homogeneous_quotient(A: Any, u: Any, *, B: Any = None) -> Scalar:
+def homogeneous_quotient(A: OperatorLike, u: Numbers, *, B: OperatorLike | None = None) -> Scalar:
     """The t that minimises `|Au - t Bu| / sqrt(1 + |t|^2)`.
 
     It lies between `residual_quotient` and `harmonic_quotient`: near the first where they are
@@ -66,7 +85,9 @@ def homogeneous_quotient(A: Any, u: Any, *, B: Any = None) -> Scalar:
     return _homogeneous(*as_pencil(A, B, u))
 
 
-def homogeneous_pair(A: Any, u: Any, *, B: Any = None) -> tuple[Scalar, Scalar]:
+def homogeneous_pair(
+    A: OperatorLike, u: Numbers, *, B: OperatorLike | None = None
+) -> tuple[Scalar, Scalar]:
     """The `(a1, a2)` of unit length that minimises `|a1 Bu - a2 Au|`, with `a2 >= 0`.
 
     `a1 / a2` is `homogeneous_quotient`, and an infinite eigenvalue is `(1, 0)`. The arguments are
@@ -75,7 +96,9 @@ def homogeneous_pair(A: Any, u: Any, *, B: Any = None) -> tuple[Scalar, Scalar]:
     return _pair(*as_pencil(A, B, u))
 
 
-def matrix_quotient(A: Any, Y: Any, *, B: Any = None) -> Inexact[Array, "p p"]:
+def matrix_quotient(
+    A: OperatorLike, Y: Numbers, *, B: OperatorLike | None = None
+) -> Inexact[Array, "p p"]:
     """`(Y'BY)^-1 Y'AY`, whose eigenvalues are the Ritz values of the span of `Y`.
 
     `Y` has shape `(n, p)` or `(n,)`. Its columns may be of any scale; if they depend on each other
@@ -85,12 +108,12 @@ def matrix_quotient(A: Any, Y: Any, *, B: Any = None) -> Inexact[Array, "p p"]:
     return _matrix(*as_pencil(A, B, Y[:, None] if Y.ndim == 1 else Y, block=True))
 
 
-def trace_quotient(A: Any, Y: Any, *, B: Any = None) -> Scalar:
+def trace_quotient(A: OperatorLike, Y: Numbers, *, B: OperatorLike | None = None) -> Scalar:
     """The trace of `matrix_quotient`, which depends only on the span of `Y`."""
     return jnp.trace(matrix_quotient(A, Y, B=B))
 
 
-def chordal_distance(a: Any, b: Any) -> Float[Array, "..."]:
+def chordal_distance(a: _Points, b: _Points) -> Float[Array, "..."]:
     """`|a - b| / sqrt((1 + |a|^2) (1 + |b|^2))`, a distance in which infinity is an ordinary point.
 
     Each argument is a number or an array of them, inf included, or a tuple `(a1, a2)` of
@@ -104,39 +127,43 @@ def chordal_distance(a: Any, b: Any) -> Float[Array, "..."]:
     return _chordal(_as_coordinates(a, "a"), _as_coordinates(b, "b"))
 
 
-@eqx.filter_jit
+def _compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    return eqx.filter_jit(with_numpy_promotion(function))
+
+
+@_compiled
 def _rayleigh(pencil: Pencil, u: Array) -> Scalar:
     u, _ = at_unit_size(u)
     (a, a_unit), (b, b_unit) = map(at_unit_size, pencil.apply(u))
-    return scale(a_unit / b_unit, divide(vdot(u, a), vdot(u, b)))
+    return a_unit / b_unit * ratio(vdot(u, a), vdot(u, b))
 
 
-@eqx.filter_jit
+@_compiled
 def _residual(pencil: Pencil, u: Array) -> Scalar:
     return _proportion(pencil, u).standard()
 
 
-@eqx.filter_jit
+@_compiled
 def _harmonic(pencil: Pencil, u: Array, target: Array) -> Scalar:
     a, b = pencil.apply(at_unit_size(u)[0])
-    w, _ = at_unit_size(add_scaled(a, -target, b))
+    w, _ = at_unit_size(a - target.astype(a.dtype) * b)
     # Here u is an eigenvector, for which any test vector gives the eigenvalue.
     w = jnp.where(norm(w) == 0, at_unit_size(b)[0], w)
     (a, a_unit), (b, b_unit) = at_unit_size(a), at_unit_size(b)
-    quotient = divide(vdot(w, a), vdot(w, b))
-    return jnp.where(jnp.isinf(quotient), quotient, scale(a_unit / b_unit, quotient))
+    quotient = ratio(vdot(w, a), vdot(w, b))
+    return jnp.where(jnp.isinf(quotient), quotient, a_unit / b_unit * quotient)
 
 
-@eqx.filter_jit
+@_compiled
 def _homogeneous(pencil: Pencil, u: Array) -> Scalar:
     return _proportion(pencil, u).homogeneous()
 
 
-@eqx.filter_jit
+@_compiled
 def _pair(pencil: Pencil, u: Array) -> tuple[Scalar, Scalar]:
     first, second = _proportion(pencil, u).homogeneous_coordinates()
     direction = jnp.where(second == 0, 1, at_unit_size(second)[0]).conj()
-    turn = scale(1 / (norm(direction) * norm((first, second))), direction)
+    turn = direction / (norm(direction) * norm((first, second)))
     return turn * first, (turn * second).real.astype(first.dtype)
 
 
@@ -144,20 +171,37 @@ def _proportion(pencil: Pencil, u: Array) -> Proportion:
     return Proportion.of(*pencil.apply(at_unit_size(u)[0]), dot=vdot)
 
 
-@eqx.filter_jit
+@_compiled
 def _matrix(pencil: Pencil, Y: Array) -> Array:
-    rows, units = jax.vmap(at_unit_size)(Y.T)
+    Y, units = jax.vmap(at_unit_size, 1, (1, 0))(Y)
+    # Each LAPACK call waits for the one before, and derivatives add none: under `vmap`, two
+    # independent calls can wait for each other for ever.
+    Q, R = jnp.linalg.qr(jax.lax.stop_gradient(Y))
+    U, values, V_adjoint = jnp.linalg.svd(R)
+    independent = values[-1] > 16 * epsilon(Y.dtype) * values[0]
     # Testing with an orthonormal basis of the span, not with Y, keeps its condition unsquared.
-    Q, R = jnp.linalg.qr(rows.T)
-    (a, a_unit), (b, b_unit) = map(at_unit_size, pencil.apply(rows.T))
-    quotient = jnp.linalg.solve(matmul(Q.conj().T, b), matmul(Q.conj().T, a))
-    singular_values = jnp.linalg.svdvals(jax.lax.stop_gradient(R))
-    independent = singular_values[-1] > 16 * epsilon(Y.dtype) * singular_values[0]
-    factors = jnp.where(independent, units[None] / units[:, None] * (a_unit / b_unit), jnp.nan)
-    return scale(factors, quotient)
+    Q = substitute(jnp.array(True), Q, matmul(Y, matmul(V_adjoint.conj().T / values, U.conj().T)))
+    (a, a_unit), (b, b_unit) = map(at_unit_size, pencil.apply(Y))
+    identity = jnp.eye(len(R), dtype=Y.dtype)
+    G = jnp.where(independent, matmul(Q.conj().T, b), identity)
+    H = jnp.hstack([matmul(Q.conj().T, a), identity])
+    quotient = _solution(G, H, jnp.linalg.solve(*jax.lax.stop_gradient((G, H))))[:, : len(R)]
+    return jnp.where(independent, units / units[:, None] * (a_unit / b_unit), jnp.nan) * quotient
 
 
-def _as_coordinates(point: Any, name: str) -> tuple[Array, Array]:
+@custom_jvp
+def _solution(G: Array, H: Array, X: Array) -> Array:
+    """`X = G^-1 H` as a function of G and H. The last columns of H are the identity."""
+    return X
+
+
+@_solution.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    X, (dG, dH, _) = _solution(*primals), tangents
+    return X, matmul(X[:, -len(X) :], dH - matmul(dG, X))
+
+
+def _as_coordinates(point: _Points, name: str) -> tuple[Array, Array]:
     if not isinstance(point, tuple):
         point = (point, 1)
     if len(point) != 2:
@@ -165,7 +209,7 @@ def _as_coordinates(point: Any, name: str) -> tuple[Array, Array]:
     return as_numbers(point[0], name), as_numbers(point[1], name)
 
 
-@jax.jit
+@_compiled
 def _chordal(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
     dtype = working_dtype(*a, *b)
 
@@ -173,7 +217,7 @@ def _chordal(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
         infinite = jnp.isinf(first)
         first, second = jnp.where(infinite, 1, first), jnp.where(infinite, 0, second)
         sizes = jax.lax.stop_gradient(jnp.maximum(jnp.abs(first), jnp.abs(second)))
-        first, second = scale(1 / power_of_two(sizes), (first, second))
+        first, second = (1 / power_of_two(sizes) * x for x in (first, second))
         return first, second, jnp.sqrt((first * first.conj() + second * second.conj()).real)
 
     coordinates = jnp.broadcast_arrays(*(x.astype(dtype) for x in (*a, *b)))

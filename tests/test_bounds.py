@@ -18,7 +18,7 @@ KINDS = {
 }
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("with_B", [False, True])
 def test_an_eigenvalue_lies_within_the_residual_bounds(with_B):
     for seed in range(30):

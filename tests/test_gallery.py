@@ -18,12 +18,10 @@ SHORT_RUNS = [
 
 @pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(("name", "n"), SHORT_RUNS)
-def test_the_published_iterations_and_evaluations(name, n):
-    for rule in RULES:
-        solution = jaxrq.minimize(
-            *gallery.objective(name, n), getattr(jaxrq, rule)(), rtol=TOLERANCE
-        )
-        assert (solution.num_steps, solution.num_evaluations) == step_counts()[name, n][rule], rule
+@pytest.mark.parametrize("rule", RULES)
+def test_the_published_iterations_and_evaluations(name, n, rule):
+    solution = jaxrq.minimize(*gallery.objective(name, n), getattr(jaxrq, rule)(), rtol=TOLERANCE)
+    assert (solution.num_steps, solution.num_evaluations) == step_counts()[name, n][rule]
 
 
 @pytest.mark.parametrize(

@@ -95,9 +95,11 @@ def test_an_infinite_eigenvalue(dtype, size):
     assert np.isfinite(jax.jacrev(lambda u: jaxrq.homogeneous_pair(A, u, B=B)[1].real)(u)).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("dtype", [float, complex])
-def test_second_derivatives(dtype):
+@pytest.mark.slow(keep=0)
+@pytest.mark.parametrize(
+    ("dtype", "modes"), [(float, ["fwd"]), (float, ["fwd", "rev"]), (complex, ["fwd", "rev"])]
+)
+def test_second_derivatives(dtype, modes):
     rng = np.random.default_rng(3)
 
     @jax.jit
@@ -108,7 +110,7 @@ def test_second_derivatives(dtype):
 
     arguments = hermitian(rng, 3, dtype), hermitian(rng, 3, dtype) + 4 * np.eye(3)
     with jax.numpy_dtype_promotion("standard"):
-        check_grads(everything, (*arguments, normal(rng, (3, 2), dtype)), 2, eps=1e-5)
+        check_grads(everything, (*arguments, normal(rng, (3, 2), dtype)), 2, modes, eps=1e-5)
 
 
 @pytest.mark.parametrize("name", QUOTIENTS)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .._core.vectors import Real, Vector, inner, magnitude, scale
+from .._core.compiling import with_numpy_promotion
+from .._core.vectors import Real, Vector, inner, magnitude
 
 Scalar = Inexact[Array, ""]
 
@@ -34,17 +35,15 @@ class Proportion(NamedTuple):
 
     def standard(self) -> Scalar:
         """`b'a / b'b`, which minimises `|a - t b|`."""
-        return scale(self.a_unit / self.b_unit / self.bb, self.ba)
+        return self.a_unit / self.b_unit / self.bb * self.ba
 
     def harmonic(self) -> Scalar:
         """`a'a / a'b`, which minimises `|a / t - b|`."""
-        return scale(
-            self.a_unit / self.b_unit, divide(self.aa.astype(self.ba.dtype), self.ba.conj())
-        )
+        return self.a_unit / self.b_unit * ratio(self.aa, self.ba.conj())
 
     def homogeneous(self) -> Scalar:
         """The t that minimises `|a - t b| / sqrt(1 + |t|^2)`."""
-        return divide(*self.homogeneous_coordinates())
+        return ratio(*self.homogeneous_coordinates())
 
     def homogeneous_coordinates(self) -> tuple[Scalar, Scalar]:
         """A numerator and a denominator of `homogeneous`, the larger of which is of size one.
@@ -54,22 +53,23 @@ class Proportion(NamedTuple):
         """
         common = jnp.maximum(self.a_unit, self.b_unit)
         a, b = self.a_unit / common, self.b_unit / common
-        (d, c), _ = at_unit_size((a**2 * self.aa - b**2 * self.bb, scale(2 * a * b, self.ba)))
+        (d, c), _ = at_unit_size((a**2 * self.aa - b**2 * self.bb, 2 * a * b * self.ba))
         # Where d and c both vanish every t is as good as any other. This makes it zero.
         tied = (d == 0) & (c == 0) & (self.bb > 0)
         r = jnp.sqrt(jnp.where(tied, 1, d**2 + inner(c, c)))
-        larger = (r + jnp.where(d > 0, d, -d)).astype(c.dtype)
+        larger = r + jnp.where(d > 0, d, -d)
         return jnp.where(d > 0, larger, c), jnp.where(d > 0, c.conj(), larger)
 
 
+@with_numpy_promotion
 def at_unit_size(x: Vector) -> tuple[Vector, Real]:
     """x divided by a power of two near its largest entry, and that power, which has no gradient."""
     unit = magnitude(jax.lax.stop_gradient(x))
-    return scale(1 / unit, x), unit
+    return jax.tree.map(lambda leaf: 1 / unit * leaf, x), unit
 
 
-def divide(x: Scalar, y: Scalar) -> Scalar:
+def ratio(x: Scalar, y: Scalar) -> Scalar:
     """`x / y`, with a derivative that does not square y, and inf for a complex pole too."""
     y, unit = at_unit_size(y)
     pole = (y == 0) & (jnp.abs(x) > 0)
-    return jnp.where(pole, jnp.inf, scale(1 / unit, x / jnp.where(pole, 1, y)))
+    return jnp.where(pole, jnp.inf, 1 / unit * (x / jnp.where(pole, 1, y)))

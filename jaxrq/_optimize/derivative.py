@@ -6,8 +6,6 @@ Jacobian J of a Euclidean projection is symmetric with eigenvalues in [0, 1].
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,184 +14,182 @@ from jaxtyping import Array, Bool
 
 from .._core.dtypes import epsilon
 from .._core.implicit import (
+    Linearisation,
+    attach_derivative,
     filter_custom_jvp,
     hermitian_solve,
     linear_solve,
     partial_jvp,
     stop_gradient,
     substitute,
-    undefined_derivative,
 )
 from .._core.options import ROUNDING_MULTIPLE
 from .._core.vectors import (
     Real,
+    Same,
     Vector,
-    add,
-    add_scaled,
     inner,
     magnitude,
     reciprocal,
     safe_norm,
-    scale,
     select,
     zeros_like,
 )
-from .._linalg.cg import cg
-from .objective import Objective, random_signs, random_vector
-from .solvers.parameters import matching, scalar_dtype
-
-Linear = Callable[[Vector], Vector]
+from .._linalg.cg import Linear, cg, refine
+from .objective import Objective, random_like, random_phases
 
 _MAX_CG_STEPS = 20_000
 _MAX_PASSES = 5
 
 
-def attach_derivative(
+@filter_custom_jvp
+def with_derivative(
     objective: Objective, x: Vector, value: Real, failed: Bool[Array, ""]
 ) -> tuple[Vector, Real]:
     """x and its value, which were computed without gradients, as functions of the objective."""
-    return undefined_derivative(failed, _implicit(objective, x, value, failed))
-
-
-@filter_custom_jvp
-def _implicit(
-    objective: Objective, x: Vector, value: Real, failed: Bool[Array, ""]
-) -> tuple[Vector, Real]:
     return x, value
 
 
-@_implicit.def_jvp
+@with_derivative.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    objective, _, _, failed = primals
-    answer = _implicit(*primals)
+    # This rule only prepares the implicit one. A solve alone must not need second derivatives of f.
+    objective, (still, x, value, failed) = primals[0], stop_gradient(primals)
     moving = jax.tree.map(lambda _, t: eqx.is_inexact_array(t), objective, tangents[0])
 
-    # A failed lane may have NaN in its Jacobians. No cotangent of that lane gets past this cut.
-    def cut(tree: Any) -> Any:
-        return select(failed, jax.lax.stop_gradient(tree), tree)
+    def guarded(undefined: Array, objective: Objective) -> Objective:
+        return eqx.combine(_cut(undefined, eqx.filter(objective, moving)), objective)
 
-    def guarded(objective: Objective) -> Objective:
-        return eqx.combine(cut(eqx.filter(objective, moving)), objective)
+    def tangent_of(answer: Vector, at: _Minimiser | _MinimalValue) -> Vector:
+        def attached(objective: Objective) -> Vector:
+            data = guarded(at.undefined, objective), _trace_of_all(objective)
+            return attach_derivative(data, answer, at, at.undefined, at.undefined)
 
-    def derivative_of(function: Callable[[Objective], Any]) -> Any:
-        return partial_jvp(lambda changed: function(guarded(changed)), objective, tangents[0])[1]
+        return partial_jvp(attached, objective, tangents[0])[1]
 
-    def spoil(condition: Array, tangent: Vector, like: Vector) -> Vector:
-        """Where `condition` holds, tie each entry to every input, through which a NaN spreads."""
+    answer = with_derivative(*primals)
+    minimiser, t, normal = _cut(failed, answer[0]), None, None
+    undefined = failed
+    if objective.projection is not None:
+        steepness = safe_norm(still.gradient(x)) * reciprocal(safe_norm(x))
+        t = reciprocal(jnp.maximum(safe_norm(still.curvature(x)), steepness))
+        t = jnp.where(t > 0, t, 1)
+        undefined = failed | ~_is_smooth(still, x - t * still.gradient(x), x)
+        normal = guarded(failed, objective).gradient(minimiser)
+    dx = tangent_of(x, _Minimiser(undefined, t))
+    return answer, (dx, tangent_of(value, _MinimalValue(failed, t, minimiser, normal)))
 
-        def total(changed: Objective) -> Array:
-            leaves = jax.tree.leaves(eqx.filter(changed, moving))
-            parts = (
-                inner(w, x).astype(float)
-                for w, x in zip(random_vector(leaves), leaves, strict=True)
+
+def _cut(undefined: Bool[Array, ""], tree: Same) -> Same:
+    """`tree`, through which nothing passes in a lane without a derivative.
+
+    No data are harmless to every f, so such a lane may have NaN in its Jacobians.
+    """
+    return select(undefined, jax.lax.stop_gradient(tree), tree)
+
+
+def _trace_of_all(objective: Objective) -> Real:
+    """A zero that moves with every leaf. It takes a deliberate NaN past `_cut` to all of them."""
+    leaves = jax.tree.leaves(eqx.filter(objective, eqx.is_inexact_array))
+    total = inner(random_like(leaves), leaves)
+    return substitute(jnp.array(True), jnp.zeros_like(total), total)
+
+
+class _Minimiser(Linearisation[tuple[Objective, Real], Vector]):
+    """The equation of x. The step size `t` is `None` without a projection."""
+
+    undefined: Bool[Array, ""]
+    t: Real | None
+
+    def equations(self, data: tuple[Objective, Real], x: Vector) -> tuple[Vector, Real]:
+        # No derivative of the exponential vanishes, so the NaN reaches every order.
+        image = self._image(data[0], _cut(self.undefined, x))
+        return _cut(self.undefined, image), jnp.exp(data[1])
+
+    def _image(self, objective: Objective, x: Vector) -> Vector:
+        gradient = objective.gradient(x)
+        return gradient if self.t is None else objective.project(x - self.t * gradient)
+
+    def tangent(self, data: tuple[Objective, Real], x: Vector, change: tuple) -> Vector:
+        x, t, active = _cut(self.undefined, x), self.t, ~self.undefined
+        image = _jacobian(functools.partial(self._image, data[0]), x)
+        still, at = stop_gradient((data[0], x))
+        H = _jacobian(still.gradient, at)
+        if t is None:
+            size = safe_norm(still.curvature(at))
+            doubt = _hessian_doubt(still, at, reciprocal(size))
+            return hermitian_solve(
+                image,
+                -change[0],
+                lambda b: _definite_solve(H, b, active, size, doubt, safe_norm(b)),
             )
-            # No derivative of the exponential vanishes, so the NaN reaches every order.
-            mixed = substitute(jnp.array(True), jnp.zeros(()), sum(parts, jnp.zeros(())))
-            return undefined_derivative(condition, jnp.exp(mixed))
 
-        spoiled = scale(partial_jvp(total, objective, tangents[0])[1], random_vector(like))
-        return select(condition, spoiled, matching(like, tangent))
-
-    rule = _free if objective.projection is None else _projected
-    dx, d_value, smooth = rule(guarded(objective), cut(answer[0]), derivative_of, ~failed)
-    return answer, (spoil(failed | ~smooth, dx, answer[0]), spoil(failed, d_value, answer[1]))
-
-
-def _free(
-    objective: Objective, x: Vector, derivative_of: Callable, active: Bool[Array, ""]
-) -> tuple[Vector, Real, Bool[Array, ""]]:
-    """The tangents of x and of the value, and whether x has one."""
-    d_value, d_gradient = derivative_of(lambda objective: objective.evaluate(x))
-    still, at = stop_gradient((objective, x))
-
-    def solve(rhs: Vector) -> Vector:
-        size = safe_norm(still.curvature(at))
-        doubt = _hessian_doubt(still, at, reciprocal(size))
-        return _definite_solve(
-            _linear(still.gradient, at), rhs, active, size, doubt, safe_norm(rhs)
+        J, doubt = (
+            _jacobian(still.project, at - t * still.gradient(at)),
+            _hessian_doubt(still, at, t),
+        )
+        solve = functools.partial(_fixed_point_solve, J, lambda v: v - t * H(v), active, doubt)
+        # JAX cannot differentiate a transposed solve whose matrix turns out not to depend on x.
+        one = substitute(jnp.array(True), jnp.ones_like(t), inner(zeros_like(x), x))
+        return linear_solve(
+            lambda v: one * (v - image(v)),
+            change[0],
+            functools.partial(solve, adjoint=False),
+            functools.partial(solve, adjoint=True),
         )
 
-    dx = hermitian_solve(_linear(objective.gradient, x), scale(-1, d_gradient), solve)
-    return dx, d_value, jnp.array(True)
 
+class _MinimalValue(Linearisation[tuple[Objective, Real], Real]):
+    """The value, which to first order does not feel x move. Higher orders reach these fields.
 
-def _projected(
-    objective: Objective, x: Vector, derivative_of: Callable, active: Bool[Array, ""]
-) -> tuple[Vector, Real, Bool[Array, ""]]:
-    """As `_free`, with a projection."""
-    still, at = stop_gradient((objective, x))
-    steepness = safe_norm(still.gradient(at)) * reciprocal(safe_norm(at))
-    t = reciprocal(jnp.maximum(safe_norm(still.curvature(at)), steepness))
-    t = jnp.where(t > 0, t, 1)
+    With a projection the gradient is `normal` to the set, whose own motion then counts too.
+    """
 
-    def advance(objective: Objective, x: Vector) -> Vector:
-        return add_scaled(x, -t, objective.gradient(x))
+    undefined: Bool[Array, ""]
+    t: Real | None
+    x: Vector
+    normal: Vector | None
 
-    def outcome(changed: Objective) -> tuple[Vector, Real]:
-        # The gradient is normal to the set, so only the set's own motion changes the value.
-        pushed = inner(objective.gradient(x), changed.project(advance(objective, x)))
-        return changed.project(advance(changed, x)), changed.f(x).astype(t.dtype) + pushed
+    def equations(self, data: tuple[Objective, Real], value: Real) -> tuple[Real, Real]:
+        value = data[0].value(self.x).astype(value.dtype)
+        if self.t is not None and self.normal is not None:
+            value += inner(self.normal, data[0].project(self.x - self.t * self.normal))
+        return _cut(self.undefined, value), jnp.exp(data[1])
 
-    d_image, d_value = derivative_of(outcome)
-    z = advance(still, at)
-    J, S = _linear(still.project, z), _linear(lambda x: advance(still, x), at)
-    smooth = _is_smooth(still, z, at, J)
-    image = _linear(lambda x: objective.project(advance(objective, x)), x)
-    solve = functools.partial(
-        _fixed_point_solve, J, S, active & smooth, _hessian_doubt(still, at, t)
-    )
-    # JAX cannot differentiate a transposed solve whose matrix turns out not to depend on x.
-    one = substitute(jnp.array(True), jnp.ones_like(t), inner(zeros_like(x), x))
-    dx = linear_solve(
-        lambda v: scale(one, add_scaled(v, -1, image(v))),
-        d_image,
-        functools.partial(solve, adjoint=False),
-        functools.partial(solve, adjoint=True),
-    )
-    return dx, d_value, smooth
+    def tangent(self, data: tuple[Objective, Real], value: Real, change: tuple) -> Real:
+        return change[0]
 
 
 def _fixed_point_solve(
     J: Linear, S: Linear, active: Bool[Array, ""], doubt: Real, rhs: Vector, *, adjoint: bool
 ) -> Vector:
     """Solve with `I - JS` or its adjoint `I - SJ`, through the symmetric `J - JSJ`."""
-
-    def symmetric(v: Vector) -> Vector:
-        return J(add_scaled(v, -1, S(J(v))))
-
-    size = safe_norm(rhs)
-    v = J(
-        _definite_solve(
-            symmetric, J(rhs if adjoint else S(rhs)), active, jnp.ones_like(size), doubt, size
-        )
-    )
-    solution = add_scaled(rhs, 1, S(v) if adjoint else v)
+    size, reduced = safe_norm(rhs), J(rhs if adjoint else S(rhs))
+    v = J(_definite_solve(lambda v: J(v - S(J(v))), reduced, active, 1.0, doubt, size))
+    solution = rhs + (S(v) if adjoint else v)
 
     # This fails for a function that is no Euclidean projection.
-    back = S(J(solution)) if adjoint else J(S(solution))
-    error = safe_norm(add_scaled(add_scaled(solution, -1, back), -1, rhs))
+    error = safe_norm(solution - (S(J(solution)) if adjoint else J(S(solution))) - rhs)
     solved = error <= epsilon(size.dtype) ** 0.4 * (size + safe_norm(solution))
-    return select(
-        active & (size != 0), scale(jnp.where(solved, 1, jnp.nan), solution), zeros_like(rhs)
-    )
+    return select(active & (size != 0), solution * jnp.where(solved, 1, jnp.nan), zeros_like(rhs))
 
 
-def _is_smooth(objective: Objective, z: Vector, x: Vector, J: Linear) -> Bool[Array, ""]:
-    """Whether J describes the projection on both sides of z, as far as z is uncertain.
+def _is_smooth(objective: Objective, z: Vector, x: Vector) -> Bool[Array, ""]:
+    """Whether its Jacobian describes the projection on both sides of z, as far as z is uncertain.
 
     It does not where a constraint is active with a multiplier of zero, at which the minimiser has a
     kink, nor where JAX's derivative of the projection is wrong.
     """
-    signs, projected = random_signs(z), objective.project(z)
-    error = add_scaled(projected, -1, x)
-    eps = epsilon(scalar_dtype(z))
-    distance = 1024 * eps * magnitude(z)
+    direction = random_phases(z)
+    projected, expected = jax.jvp(objective.project, (z,), (direction,))
+    error, unit = projected - x, magnitude(z)
+    distance = 1024 * epsilon(unit.dtype) * unit
     distance += jnp.where(safe_norm(error) > 0, 16 * magnitude(error), 0)
 
     def mismatch(h: Real) -> Real:
-        slope = scale(1 / h, add_scaled(objective.project(add_scaled(z, h, signs)), -1, projected))
-        leaves = jax.tree.leaves(add_scaled(slope, -1, J(signs)))
-        return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in leaves]))
+        slope = (objective.project(z + h * direction) - projected) * (1 / h)
+        return jnp.stack(
+            [jnp.max(a, initial=0) for a in jax.tree.leaves(abs(slope - expected))]
+        ).max()
 
     return jnp.maximum(mismatch(distance), mismatch(-distance)) < 0.1
 
@@ -203,13 +199,18 @@ def _hessian_doubt(objective: Objective, x: Vector, t: Real) -> Real:
 
     In a valley of minimisers the Hessian is singular, and only this error makes it look otherwise.
     """
-    nearer = objective.project(add_scaled(x, -t, objective.gradient(x)))
-    change = safe_norm(add_scaled(objective.curvature(nearer), -1, objective.curvature(x)))
+    nearer = objective.project(x - t * objective.gradient(x))
+    change = safe_norm(objective.curvature(nearer) - objective.curvature(x))
     return jnp.where(jnp.isfinite(change), jnp.minimum(4 * t * change, 0.01), 0)
 
 
 def _definite_solve(
-    apply: Linear, rhs: Vector, active: Bool[Array, ""], norm: Real, doubt: Real, terms: Real
+    apply: Linear,
+    rhs: Vector,
+    active: Bool[Array, ""],
+    norm: Real | float,
+    doubt: Real,
+    terms: Real,
 ) -> Vector:
     """The solution, or NaN if `apply` is not definite by more than `doubt` times its `norm`.
 
@@ -217,37 +218,24 @@ def _definite_solve(
     equations of the soft ones below the norm of the others' rounding. So each equation is held to
     the size of its own terms, and those that miss it are solved again.
     """
-    eps = epsilon(scalar_dtype(rhs))
-    noise, signs = ROUNDING_MULTIPLE * eps * terms, random_signs(rhs)
+    eps = epsilon(terms.dtype)
+    noise, accuracy = ROUNDING_MULTIPLE * eps * terms, jnp.sqrt(eps + doubt)
 
-    def unmet(wanted: Array, image: Array, mixed: Array) -> Array:
-        allowed = jnp.sqrt(eps + doubt) * (jnp.abs(wanted) + jnp.abs(image) + jnp.abs(mixed))
-        return jnp.where(jnp.abs(wanted - image) > allowed, wanted - image, 0)
+    def solve(rest: Vector, passes: Array) -> tuple[Vector, Array]:
+        rtol = jnp.where(passes == 0, noise * reciprocal(safe_norm(rest)), eps**0.75) + doubt
+        least = (eps + doubt) * norm
+        return cg(apply, rest, rtol=rtol, singular_below=least, max_steps=_MAX_CG_STEPS)
 
-    def refine(state: tuple) -> tuple:
-        x, rest, passes, _ = state
-        correction, solved = cg(
-            apply,
-            rest,
-            inner=inner,
-            project=lambda x: x,
-            precondition=None,
-            rtol=jnp.where(passes == 0, noise * reciprocal(safe_norm(rest)), eps**0.75) + doubt,
-            backward_tol=jnp.full_like(norm, jnp.inf),
-            singular_below=(eps + doubt) * norm,
-            max_steps=_MAX_CG_STEPS,
-        )
-        x = add(x, correction)
-        rest = jax.tree.map(unmet, rhs, apply(x), apply(jax.tree.map(jnp.multiply, signs, x)))
-        again = solved & (safe_norm(rest) > 0)
-        again &= safe_norm(correction) > jnp.sqrt(eps + doubt) * safe_norm(x)
-        sound = solved & ~(again & (passes + 1 == _MAX_PASSES))
-        return scale(jnp.where(sound, 1, jnp.nan), x), rest, passes + 1, again & sound
+    def unmet(x: Vector, correction: Vector, _: Vector) -> tuple[Vector, Array]:
+        image = apply(x)
+        allowed = accuracy * (abs(rhs) + abs(image) + abs(apply(random_phases(x) * x)))
+        rest = jax.tree.map(lambda r, most: jnp.where(abs(r) > most, r, 0), rhs - image, allowed)
+        return rest, (safe_norm(rest) > 0) & (safe_norm(correction) > accuracy * safe_norm(x))
 
     needed = active & ~(safe_norm(rhs) <= noise)
-    start = zeros_like(rhs), rhs, jnp.int32(0), needed
-    return jax.lax.while_loop(lambda state: state[-1], refine, start)[0]
+    end = refine(solve, unmet, zeros_like(rhs), rhs, max_passes=_MAX_PASSES, needed=needed)
+    return end.x * jnp.where(end.solved & ~end.unfinished, 1, jnp.nan)
 
 
-def _linear(function: Linear, at: Vector) -> Linear:
+def _jacobian(function: Linear, at: Vector) -> Linear:
     return lambda v: jax.jvp(function, (at,), (v,))[1]

@@ -1,21 +1,29 @@
 """The loop of `minimize`."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .._core.dtypes import epsilon
 from .._core.lanes import any_lane
-from .._core.options import Tolerance
-from .._core.results import History
-from .._core.vectors import Real, Vector, all_finite, inner, norm, select, subtract, zeros_like
-from .objective import Objective, Stationarity
-from .rounding import ROUNDING_EVALUATIONS, is_at_rounding_level
-from .solvers.method import GradientMethod
+from .._core.options import Options, Tolerance
+from .._core.results import History, report_progress
+from .._core.vectors import (
+    Real,
+    Vector,
+    all_finite,
+    as_pytree,
+    as_vector,
+    inner,
+    norm,
+    select,
+    zeros_like,
+)
+from .objective import ROUNDING_EVALUATIONS, Objective, Stationarity, is_at_rounding_level
+from .solvers.gradient_method import GradientMethod
 from .solvers.parameters import matching
 
 # Enough for a step size that keeps doubling to grow by 19 orders of magnitude.
@@ -24,13 +32,13 @@ _STALLED_AFTER = 16
 _REPORT_EVERY = 100
 
 
-class Iterate(NamedTuple):
+class Evaluation(NamedTuple):
     x: Vector
     value: Real
     residual: Real
 
 
-class Descent(NamedTuple):
+class GradientDescent(NamedTuple):
     """Where the loop stands.
 
     Attributes:
@@ -42,11 +50,11 @@ class Descent(NamedTuple):
         idle: The number of steps in a row that have left x as it was.
     """
 
-    current: Iterate
+    current: Evaluation
     gradient: Vector
     force: Real
-    best: Iterate
-    optimizer_state: Any
+    best: Evaluation
+    optimizer_state: PyTree
     scale: Stationarity
     local_scale: Real
     lowest_force: Real
@@ -75,51 +83,49 @@ def descend(
     optimizer: optax.GradientTransformationExtraArgs,
     x0: Vector,
     tolerance: Tolerance,
-    *,
-    cautious: bool,
+    options: Options,
     max_steps: int,
-    history: History | None,
-    report: Callable[[Array, Array, Array], None] | None,
-) -> tuple[Descent, Iterate]:
+) -> tuple[GradientDescent, Evaluation]:
     """The end of the loop, and the answer.
 
-    A start on a steep wall says little about the valley below. If `cautious`, the scale of the
+    A start on a steep wall says little about the valley below. So the scale of the default
     tolerance is at most the residual after the first step, and at most `_local_scale`.
     """
 
-    def meets_tolerance(state: Descent, residual: Real, force: Real) -> Array:
+    def meets_tolerance(state: GradientDescent, residual: Real, force: Real) -> Array:
         # For a steep f the residual only measures how far the boundary is. The force still tells.
         residual_bound, force_bound = (
             tolerance.bound(jnp.minimum(size, state.local_scale)) for size in state.scale
         )
         return state.finite & (residual <= residual_bound) & (force <= force_bound)
 
-    def judged(state: Descent) -> Descent:
+    def judged(state: GradientDescent) -> GradientDescent:
         return state._replace(converged=meets_tolerance(state, state.current.residual, state.force))
 
+    history = History.empty(max_steps, tolerance.rtol.dtype) if options.history else None
     start = judged(_begin(objective, optimizer, x0, history))
     valid = ~jnp.asarray(tolerance.failure().happened)
 
-    def running(state: Descent) -> Array:
+    def running(state: GradientDescent) -> Array:
         return valid & state.finite & ~state.done & ~state.stuck & (state.steps < max_steps)
 
-    def stepping(state: Descent) -> Array:
+    def stepping(state: GradientDescent) -> Array:
         return running(state) & ~state.measurement_due
 
-    def step(state: Descent) -> Descent:
+    def step(state: GradientDescent) -> GradientDescent:
         old, state = state, _step(objective, optimizer, state, stepping(state))
-        if cautious:
+        if options.rtol is None:
             state = state._replace(local_scale=_local_scale(start.current.x, old, state))
             lower = jax.tree.map(jnp.minimum, state.scale, _scale(state.current, state.force))
             state = state._replace(scale=select(state.steps == 1, lower, state.scale))
         state = judged(state)
-        if report is not None:
+        if options.progress:
             due = state.converged | (state.steps % _REPORT_EVERY == 1)
-            arguments = due, state.steps, state.current.residual
-            jax.lax.cond(any_lane(due), report, lambda *_: None, *arguments)
+            line = "minimize", due, state.steps, state.current.residual
+            jax.lax.cond(any_lane(due), lambda: report_progress(*line), lambda: None)
         return state
 
-    def measure(state: Descent) -> Descent:
+    def measure(state: GradientDescent) -> GradientDescent:
         # The first step has no curvature to go by, and can only spoil a start that is optimal.
         at = select(state.steps == 1, start, state)
         (x, value, _), stalled = at.current, at.steps - at.last_progress >= _STALLED_AFTER
@@ -131,7 +137,7 @@ def descend(
             evaluations=state.evaluations + ROUNDING_EVALUATIONS,
         )
 
-    def stretch(state: Descent) -> Descent:
+    def stretch(state: GradientDescent) -> GradientDescent:
         state = jax.lax.while_loop(stepping, step, state)
         due = (state.measurement_due | state.stuck) & state.finite & ~state.done
         return jax.lax.cond(
@@ -151,23 +157,23 @@ def descend(
     return end, answer
 
 
-def _scale(iterate: Iterate, force: Real) -> Stationarity:
+def _scale(iterate: Evaluation, force: Real) -> Stationarity:
     return Stationarity(iterate.residual, jnp.maximum(force, iterate.residual))
 
 
-def _local_scale(x0: Vector, old: Descent, new: Descent) -> Real:
+def _local_scale(x0: Vector, old: GradientDescent, new: GradientDescent) -> Real:
     """The gradient that the curvature of the last step would build up over the size of x."""
     x = new.current.x
-    change, move = norm(subtract(new.gradient, old.gradient)), norm(subtract(x, old.current.x))
-    size = change / move * jnp.maximum(norm(x), norm(subtract(x, x0))) + norm(new.gradient)
+    change, move = norm(new.gradient - old.gradient), norm(x - old.current.x)
+    size = change / move * jnp.maximum(norm(x), norm(x - x0)) + norm(new.gradient)
     return jnp.where((size > 0) & (size < jnp.inf), size, old.local_scale)
 
 
-def _evaluate(objective: Objective, x: Vector) -> tuple[Iterate, Vector, Real]:
+def _evaluate(objective: Objective, x: Vector) -> tuple[Evaluation, Vector, Real]:
     """The iterate at x, its gradient and its force."""
     value, gradient = objective.evaluate(x)
     residual, force = objective.stationarity(x, gradient)
-    return Iterate(x, value.astype(residual.dtype), residual), gradient, force
+    return Evaluation(x, value.astype(residual.dtype), residual), gradient, force
 
 
 def _begin(
@@ -175,15 +181,15 @@ def _begin(
     optimizer: optax.GradientTransformationExtraArgs,
     x0: Vector,
     history: History | None,
-) -> Descent:
+) -> GradientDescent:
     current, gradient, force = _evaluate(objective, objective.project(x0))
     (x, value, residual), zero = current, jnp.int32(0)
-    return Descent(
+    return GradientDescent(
         current=current,
         gradient=gradient,
         force=force,
         best=current,
-        optimizer_state=optimizer.init(x),
+        optimizer_state=optimizer.init(as_pytree(x)),
         scale=_scale(current, force),
         local_scale=jnp.full_like(force, jnp.inf),
         lowest_force=force,
@@ -203,34 +209,34 @@ def _begin(
 def _step(
     objective: Objective,
     optimizer: optax.GradientTransformationExtraArgs,
-    state: Descent,
+    state: GradientDescent,
     active: Bool[Array, ""],
-) -> Descent:
+) -> GradientDescent:
     old = state.current
     # A finished lane of a `vmap` still runs this. With no gradient its line search ends at once.
-    gradient = select(active, state.gradient, zeros_like(state.gradient))
+    gradient = as_pytree(select(active, state.gradient, zeros_like(state.gradient)))
     updates, optimizer_state = optimizer.update(
         gradient,
         state.optimizer_state,
-        old.x,
+        as_pytree(old.x),
         value=old.value,
         grad=jax.tree.map(jnp.conj, gradient),
         value_fn=lambda x: objective.f(x),
     )
-    x = jax.tree.map(jnp.add, old.x, matching(old.x, updates))
+    x = old.x + as_vector(matching(as_pytree(old.x), updates))
     evaluations = state.evaluations + _search_evaluations(optimizer_state)
 
     # What another optimizer has stored may belong to a point that later stages have moved.
     method = optimizer.update
     if isinstance(method, GradientMethod) and method.evaluates_new_point and not method.stochastic:
         search = optimizer_state[-1]
-        value, gradient = search.value, jax.tree.map(jnp.conj, search.grad)
+        value, gradient = search.value, as_vector(jax.tree.map(jnp.conj, search.grad))
     else:
         (value, gradient), evaluations = objective.evaluate(x), evaluations + 1
     residual, force = objective.stationarity(x, gradient)
-    new, steps = Iterate(x, value.astype(residual.dtype), residual), state.steps + 1
+    new, steps = Evaluation(x, value.astype(residual.dtype), residual), state.steps + 1
 
-    eps, move = epsilon(residual.dtype), jax.tree.map(jnp.subtract, x, old.x)
+    eps, move = epsilon(residual.dtype), x - old.x
     moved, size = inner(move, move), inner(x, x)
     finite = jnp.isfinite(new.value + residual) & ~jnp.isnan(moved)
     progress = force < state.lowest_force / 2
@@ -253,6 +259,6 @@ def _step(
     )
 
 
-def _search_evaluations(optimizer_state: Any) -> Int[Array, ""]:
+def _search_evaluations(optimizer_state: PyTree) -> Int[Array, ""]:
     found = optax.tree.get_all_with_path(optimizer_state, "num_linesearch_steps")
     return sum((count.astype(jnp.int32) for _, count in found), jnp.int32(0))

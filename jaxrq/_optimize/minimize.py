@@ -1,34 +1,23 @@
 """Minimising a smooth function in one call."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._core.dtypes import working_dtype
+from .._core.compiling import with_numpy_promotion
+from .._core.dtypes import RealLike, working_dtype
 from .._core.implicit import stop_gradient, undefined_derivative
-from .._core.options import Options
-from .._core.results import (
-    Failure,
-    History,
-    Solution,
-    Status,
-    any_failure,
-    raise_on_failure,
-    report_progress,
-    status_of,
-)
-from .._core.vectors import Vector
-from .derivative import attach_derivative
-from .descent import Descent, Iterate, descend
+from .._core.options import Options, static_flag
+from .._core.results import Diagnosis, Failure, Solution, Status, raise_on_failure, unconverged
+from .._core.vectors import as_pytree, as_vector
+from .derivative import with_derivative
+from .descent import Evaluation, GradientDescent, descend
 from .objective import Objective
-from .solvers.aliases import ahbb
-from .solvers.method import GradientMethod, ProjectionState
+from .solvers.gradient_method import GradientMethod, ProjectionState, ahbb
 from .solvers.parameters import scalar_dtype
 
 _DEFAULT_MAX_STEPS = 50_000
@@ -46,25 +35,25 @@ class MinimizeSolution(Solution):
         num_evaluations: How often f was evaluated, with or without its gradient.
     """
 
-    x: Any
+    x: PyTree
     value: Float[Array, "*lanes"]
-    aux: Any
+    aux: PyTree
     num_evaluations: Int[Array, "*lanes"]
 
 
 def minimize(
-    f: Any,
-    x0: Any,
-    optimizer: Any = None,
+    f: Callable[..., RealLike | tuple[RealLike, PyTree]],
+    x0: PyTree,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     *,
-    args: Any = (),
+    args: PyTree = (),
     has_aux: bool = False,
-    rtol: Any = None,
-    atol: Any = 0,
-    max_steps: Any = _DEFAULT_MAX_STEPS,
-    throw: Any = True,
-    history: Any = False,
-    progress: Any = False,
+    rtol: RealLike | None = None,
+    atol: RealLike = 0,
+    max_steps: int | None = _DEFAULT_MAX_STEPS,
+    throw: bool = True,
+    history: bool = False,
+    progress: bool = False,
 ) -> MinimizeSolution:
     """Descend from `x0` to a stationary point of `f(x, *args)`.
 
@@ -104,8 +93,9 @@ def minimize(
         raise TypeError(
             f"`optimizer` must be an optax optimizer such as `jaxrq.ahbb()`, but is {optimizer!r}."
         )
+    throw = static_flag(throw, "throw")
     options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=throw, history=history, progress=progress
+        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
     )
     x0, rest = eqx.partition(x0, _is_number)
     if not jax.tree.leaves(x0):
@@ -116,62 +106,57 @@ def minimize(
         lambda a: jnp.asarray(a) if type(a) in (float, complex) else a, (f, args)
     )
     x0 = jax.tree.map(jnp.asarray, x0)
-    solution = _minimize(f, x0, rest, optimizer, args, has_aux, options)
+    solution, diagnosis = _solve(f, x0, rest, optimizer, args, has_aux, options)
+    solution = raise_on_failure(solution, diagnosis, "minimize") if throw else solution
     return eqx.tree_at(lambda solution: solution.x, solution, eqx.combine(solution.x, rest))
 
 
+# Not `run_compiled`, which would hide explicit mesh axes from f and replicate the leaves of x.
 @eqx.filter_jit
-def _minimize(
-    f: Callable, x0: Any, rest: Any, optimizer: Any, args: tuple, has_aux: bool, options: Options
-) -> MinimizeSolution:
-    x0 = _in_working_precision(x0)
-    optimizer, dtype = optax.with_extra_args_support(optimizer), scalar_dtype(x0)
+@with_numpy_promotion
+def _solve(
+    f: Callable,
+    x0: PyTree[Array],
+    rest: PyTree,
+    optimizer: optax.GradientTransformation,
+    args: tuple,
+    has_aux: bool,
+    options: Options,
+) -> tuple[MinimizeSolution, Diagnosis]:
+    x0, method = _in_working_precision(x0), optax.with_extra_args_support(optimizer)
 
-    def call(x: Vector) -> tuple[Array, Any]:
+    def call(x: PyTree[Array]) -> tuple[Array, PyTree]:
         return _as_value_and_aux(f(eqx.combine(x, rest), *args), has_aux)
 
-    projection = _projection_of(optimizer, x0)
+    projection = _projection_of(method, x0)
     objective = Objective(
         eqx.filter_closure_convert(lambda x: call(x)[0], x0),
         None if projection is None else eqx.filter_closure_convert(projection, x0),
     )
-    tolerance = options.tolerance(dtype, _DOUBLE_RTOL)
+    tolerance = options.tolerance(scalar_dtype(x0), _DOUBLE_RTOL)
     max_steps = _DEFAULT_MAX_STEPS if options.max_steps is None else options.max_steps
 
-    def iterate(x0: Vector) -> tuple[Descent, Iterate]:
-        history = History.empty(max_steps, dtype) if options.history else None
-        report = functools.partial(report_progress, "minimize") if options.progress else None
-        return descend(
-            objective,
-            optimizer,
-            x0,
-            tolerance,
-            cautious=options.rtol is None,
-            max_steps=max_steps,
-            history=history,
-            report=report,
-        )
+    def iterate(x0: PyTree[Array]) -> tuple[GradientDescent, Evaluation]:
+        return descend(objective, method, as_vector(x0), tolerance, options, max_steps)
 
     # The iteration is never differentiated, in anything that it closes over.
     end, answer = stop_gradient(eqx.filter_closure_convert(iterate, x0))(stop_gradient(x0))
-
-    failures = [tolerance.failure(), *_failures(end)]
-    failed = any_failure(failures)
-    x, value = attach_derivative(objective, answer.x, answer.value, failed)
+    diagnosis = Diagnosis.of([tolerance.failure(), *_failures(end)])
+    x, value = with_derivative(objective, answer.x, answer.value, diagnosis.failed)
     solution = MinimizeSolution(
-        x=x,
+        x=as_pytree(x),
         value=value,
-        aux=undefined_derivative(failed, call(x)[1]) if has_aux else None,
+        aux=undefined_derivative(diagnosis.failed, call(as_pytree(x))[1]) if has_aux else None,
         num_evaluations=end.evaluations + int(has_aux),
-        status=status_of(failures),
+        status=diagnosis.status,
         residual=answer.residual,
         num_steps=end.steps,
         history=end.history,
     )
-    return raise_on_failure(solution, failures, "minimize") if options.throw else solution
+    return solution, diagnosis
 
 
-def _failures(end: Descent) -> list[Failure]:
+def _failures(end: GradientDescent) -> list[Failure]:
     return [
         Failure(
             ~end.finite & (end.steps == 0),
@@ -184,35 +169,30 @@ def _failures(end: Descent) -> list[Failure]:
             "The iteration reached a point where `f` or its gradient is NaN or inf. Use an "
             "optimizer with a line search, or a smaller step.",
         ),
-        Failure(
-            ~end.done & end.stuck,
-            Status.stagnated,
-            "The iterate stopped moving before the residual met the tolerance. `f` may not be "
-            "smooth there, may have no minimum, or may have a wrong gradient. Otherwise raise "
-            "`rtol` or `atol`.",
-        ),
-        Failure(
+        *unconverged(
             ~end.done,
-            Status.max_steps_reached,
-            "The residual did not meet the tolerance in `max_steps` steps. Raise `max_steps`, "
-            "`rtol` or `atol`. Check that `f` has a minimum, and scale it up if it is tiny.",
+            ~end.stuck,
+            remedy="Raise `max_steps`, `rtol` or `atol`. Check that `f` has a minimum, and scale "
+            "it up if it is tiny.",
+            cause="`f` may not be smooth there, may have no minimum, or may have a wrong gradient. "
+            "Otherwise raise `rtol` or `atol`.",
         ),
     ]
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: object) -> bool:
     if not eqx.is_array_like(leaf):
         return False
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.number)
 
 
-def _in_working_precision(x0: Vector) -> Vector:
+def _in_working_precision(x0: PyTree[Array]) -> PyTree[Array]:
     """Each leaf real or complex as it was, in the common precision of all."""
     like = jnp.zeros((), working_dtype(*jax.tree.leaves(x0)))
     return jax.tree.map(lambda a: a.astype((like if jnp.iscomplexobj(a) else like.real).dtype), x0)
 
 
-def _as_value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
+def _as_value_and_aux(output: PyTree, has_aux: bool) -> tuple[Array, PyTree]:
     if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError("With `has_aux=True`, `f` must return a pair `(value, aux)`.")
     value, aux = output if has_aux else (output, None)
@@ -224,11 +204,13 @@ def _as_value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
     return value, aux
 
 
-def _projection_of(optimizer: optax.GradientTransformationExtraArgs, x0: Vector) -> Callable | None:
+def _projection_of(
+    optimizer: optax.GradientTransformationExtraArgs, x0: PyTree[Array]
+) -> Callable | None:
     if isinstance(optimizer.update, GradientMethod):
         return optimizer.update.projection
 
-    def is_marker(node: Any) -> bool:
+    def is_marker(node: PyTree) -> bool:
         return isinstance(node, ProjectionState)
 
     if any(map(is_marker, jax.tree.leaves(jax.eval_shape(optimizer.init, x0), is_leaf=is_marker))):

@@ -1,17 +1,23 @@
-"""A function with its feasible set, and how far a point is from being stationary for it."""
+"""A function with its feasible set, and whether a point is stationary for it."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
 
-from .._core.compiling import explicit_sharding
-from .._core.dtypes import epsilon
-from .._core.options import ROUNDING_MULTIPLE, private_key
-from .._core.vectors import Real, Vector, add_scaled, normalise, safe_norm
+from .._core.dtypes import epsilon, working_dtype
+from .._core.options import ROUNDING_MULTIPLE
+from .._core.space import Space, seed_of
+from .._core.vectors import Real, Vector, as_pytree, as_vector, safe_norm, size_of, zeros_like
 from .solvers.parameters import matching
+
+# One random direction underestimates some entries badly. The largest response to four does not.
+_PROBES = 4
+ROUNDING_EVALUATIONS = 2 * _PROBES
 
 
 class Stationarity(NamedTuple):
@@ -33,38 +39,40 @@ class Objective(eqx.Module):
     f: Callable
     projection: Callable | None
 
+    def value(self, x: Vector) -> Real:
+        return self.f(as_pytree(x))
+
     def evaluate(self, x: Vector) -> tuple[Real, Vector]:
         """The value, and the direction of steepest ascent."""
-        value, grad = jax.value_and_grad(self.f)(x)
+        value, grad = jax.value_and_grad(self.value)(x)
         return value, jax.tree.map(jnp.conj, grad)
 
     def gradient(self, x: Vector) -> Vector:
         return self.evaluate(x)[1]
 
     def project(self, x: Vector) -> Vector:
-        return x if self.projection is None else matching(x, self.projection(x))
+        if self.projection is None:
+            return x
+        return as_vector(matching(as_pytree(x), self.projection(as_pytree(x))))
 
     def stationarity(self, x: Vector, gradient: Vector) -> Stationarity:
         size, length = safe_norm(gradient), safe_norm(x)
         if self.projection is None:
             return Stationarity(size, size)
-
-        def movement(t: Any) -> Real:
-            return safe_norm(add_scaled(self.project(add_scaled(x, -t, gradient)), -1, x))
-
         # `x - g` rounds a small gradient away. A step as long as x does not, and in exact
-        # arithmetic `movement(t) / t` only falls as t grows.
-        t = balanced_step(x, gradient)
-        force, residual = movement(t) / t, movement(1)
+        # arithmetic the force only falls as the step grows.
+        t = _balanced_step(x, gradient)
+        force = safe_norm(self.project(x - t * gradient) - x) / t
+        residual = safe_norm(self.project(x - gradient) - x)
         rounded = (t > 1) & (residual <= ROUNDING_MULTIPLE * epsilon(t.dtype) * length)
         return Stationarity(jnp.where(rounded, force, residual), force)
 
     def curvature(self, x: Vector) -> Vector:
         """The Hessian times a fixed random vector of unit length."""
-        return jax.jvp(self.gradient, (x,), (normalise(random_signs(x)),))[1]
+        return jax.jvp(self.gradient, (x,), (random_phases(x) / size_of(x) ** 0.5,))[1]
 
 
-def balanced_step(x: Vector, gradient: Vector) -> Real:
+def _balanced_step(x: Vector, gradient: Vector) -> Real:
     """The step size at which the step is as long as x."""
     length, size = safe_norm(x), safe_norm(gradient)
     return jnp.minimum(
@@ -72,17 +80,104 @@ def balanced_step(x: Vector, gradient: Vector) -> Real:
     )
 
 
-def random_vector(like: Vector, draw: Any = 0) -> Vector:
-    """A fixed vector of normal random numbers."""
-    leaves, structure = jax.tree.flatten(like)
-    keys = jax.random.split(jax.random.fold_in(private_key(None), draw), len(leaves))
-    drawn = [
-        jax.random.normal(key, x.shape, x.dtype, out_sharding=explicit_sharding(x))
-        for key, x in zip(keys, leaves, strict=True)
-    ]
+def random_like(x: Vector, draw: int | Int[Array, ""] = 0) -> Vector:
+    """A fixed random vector whose leaves are real or complex, and sharded, as those of x are."""
+    leaves, structure = jax.tree.flatten(x)
+    first = seed_of(None) + jnp.uint32(draw * len(leaves))
+    drawn = (
+        jnp.zeros_like(leaf) + Space.of(leaf).random(first + place, working_dtype(leaf))
+        for place, leaf in enumerate(leaves)
+    )
     return jax.tree.unflatten(structure, drawn)
 
 
-def random_signs(like: Vector, draw: Any = 0) -> Vector:
-    """A fixed random vector whose entries have the size one."""
-    return jax.tree.map(jnp.sign, random_vector(like, draw))
+def random_phases(x: Vector, draw: int | Int[Array, ""] = 0) -> Vector:
+    """`random_like`, with entries of the size one."""
+    return jax.tree.map(jnp.sign, random_like(x, draw))
+
+
+def is_at_rounding_level(
+    objective: Objective, x: Vector, value: Real, gradient: Vector, stalled: Bool[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether the gradient is no more than its own rounding error.
+
+    The test is entry by entry: in a norm, the rounding of one large variable would excuse the
+    gradient of all the others.
+    """
+    if objective.projection is None:
+        return _within(gradient, _gradient_error(objective, x, abs(x), value, gradient, stalled))
+
+    # A projection can spread the rounding of a large entry over the small ones.
+    unit = ROUNDING_MULTIPLE * epsilon(value.dtype)
+    sizes = jax.tree.map(jnp.maximum, abs(x), _spread(objective, x, unit * abs(x)) / unit)
+    error = _gradient_error(objective, x, sizes, value, gradient, stalled)
+
+    def holds(t: Real) -> Bool[Array, ""]:
+        z = x - t * gradient
+        allowed = _spread(objective, z, unit * abs(z) + t * error) + unit * sizes
+        return _within(objective.project(z) - x, allowed)
+
+    # Either step size may round away a part of the gradient that the other shows.
+    t = _balanced_step(x, gradient)
+    return jnp.all(jax.lax.map(holds, jnp.stack([t, jnp.ones_like(t)])))
+
+
+def _spread(objective: Objective, z: Vector, doubt: Vector) -> Vector:
+    """How far each entry of the projection of z moves if each entry of z does by `doubt`."""
+    projected = objective.project(z)
+
+    def response(probe: Array) -> Vector:
+        # Both signs of each direction, since a projection may follow only one.
+        direction = doubt * random_phases(z, probe // 2) * (1 - 2 * (probe % 2))
+        return objective.project(z + direction) - projected
+
+    return _largest(response, 2 * _PROBES, doubt)
+
+
+def _gradient_error(
+    objective: Objective,
+    x: Vector,
+    sizes: Vector,
+    value: Real,
+    gradient: Vector,
+    stalled: Bool[Array, ""],
+) -> Vector:
+    """What rounding x does to each entry and, once the descent has stalled, what cancels in it.
+
+    In a least-squares problem with curvature L, the terms that cancel are of size `sqrt(L f)`. That
+    is only an estimate, which a constant in f inflates.
+    """
+    eps = epsilon(value.dtype)
+
+    def largest_change(sizes: Vector) -> Vector:
+        def change(probe: Array) -> Vector:
+            # The last probe reverses the first, since the domain of f may end on one side. Under
+            # entries of unequal size no sum cancels by design.
+            draw, sign = probe % (_PROBES - 1), jnp.where(probe == _PROBES - 1, -1, 1)
+            direction = sizes * (random_phases(x, draw) + random_like(x, draw) / 2) * sign
+            return objective.gradient(x + eps**0.5 * direction) - gradient
+
+        return _largest(change, _PROBES, sizes) / eps**0.5
+
+    def total(changes: Array, g: Array) -> Array:
+        cancelling = jnp.where(stalled, jnp.sqrt(changes[1]) * jnp.sqrt(jnp.abs(value)), 0)
+        return ROUNDING_MULTIPLE * eps * (changes[0] + cancelling + jnp.abs(g))
+
+    both = jax.tree.map(lambda a: jnp.stack([a, jnp.ones_like(a)]), sizes)
+    return jax.tree.map(total, jax.lax.map(largest_change, both), gradient)
+
+
+def _largest(function: Callable[[Array], Vector], count: int, like: Vector) -> Vector:
+    """The largest finite size of each entry over `function(0)` to `function(count - 1)`."""
+
+    def larger(known: Array, entry: Array) -> Array:
+        return jnp.where(jnp.isfinite(entry), jnp.maximum(known, jnp.abs(entry)), known)
+
+    return jax.lax.fori_loop(
+        0, count, lambda i, known: jax.tree.map(larger, known, function(i)), zeros_like(like)
+    )
+
+
+def _within(x: Vector, bounds: Vector) -> Bool[Array, ""]:
+    inside = jax.tree.map(lambda a, bound: jnp.all(jnp.abs(a) <= bound), x, bounds)
+    return functools.reduce(jnp.logical_and, jax.tree.leaves(inside))

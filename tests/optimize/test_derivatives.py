@@ -19,7 +19,9 @@ def nearest(point, projection, **options):
     return jaxrq.minimize(lambda x: jnp.sum((x - point) ** 2), jnp.zeros(3), optimizer, **options)
 
 
-def test_the_hypergradient_of_ridge_regression():
+@pytest.mark.slow(keep=0)
+@pytest.mark.parametrize("jacobian", [jax.jacrev, jax.jacfwd])
+def test_the_hypergradient_of_ridge_regression(jacobian):
     rng = np.random.default_rng(0)
     A, b, weights = normal(rng, (20, 6)), normal(rng, 20), normal(rng, 6)
 
@@ -32,13 +34,12 @@ def test_the_hypergradient_of_ridge_regression():
 
     inverse = np.linalg.inv(A.T @ A + 0.7 * np.eye(6))
     x = inverse @ A.T @ b
-    for jacobian in (jax.jacrev, jax.jacfwd):
-        dx, d_value, d_aux = jax.jit(jacobian(outputs))(0.7)
-        assert_allclose(dx, -inverse @ x, atol=1e-11)
-        assert_allclose([d_value, d_aux], [x @ x, -weights @ inverse @ x], atol=1e-11)
+    dx, d_value, d_aux = jax.jit(jacobian(outputs))(0.7)
+    assert_allclose(dx, -inverse @ x, atol=1e-11)
+    assert_allclose([d_value, d_aux], [x @ x, -weights @ inverse @ x], atol=1e-11)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize(
     ("dtype", "constrained"), [(complex, False), (float, True), (complex, True)]
 )
@@ -76,10 +77,11 @@ def test_second_order_in_what_f_and_the_projection_close_over(dtype, constrained
 )
 def test_active_constraints(projection, expected):
     with jax.numpy_dtype_promotion("standard"):
-        jacobian = jax.jacrev(lambda p: nearest(p, projection).x)(jnp.array([1.0, -2, 0.7]))
+        jacobian = jax.jit(jax.jacrev(lambda p: nearest(p, projection).x))(np.array([1.0, -2, 0.7]))
     assert_allclose(jacobian, expected, atol=1e-12)
 
 
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize(
     ("projection", "point"),
     [
@@ -89,46 +91,51 @@ def test_active_constraints(projection, expected):
     ids=["active with no force", "a projection without derivatives"],
 )
 def test_a_derivative_that_would_be_wrong_is_nan(projection, point):
-    assert np.isnan(jax.grad(lambda p: nearest(p, projection).x.sum())(jnp.array(point))).any()
+    gradient = jax.jit(jax.grad(lambda p: nearest(p, projection).x.sum()))
+    assert np.isnan(gradient(np.array(point))).any()
 
 
-@pytest.mark.slow
 def test_a_quadratic_in_a_box_at_second_order():
     def x(a):
         optimizer = jaxrq.ahbb(projection=lambda x: jnp.clip(x, 0, 1))
         return jaxrq.minimize(lambda x: (x - a**2) ** 2, 0.5, optimizer).x
 
-    assert_allclose(jax.vmap(jax.hessian(x))(jnp.array([0.3, 1, 2])), [2, np.nan, 0])
+    assert_allclose(jax.jit(jax.vmap(jax.hessian(x)))(jnp.array([0.3, 1, 2])), [2, np.nan, 0])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_a_failed_solve_has_no_second_derivative_unless_it_is_masked(outer):
     def x(a, masked):
         solution = jaxrq.minimize(lambda x: jnp.exp(x) - a * x, 0.0, max_steps=50, throw=False)
         return jnp.where(solution.success | ~masked, solution.x, 0)
 
-    second = jax.vmap(outer(jax.grad(x)))(np.array([2.0, -1, -1]), np.array([False, False, True]))
-    assert_allclose(second, [-0.25, np.nan, 0], rtol=1e-6)
+    second = jax.jit(jax.vmap(outer(jax.grad(x))))
+    found = second(np.array([2.0, -1, -1]), np.array([False, False, True]))
+    assert_allclose(found, [-0.25, np.nan, 0], rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_in_a_curved_valley_the_derivative_is_that_of_the_nearest_minimiser_or_nan():
-    @jax.jit
     def solve(a):
         return jaxrq.minimize(lambda x: (x[0] * x[1] - a) ** 2, jnp.array([1.0, 3])).x
 
+    @jax.jit
+    def both_modes(a):
+        x, push = jax.linearize(solve, a)
+        return x, push(1.0), jax.vmap(jax.linear_transpose(push, a))(jnp.eye(2))
+
     for a in (1.0, 2.0, 5.0):
-        x, dx = jax.jvp(solve, (a,), (1.0,))
+        x, dx, reverse = both_modes(a)
         assert_allclose(dx, x[::-1] / (x @ x), atol=1e-6)
-        assert np.isnan(jax.jacrev(solve)(a)).all()
+        assert np.isnan(reverse).all()
 
 
 def test_a_maximum_has_no_derivative_as_a_minimiser():
-    assert np.isnan(jax.grad(lambda a: jaxrq.minimize(lambda x: jnp.cos(x - a), 0.0).x)(0.0))
+    gradient = jax.jit(jax.grad(lambda a: jaxrq.minimize(lambda x: jnp.cos(x - a), 0.0).x))
+    assert np.isnan(gradient(0.0))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("projection", [None, non_negative])
 def test_a_failed_lane_masked_out_of_the_loss(projection):
     def loss(shared, own, masked):
@@ -146,11 +153,21 @@ def test_a_failed_lane_masked_out_of_the_loss(projection):
     assert_allclose(np.hstack(gradient(3.0, own, False)), [np.nan, 0.75, np.nan], atol=1e-9)
 
 
+def test_the_value_has_a_derivative_at_a_kink_of_the_minimiser():
+    def outputs(point):
+        solution = nearest(point, non_negative)
+        return jnp.stack([solution.value, solution.x[0]])
+
+    of_value, of_x = jax.jit(jax.jacrev(outputs))(np.array([1.0, 0, -1]))
+    assert_allclose(of_value, [0, 0, -2], atol=1e-9)
+    assert np.isnan(of_x).all()
+
+
 def test_the_start_has_no_influence():
-    assert jax.grad(lambda x0: jaxrq.minimize(jnp.cosh, x0).x)(1.0) == 0
+    assert jax.jit(jax.grad(lambda x0: jaxrq.minimize(jnp.cosh, x0).x))(1.0) == 0
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=-1)
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_a_soft_direction_is_resolved_or_refused(jacobian):
     def minimiser(t, weight):
@@ -165,7 +182,7 @@ def test_a_soft_direction_is_resolved_or_refused(jacobian):
     assert np.isnan(slopes(np.float32(1), np.float32(1e-9))[1])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_least_squares_with_one_huge_column(jacobian):
     def minimiser(t, X, w):

@@ -24,6 +24,7 @@ def data(dtype=np.float64):
     return rng.normal(size=(30, 12)).astype(dtype), rng.normal(size=30).astype(dtype)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize(
     "optimizer", [None, optax.lbfgs(), optax.chain(jaxrq.hbb(), optax.scale(0.5))]
 )
@@ -48,7 +49,7 @@ def test_non_negative_least_squares_at_any_scale(dtype, size):
     assert_allclose(solution.x, scipy.optimize.nnls(A, b)[0], atol=np.finfo(dtype).eps ** 0.4)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=1)
 @pytest.mark.parametrize("optimizer", [None, NON_NEGATIVE])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_every_answer_is_accepted_as_a_start(dtype, optimizer):
@@ -97,7 +98,7 @@ def test_failures(f, optimizer, status):
     assert_allclose(solution.value, f(solution.x))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("optimizer", [None, NON_NEGATIVE])
 def test_the_rounding_of_one_variable_does_not_excuse_another(optimizer):
     def f(x, centre, weights):
@@ -108,7 +109,7 @@ def test_the_rounding_of_one_variable_does_not_excuse_another(optimizer):
         assert_allclose(jaxrq.minimize(f, x0, optimizer, args=tuple(args)).x, args[0], rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_function_unbounded_in_one_variable_is_no_success(dtype):
     def solve(slope, x0):
@@ -124,14 +125,13 @@ def test_a_start_on_a_steep_wall_does_not_loosen_the_default_tolerance():
     )
 
 
-@pytest.mark.slow
 def test_entropy_on_the_simplex_in_single_precision():
     optimizer = jaxrq.ahbb(projection=optax.projections.projection_simplex)
 
     def f(x, a):
         return jnp.sum(x * jnp.log(x) + a * x)
 
-    for cost in (8, 10, 12):
+    for cost in range(6, 14):
         with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
             x = jaxrq.minimize(f, np.full(2, 0.5), optimizer, args=(np.array([0.0, cost]),)).x
         assert_allclose(x, np.array([1, np.exp(-cost)]) / (1 + np.exp(-cost)), atol=1e-6)
@@ -188,7 +188,6 @@ def test_num_evaluations_counts_the_calls():
     assert solution.aux["twice"] == pytest.approx(2 * np.arcsinh(-1), rel=1e-14)
 
 
-@pytest.mark.slow
 def test_pytrees_of_real_and_complex_numbers_and_whole_models():
     def f(p):
         return jnp.abs(p["z"] - (1 + 2j)) ** 2 + (p["model"](jnp.ones(1))[0] - 3) ** 2 + p["k"] ** 2
@@ -229,7 +228,6 @@ def test_a_mistake_is_named(arguments, message):
         jaxrq.minimize(*arguments)
 
 
-@pytest.mark.slow
 def test_a_start_high_on_a_wall_does_not_loosen_the_default_tolerance():
     wall = jaxrq.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), np.array([30.0, 15, 0]))
     assert_allclose(wall.x, 1, atol=1e-6)

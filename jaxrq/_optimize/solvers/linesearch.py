@@ -1,18 +1,18 @@
 """The non-monotone backtracking line search."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core import vectors
-from ..._core.dtypes import epsilon, real_dtype
+from ..._core.dtypes import RealLike, epsilon, real_dtype
 from ..._core.options import static_count
-from ..._core.vectors import Real, Vector
+from ..._core.vectors import Real
 from .parameters import (
     as_hyperparameter,
     bind_loss,
@@ -20,6 +20,7 @@ from .parameters import (
     matching,
     placed_in,
     scalar_dtype,
+    stretched,
     trainable,
     widened,
 )
@@ -43,7 +44,7 @@ class NonmonotoneLinesearchState(NamedTuple):
 
     learning_rate: Float[Array, "*lanes"]
     value: Float[Array, "*lanes"]
-    grad: Any
+    grad: PyTree
     recent_values: Float[Array, "*lanes memory"]
     num_linesearch_steps: Int[Array, "*lanes"]
     gave_up: Bool[Array, "*lanes"]
@@ -61,12 +62,15 @@ class NonmonotoneLinesearchState(NamedTuple):
         return self._replace(recent_values=jnp.where(condition, jnp.inf, self.recent_values))
 
 
+NonmonotoneLinesearchState.__module__ = "jaxrq"  # What pickles name, wherever this file moves.
+
+
 class _Trial(NamedTuple):
     """The last point tried. A `rate` of zero, for the next, is the return to the start."""
 
     rate: Real
     value: Real
-    grad: Vector
+    grad: PyTree[Array]
     number: Int[Array, ""]
     done: Bool[Array, ""]
 
@@ -74,12 +78,12 @@ class _Trial(NamedTuple):
 class Linesearch(eqx.Module):
     """The hyperparameters. Calling it is the update of `scale_by_nonmonotone_linesearch`."""
 
-    slope_rtol: Any
-    decrease_factor: Any
+    slope_rtol: RealLike
+    decrease_factor: RealLike
     memory: int = eqx.field(static=True)
     max_backtracking_steps: int = eqx.field(static=True)
 
-    def init(self, params: Any) -> NonmonotoneLinesearchState:
+    def init(self, params: PyTree) -> NonmonotoneLinesearchState:
         params = trainable(params)
         dtype = scalar_dtype(params)
         # `value_and_grad_from_state` needs the dtype of the loss, which follows the parameters.
@@ -95,24 +99,23 @@ class Linesearch(eqx.Module):
 
     def __call__(
         self,
-        updates: Any,
+        updates: PyTree,
         state: NonmonotoneLinesearchState,
-        params: Any = None,
+        params: PyTree = None,
         *,
-        value: Any = None,
-        grad: Any = None,
+        value: RealLike | None = None,
+        grad: PyTree = None,
         value_fn: Callable | None = None,
-        **extra_args: Any,
-    ) -> tuple[Any, NonmonotoneLinesearchState]:
+        **extra_args: PyTree,
+    ) -> tuple[PyTree, NonmonotoneLinesearchState]:
         evaluate = jax.value_and_grad(bind_loss(value_fn, params, extra_args))
         x, direction = matching(state.grad, params), matching(state.grad, updates)
         if not jax.tree.leaves(x):
             return updates, state
         # Under a mask, the caller's value and gradient are of the whole model.
         evaluated = value is None or grad is None or is_masked(params)
-        if evaluated:
-            value, grad = evaluate(x)
-        recent = _with_current(state, jnp.asarray(value))
+        value, grad = evaluate(x) if evaluated else (jnp.asarray(value), grad)
+        recent = _with_current(state, value)
         slope = _slope(direction, matching(state.grad, grad))
         found = self._backtrack(evaluate, x, direction, slope, recent, _resolution(value, recent))
 
@@ -130,8 +133,8 @@ class Linesearch(eqx.Module):
     def _backtrack(
         self,
         evaluate: Callable,
-        x: Vector,
-        direction: Vector,
+        x: PyTree[Array],
+        direction: PyTree[Array],
         slope: Real,
         recent: Float[Array, " memory"],
         resolution: Real,
@@ -171,13 +174,13 @@ def _with_current(state: NonmonotoneLinesearchState, value: Array) -> Float[Arra
     return recent.at[0].set(jnp.where(keep, recent[0], value.astype(recent.dtype)))
 
 
-def _resolution(value: Any, recent: Float[Array, " memory"]) -> Real:
+def _resolution(value: Array, recent: Float[Array, " memory"]) -> Real:
     """The least change that the current value can show. It is zero for one that is not finite."""
-    eps = max(epsilon(jnp.result_type(value)), epsilon(recent.dtype))
+    eps = max(epsilon(value.dtype), epsilon(recent.dtype))
     return jnp.where(jnp.isfinite(recent[0]), eps * jnp.abs(recent[0]), 0)
 
 
-def _slope(direction: Vector, grad: Vector) -> Real:
+def _slope(direction: PyTree[Array], grad: PyTree[Array]) -> Real:
     direction, grad = widened(direction), widened(grad)
     slope = vectors.inner(direction, grad)
     if not any(map(jnp.iscomplexobj, jax.tree.leaves(grad))):
@@ -186,18 +189,17 @@ def _slope(direction: Vector, grad: Vector) -> Real:
     return jnp.minimum(slope, vectors.inner(direction, jax.tree.map(jnp.conj, grad)))
 
 
-def _shortened(rate: Real, direction: Vector) -> Vector:
+def _shortened(rate: Real, direction: PyTree[Array]) -> PyTree[Array]:
     """`rate * direction`, which is zero for a rate of zero even if the direction is not finite."""
-    scaled = matching(direction, vectors.scale(rate, widened(direction)))
-    return vectors.select(rate == 0, vectors.zeros_like(direction), scaled)
+    return vectors.select(rate == 0, vectors.zeros_like(direction), stretched(rate, direction))
 
 
 def scale_by_nonmonotone_linesearch(
     *,
-    memory: Any = 10,
-    slope_rtol: Any = 1e-4,
-    decrease_factor: Any = 0.5,
-    max_backtracking_steps: Any = 128,
+    memory: int = 10,
+    slope_rtol: RealLike = 1e-4,
+    decrease_factor: RealLike = 0.5,
+    max_backtracking_steps: int = 128,
 ) -> optax.GradientTransformationExtraArgs:
     """Shorten an update d until the loss is enough below the largest of its recent values.
 

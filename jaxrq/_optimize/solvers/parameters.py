@@ -2,22 +2,23 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core.dtypes import is_traced, real_dtype, working_dtype
-from ..._core.vectors import Vector
+from ..._core.compiling import with_numpy_promotion
+from ..._core.dtypes import RealLike, is_traced, real_dtype, working_dtype
+from ..._core.vectors import Real, Tree, as_pytree
 
 
-def trainable(params: Any) -> Vector:
+def trainable(params: PyTree) -> PyTree[Array]:
     """The inexact leaves as strongly typed arrays, with `None` in place of the others."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: ArrayLike) -> Array | None:
         if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float | complex)):
             return None
         return jnp.asarray(leaf).astype(jnp.result_type(leaf))
@@ -25,44 +26,46 @@ def trainable(params: Any) -> Vector:
     return jax.tree.map(convert, params)
 
 
-def matching(reference: Vector, tree: Any) -> Vector:
+def matching(reference: PyTree[Array], tree: PyTree) -> PyTree[Array]:
     """The leaves of `tree` that `reference` has, in the dtypes that they have there."""
 
-    def convert(like: Any, leaf: Any) -> Any:
+    def convert(like: Array | None, leaf: PyTree) -> Array | None:
         if like is None:
             return None
         return jnp.zeros_like(like) if leaf is None else jnp.asarray(leaf).astype(like.dtype)
 
-    return jax.tree.map(convert, reference, tree, is_leaf=lambda x: x is None)
+    return jax.tree.map(convert, reference, as_pytree(tree), is_leaf=lambda x: x is None)
 
 
-def placed_in(tree: Any, values: Vector) -> Any:
+def placed_in(tree: PyTree, values: PyTree[Array]) -> PyTree[Array]:
     """`values`, with `None` wherever `tree` has it."""
     return jax.tree.map(
         lambda t, v: None if t is None else v, tree, values, is_leaf=lambda x: x is None
     )
 
 
-def scalar_dtype(params: Vector) -> np.dtype:
+def scalar_dtype(params: PyTree[Array]) -> np.dtype:
     """The real dtype in which step sizes and inner products are kept: single precision at least."""
     return real_dtype(working_dtype(*jax.tree.leaves(params)))
 
 
-def widened(x: Vector) -> Vector:
-    """x with every leaf in the precision of `scalar_dtype`."""
+def widened(x: PyTree[Array]) -> Tree:
+    """x as a vector, with every leaf in the precision of `scalar_dtype`."""
     real = scalar_dtype(x)
     complex_ = np.result_type(real, np.complex64)
-    return jax.tree.map(lambda a: a.astype(complex_ if jnp.iscomplexobj(a) else real), x)
+    return Tree(jax.tree.map(lambda a: a.astype(complex_ if jnp.iscomplexobj(a) else real), x))
 
 
-def difference(x: Vector, y: Vector) -> Vector:
-    return jax.tree.map(jnp.subtract, widened(x), widened(y))
+@with_numpy_promotion
+def stretched(factor: Real, x: PyTree[Array]) -> PyTree[Array]:
+    """`factor * x`, rounded once to the dtypes of x, in which the factor may be out of range."""
+    return matching(x, factor * widened(x))
 
 
-def is_masked(params: Any) -> bool:
+def is_masked(params: PyTree) -> bool:
     """Whether `optax.masked` or `optax.partition` has hidden some of the parameters."""
 
-    def is_node(x: Any) -> bool:
+    def is_node(x: object) -> bool:
         return isinstance(x, optax.MaskedNode)
 
     return any(map(is_node, jax.tree.leaves(params, is_leaf=is_node)))
@@ -83,7 +86,7 @@ _MASKED_VALUE_FN = (
 )
 
 
-def bind_loss(value_fn: Callable | None, params: Any, extra_args: dict[str, Any]) -> Callable:
+def bind_loss(value_fn: Callable | None, params: PyTree, extra_args: dict[str, PyTree]) -> Callable:
     """The loss as a function of the trainable leaves, given the extra keywords that it names."""
     if value_fn is None or params is None:
         raise TypeError(_NO_VALUE_FN)
@@ -94,7 +97,7 @@ def bind_loss(value_fn: Callable | None, params: Any, extra_args: dict[str, Any]
     if not any(name.kind is name.VAR_KEYWORD for name in names):
         extra_args = {n.name: extra_args[n.name] for n in names[1:] if n.name in extra_args}
 
-    def loss(x: Vector) -> jax.Array:
+    def loss(x: PyTree[Array]) -> Array:
         try:
             return value_fn(eqx.combine(x, params), **extra_args)
         except (TypeError, AttributeError, ValueError, IndexError) as error:
@@ -105,7 +108,9 @@ def bind_loss(value_fn: Callable | None, params: Any, extra_args: dict[str, Any]
     return loss
 
 
-def as_hyperparameter(value: Any, name: str, valid: Callable[[Any], Any], wanted: str) -> Any:
+def as_hyperparameter(
+    value: RealLike, name: str, valid: Callable[[float], ArrayLike], wanted: str
+) -> RealLike:
     """A concrete value as a checked Python number, which can be hashed. A traced one as it is."""
     if isinstance(value, jax.Array):
         value = value.real  # `optax.inject_hyperparams` casts to the dtype of the parameters.

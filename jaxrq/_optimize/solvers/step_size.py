@@ -1,29 +1,31 @@
 """The five step sizes."""
 
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..._core import vectors
-from ..._core.dtypes import is_traced
+from ..._core.dtypes import RealLike, is_traced
 from ..._core.lanes import any_lane
 from ..._core.vectors import Real, Vector
 from ..._linalg.proportion import Proportion
 from .parameters import (
     as_hyperparameter,
-    difference,
     matching,
     placed_in,
     scalar_dtype,
+    stretched,
     trainable,
     widened,
 )
 
-RULES = ("bb1", "bb2", "hbb", "abb", "ahbb")
+StepRule: TypeAlias = Literal["bb1", "bb2", "hbb", "abb", "ahbb"]
+_RULES = get_args(StepRule)
 
 # The state has room for this many steps with any smaller window, so that the window may be traced.
 _MIN_CAPACITY = 16
@@ -42,33 +44,36 @@ class ScaleByBBState(NamedTuple):
     """
 
     count: Int[Array, "*lanes"]  # type: ignore[assignment]  # The name that optax uses.
-    params: Any
-    updates: Any
+    params: PyTree
+    updates: PyTree
     step_size: Float[Array, "*lanes"]
     recent_steps: Float[Array, "*lanes capacity"]
+
+
+ScaleByBBState.__module__ = "jaxrq"  # What pickles name, wherever this file moves.
 
 
 class StepSize(eqx.Module):
     """A rule with its hyperparameters. Calling it is the update of `scale_by_bb`."""
 
     rule: str = eqx.field(static=True)
-    initial_step: Any
-    min_step: Any
-    max_step: Any
-    threshold: Any
-    window: Any
+    initial_step: RealLike
+    min_step: RealLike
+    max_step: RealLike
+    threshold: RealLike
+    window: RealLike
 
     def __init__(
         self,
-        rule: Any,
-        initial_step: Any,
-        min_step: Any,
-        max_step: Any,
-        threshold: Any = 0.8,
-        window: Any = 5,
+        rule: StepRule,
+        initial_step: RealLike,
+        min_step: RealLike,
+        max_step: RealLike,
+        threshold: RealLike = 0.8,
+        window: int | np.integer | Array = 5,
     ):
-        if rule not in RULES:
-            raise ValueError(f"`rule` must be one of {', '.join(RULES)}, but is {rule!r}.")
+        if rule not in _RULES:
+            raise ValueError(f"`rule` must be one of {', '.join(_RULES)}, but is {rule!r}.")
         self.rule = rule
         self.initial_step = as_hyperparameter(
             initial_step, "initial_step", lambda x: 0 < x < jnp.inf, "positive and finite"
@@ -85,10 +90,12 @@ class StepSize(eqx.Module):
             window, "window", lambda x: isinstance(x, int) and x >= 0, "an integer of at least 0"
         )
 
-    def init(self, params: Any) -> ScaleByBBState:
+    def init(self, params: PyTree) -> ScaleByBBState:
         params = trainable(params)
         dtype = scalar_dtype(params)
-        capacity = _MIN_CAPACITY if is_traced(self.window) else max(self.window + 1, _MIN_CAPACITY)
+        capacity = (
+            _MIN_CAPACITY if is_traced(self.window) else max(int(self.window) + 1, _MIN_CAPACITY)
+        )
         return ScaleByBBState(
             count=jnp.zeros((), jnp.int32),
             params=vectors.zeros_like(params),
@@ -98,20 +105,20 @@ class StepSize(eqx.Module):
         )
 
     def __call__(
-        self, updates: Any, state: ScaleByBBState, params: Any = None, **_: Any
-    ) -> tuple[Any, ScaleByBBState]:
+        self, updates: PyTree, state: ScaleByBBState, params: PyTree = None, **_: PyTree
+    ) -> tuple[PyTree, ScaleByBBState]:
         state = self.observe(state, params, updates)
-        scaled = vectors.scale(state.step_size, widened(state.updates))
-        return placed_in(updates, matching(state.params, scaled)), advanced(state)
+        return placed_in(updates, stretched(state.step_size, state.updates)), advanced(state)
 
-    def observe(self, state: ScaleByBBState, params: Any, gradient: Any) -> ScaleByBBState:
+    def observe(self, state: ScaleByBBState, params: PyTree, gradient: PyTree) -> ScaleByBBState:
         """The state at a new point, with the step size that the way there suggests."""
         new = moved_to(state, params, gradient)
         return self._measure(state, new) if jax.tree.leaves(new.params) else new
 
     @eqx.filter_jit  # Outside `jit`, the branches would otherwise compile at every call.
     def _measure(self, state: ScaleByBBState, new: ScaleByBBState) -> ScaleByBBState:
-        s, y = difference(new.params, state.params), difference(new.updates, state.updates)
+        s = widened(new.params) - widened(state.params)
+        y = widened(new.updates) - widened(state.updates)
         ss, sy, yy = vectors.inner(s, s), vectors.inner(s, y), vectors.inner(y, y)
         least = jnp.finfo(ss.dtype).tiny ** 0.25
         ordinary = (jnp.minimum(sy, jnp.minimum(ss, yy)) > least) & (ss + yy < 1 / least)
@@ -122,7 +129,7 @@ class StepSize(eqx.Module):
 
         step, recent = jax.lax.cond(
             any_lane(~ordinary | (state.count == 0)),
-            lambda: self._carefully(state, s, y, new.updates),
+            lambda: self._carefully(state, s, y, widened(new.updates)),
             quickly,
         )
         return new._replace(step_size=step, recent_steps=recent)
@@ -149,7 +156,7 @@ class StepSize(eqx.Module):
         """`_choose` for s and y of any size, and for any curvature."""
         secant = Proportion.of(s, y, dot=vectors.inner)
         # Line 8 of Algorithm 1. The squares in this norm may leave the range: it clips the same.
-        fallback = jnp.clip(1 / vectors.norm(widened(gradient)), 1, _MAX_FALLBACK)
+        fallback = jnp.clip(1 / vectors.norm(gradient), 1, _MAX_FALLBACK)
         fallback = jnp.where(jnp.isnan(fallback), 1, fallback)
         # Without a change there is no curvature to measure, so the step grows until there is.
         ceiling = jnp.where(secant.aa == 0, fallback, jnp.maximum(state.step_size, _MAX_FALLBACK))
@@ -179,7 +186,7 @@ def _pushed(step: Real, recent: Float[Array, " capacity"]) -> Float[Array, " cap
     return jnp.concatenate([step[None], recent[:-1]])
 
 
-def moved_to(state: ScaleByBBState, params: Any, gradient: Vector) -> ScaleByBBState:
+def moved_to(state: ScaleByBBState, params: PyTree, gradient: PyTree) -> ScaleByBBState:
     """The state at a new point, with the step size as it was."""
     if params is None:
         raise TypeError(
@@ -195,13 +202,13 @@ def advanced(state: ScaleByBBState) -> ScaleByBBState:
 
 
 def scale_by_bb(
-    rule: str,
+    rule: StepRule,
     *,
-    initial_step: Any = 1.0,
-    min_step: Any = 1e-30,
-    max_step: Any = 1e30,
-    threshold: Any = 0.8,
-    window: Any = 5,
+    initial_step: RealLike = 1.0,
+    min_step: RealLike = 1e-30,
+    max_step: RealLike = 1e30,
+    threshold: RealLike = 0.8,
+    window: int | np.integer | Array = 5,
 ) -> optax.GradientTransformationExtraArgs:
     """Multiply the gradient by a step size of the Barzilai-Borwein family. The sign is kept.
 

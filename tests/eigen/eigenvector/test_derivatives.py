@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 import scipy.linalg
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
@@ -35,7 +34,6 @@ def test_second_order_through_a_closure():
     check_grads(pair, (A,), order=2, modes=["rev"])
 
 
-@pytest.mark.slow
 def test_lanes_without_a_derivative_give_nan_unless_masked():
     """In single precision, under `jit` and `vmap`, for g-."""
     rng = np.random.default_rng(1)
@@ -74,7 +72,6 @@ def test_lanes_without_a_derivative_give_nan_unless_masked():
     assert not gradients[:, 2].any()
 
 
-@pytest.mark.slow
 def test_a_large_sparse_matrix_is_solved_and_differentiated_by_products():
     n, rng = 20_000, np.random.default_rng(2)
     index = np.arange(n)

@@ -1,6 +1,7 @@
 """`real_eigenpair` against SciPy and closed forms. Most cases share one compiled program."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -114,6 +115,34 @@ def test_a_huge_eigenvalue_excuses_no_error_in_a_small_one():
     assert solution.residual <= 16e-10
 
 
+def test_graded_matrices_in_single_precision_give_no_false_success():
+    solved, count = 0, 0
+    for seed, decades in itertools.product(range(6), (2, 4, 6, 9, 12)):
+        rng = np.random.default_rng(seed)
+        d = 10.0 ** (
+            -decades * [np.linspace(0, 1, N), np.arange(N) > 3, np.arange(N) > 1][seed % 3]
+        )
+        M, root = np.diag(rng.uniform(1, 3, N)) + 0.1 * normal(rng, (N, N)), np.diag(d**0.5)
+        graded = [root @ (M + M.T) @ root, root @ M @ root, d[:, None] * M, M * d, EYE * M * d]
+        starts = [np.ones(N), EYE[-1], EYE[-2] + 1e-3 * normal(rng, N)]
+        for A, x0 in itertools.product(np.float32(graded), np.float32(starts)):
+            solution = jax.device_get(real_eigenpair(A, x0, throw=False))
+            solved, count = solved + bool(solution.success), count + 1
+            if solution.success:
+                spectrum = scipy.linalg.eigvals(A.astype(float))
+                assert np.abs(solution.eigenvalue / spectrum - 1).min() < 0.01, (seed, decades)
+    assert solved > 0.7 * count
+
+
+def test_the_null_vector_of_a_graded_laplacian_in_single_precision():
+    differences = np.diff(EYE, axis=0)
+    A = differences.T * np.geomspace(1, 1e-3, N - 1) @ differences
+    x0 = 1 + 0.1 * normal(np.random.default_rng(0), N)
+    solution = real_eigenpair(np.float32(A), np.float32(x0), throw=False)
+    assert solution.success
+    assert_allclose(solution.eigenvector, N**-0.5, rtol=0.01)
+
+
 def test_history_and_counts():
     A, x0 = hermitian(np.random.default_rng(1), N), np.ones(N) / N**0.5
     solution = solve(A, x0)
@@ -123,7 +152,7 @@ def test_history_and_counts():
     assert_allclose(residuals[0], np.linalg.norm(A @ x0 - values[0] * x0))
     assert residuals[steps] == solution.residual
     assert np.array_equal(np.isfinite(residuals), np.arange(1001) <= steps)
-    assert solution.num_matvecs == 2 * steps + 6
+    assert solution.num_matvecs == 2 * steps + 8
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Every rule works wherever optax's own optimizers do."""
 
+import inspect
 import io
 
 import equinox as eqx
@@ -22,7 +23,13 @@ def bowl(x):
     return jnp.sum(jnp.asarray(CURVATURES, x.real.dtype) * (error * error.conj()).real) / 2
 
 
-@pytest.fixture(params=["bb1", "bb2", "hbb", "abb", "ahbb"])
+# The code of `ahbb` includes that of the other rules.
+@pytest.fixture(
+    params=[
+        *(pytest.param(r, marks=pytest.mark.slow) for r in ("bb1", "bb2", "hbb", "abb")),
+        "ahbb",
+    ]
+)
 def rule(request):
     return request.param
 
@@ -42,7 +49,6 @@ def test_dtypes_hold(alias, dtype):
     assert not any(t.weak_type for t in jax.tree.leaves(types))
 
 
-@pytest.mark.slow(keep=-1)
 def test_an_equinox_model(alias):
     model = eqx.nn.MLP(2, 1, 3, 0, key=jax.random.key(0))
     params, static = eqx.partition(model, eqx.is_array)
@@ -56,7 +62,6 @@ def test_an_equinox_model(alias):
     assert_allclose(train(alias(), loss, params, 60)[0].layers[0].weight, [[1, 2]], atol=1e-9)
 
 
-@pytest.mark.slow(keep=-1)
 def test_chains(rule, alias):
     clipped = optax.chain(optax.clip_by_global_norm(100.0), alias())
     by_hand = optax.chain(
@@ -67,7 +72,6 @@ def test_chains(rule, alias):
         assert_allclose(train(optimizer, bowl, jnp.zeros(3), 6)[0], expected, rtol=1e-13)
 
 
-@pytest.mark.slow(keep=-1)
 def test_inject_hyperparams(alias):
     optimizer = optax.inject_hyperparams(alias)(initial_step=1.0)
     state = jax.jit(optimizer.init)(jnp.zeros(3))
@@ -76,20 +80,15 @@ def test_inject_hyperparams(alias):
     assert_allclose(train(optimizer, bowl, jnp.zeros(3), 6, state=state)[0], expected, rtol=1e-13)
 
 
-@pytest.mark.slow(keep=-1)
 def test_multi_steps(alias):
+    # The versions of optax that have this option accumulate in single precision without it.
+    has_option = "accumulator_dtype" in inspect.signature(optax.MultiSteps).parameters
+    optimizer = optax.MultiSteps(alias(), 3, **({"accumulator_dtype": float} if has_option else {}))
     with jax.numpy_dtype_promotion("standard"):  # For the wrapper's own arithmetic.
-        found = train(
-            optax.MultiSteps(alias(), 3, accumulator_dtype=float),
-            bowl,
-            jnp.zeros(3),
-            18,
-            from_state=False,
-        )[0]
+        found = train(optimizer, bowl, jnp.zeros(3), 18, from_state=False)[0]
     assert_allclose(found, train(alias(), bowl, jnp.zeros(3), 6)[0], rtol=1e-13)
 
 
-@pytest.mark.slow(keep=-1)
 def test_masked_and_partition(alias):
     params = {"a": jnp.zeros(3), "b": jnp.zeros(3)}
 
@@ -115,7 +114,6 @@ def test_optimistix(alias):
     assert_allclose(solution.value, MINIMISER, atol=1e-8)
 
 
-@pytest.mark.slow(keep=-1)
 def test_vmap(alias):
     def solve(x0):
         return train(alias(), bowl, x0, 6)[0]

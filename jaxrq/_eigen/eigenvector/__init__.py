@@ -1,1 +1,0 @@
-"""Real eigenpairs of any square matrix, as the zeros of an eigenvector function."""
