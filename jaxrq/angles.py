@@ -153,7 +153,7 @@ def _orthonormal(
     still = jax.lax.stop_gradient(X)
     Q, R = jnp.linalg.qr(jnp.where(all_finite(still) & ~invalid, still, 0))
     weights = reciprocal(jnp.linalg.norm(R, axis=0))
-    U, values, V = _decomposed(R * weights)
+    U, values, V = _decomposed(jnp.where(jnp.isnan(Q[0, 0]), 0, R * weights))
     invalid = ~(values[-1] > (16 + len(X) ** 0.5) * epsilon(X.dtype) * values[0])
     inverse = weights[:, None] * matmul(V / values, U.conj().T)
     return _basis(X, Q, jnp.where(invalid, jnp.eye(len(R), dtype=X.dtype), inverse))[0], invalid

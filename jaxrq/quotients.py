@@ -177,7 +177,7 @@ def _matrix(pencil: Pencil, Y: Array) -> Array:
     # Each LAPACK call waits for the one before, and derivatives add none: under `vmap`, two
     # independent calls can wait for each other for ever.
     Q, R = jnp.linalg.qr(jax.lax.stop_gradient(Y))
-    U, values, V_adjoint = jnp.linalg.svd(R)
+    U, values, V_adjoint = jnp.linalg.svd(jnp.where(jnp.isnan(Q[0, 0]), 0, R))
     independent = values[-1] > 16 * epsilon(Y.dtype) * values[0]
     # Testing with an orthonormal basis of the span, not with Y, keeps its condition unsquared.
     Q = substitute(jnp.array(True), Q, matmul(Y, matmul(V_adjoint.conj().T / values, U.conj().T)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrq
+from tests.test_lapack_order import unordered_calls
 
 
 def loss_of_angles(A):
@@ -25,7 +26,7 @@ def loss_of_eigenpair(A):
 
 
 def test_a_large_batch_returns_with_its_gradient():
-    environment = os.environ | {"PYTHONPATH": str(Path(jaxrq.__file__).parent.parent)}
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent.parent)}
     subprocess.run([sys.executable, "-P", __file__], check=True, timeout=240, env=environment)
 
 
@@ -35,6 +36,7 @@ if __name__ == "__main__":
     noise = np.random.default_rng(0).normal(size=(300, 32, 32))
     matrices = np.float32(np.diag(np.r_[1, np.linspace(2, 3, 31)]) + noise / 50)
     for loss in (loss_of_angles, loss_of_quotient, loss_of_eigenpair):
-        batch = jax.jit(jax.vmap(jax.value_and_grad(loss)))
+        batch = jax.jit(jax.vmap(jax.value_and_grad(loss))).lower(matrices).compile()
+        assert not unordered_calls(batch.as_text())
         for _ in range(3):
             assert all(np.isfinite(part).all() for part in batch(matrices))

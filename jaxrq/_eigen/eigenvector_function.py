@@ -221,6 +221,7 @@ class RealEigenproblem(eqx.Module):
         rounding = rounding_level(jnp.maximum(safe_norm(terms), least))
         # Nor may the rounding of the large rows hide the small ones, wherever x lies.
         own, allowed = at_own_scale(x, pair.residual, abs(terms), value, least, rtol)
+        allowed /= 4  # Without symmetry an eigenvalue can be further off than its residual.
         rounding = jnp.where(own <= allowed, rounding, jnp.minimum(rounding, allowed))
         smallest = jnp.maximum(value, jnp.minimum(self.least_row, self.least_column))
         rounding = jnp.minimum(rounding, smallest / 128)
