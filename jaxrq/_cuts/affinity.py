@@ -175,17 +175,19 @@ class ImageGraph(Graph):
         if estimate is not None:
             shares = members / jnp.maximum(jnp.sum(members, axis=1, keepdims=True), 1)
             self.links = weights, shares = stored((link * self.degrees * estimate, shares))
-            received = short_sum(shares * jnp.sum(weights, axis=1, keepdims=True))
+            received = short_sum(shares * stored(jnp.sum(weights, axis=1, keepdims=True)))
             self.link_degrees = stored(link * self.degrees + received)
             self.degrees += self.link_degrees
 
     @jax.jit
     def _laplacian(self, x: Nodes) -> Nodes:
         x = stored(x)
+        # Stored again, so that its cotangent is one kernel and not one for each neighbour.
         image = self.grounded_laplacian(stored(x))
         if self.links is not None:
             weights, shares = self.links
-            pull, level = (jnp.sum(part * x, axis=1, keepdims=True) for part in self.links)
+            # XLA would fuse the sums with their use, into a kernel that takes ten times as long.
+            pull, level = stored([jnp.sum(part * x, axis=1, keepdims=True) for part in self.links])
             image -= short_sum(weights * level + shares * pull)
         return stored(image)
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from .._constrained.crqopt import CRQSolution, crqopt
+from .._constrained.crqopt import CRQSolution, constrained_minimum
 from .._core.compiling import run_compiled
 from .._core.dtypes import Numbers, RealLike, as_numbers, epsilon, is_traced
 from .._core.implicit import harmless, undefined_derivative
@@ -418,21 +418,17 @@ def _cut_one(
     M = problem.preconditioner
     A = NormalisedLaplacian(graph, inverse_roots)
     M = None if M is None else Partial(_scaled, M, jax.lax.stop_gradient(roots))
-    solution = crqopt(
+    solution = constrained_minimum(
         A,
         roots,
-        jnp.where(rejected, jnp.nan, jnp.zeros_like(span)),
+        0,
+        wanted=~rejected & ~forced,
+        options=options,
         fixed=~free,
         fixed_values=start,
         preconditioner=M,
         v0=None if M is None or estimate is None else start,
         key=key,
-        rtol=options.rtol,
-        atol=options.atol,
-        max_steps=options.max_steps,
-        throw=False,
-        history=options.history,
-        progress=options.progress,
     )
 
     code = stored(solution.status.code)

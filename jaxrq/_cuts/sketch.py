@@ -60,7 +60,7 @@ def reduction(shape: tuple[int, ...]) -> int:
 def without_outliers(features: Planes, members: Float[Array, "classes n"]) -> Planes:
     """The features, clipped far from those of the labels, so that no hot pixel sets the scale."""
     weights = short_sum(members) / jnp.maximum(jnp.sum(jnp.sum(members, axis=1)), 1)
-    centred = _rows(features) - jnp.sum(weights * _rows(features), axis=1, keepdims=True)
+    centred = _rows(features) - stored(jnp.sum(weights * _rows(features), axis=1, keepdims=True))
     squares = stored(short_sum(centred**2) + 1e-30)
     # The mean of a low power stands in for a median, in case all the labels look alike.
     size = jnp.sqrt(jnp.sum(weights * squares)) + jnp.mean(jnp.sqrt(jnp.sqrt(squares))) ** 2

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 import jaxrq
 from jaxrq import Status
 from tests.cuts.reference import graded_scores, indicator
-from tests.matrices import as_shipped, check, forms, grid_laplacian
+from tests.matrices import as_shipped, forms, grid_laplacian
+from tests.test_lapack_order import unordered_calls
 
 PATH = np.diag([2, 0.1, 2], 1) + np.diag([2, 0.1, 2], -1)
 ENDS = np.array([1, 0, 0, 2])
@@ -34,6 +35,7 @@ def test_degrees_are_scaled_the_right_way():
     assert cut.value == pytest.approx(0.4 / 8.2, rel=1e-12)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("balance", ["estimated", "labels"])
 def test_the_karate_club(balance):
     club = networkx.karate_club_graph()
@@ -71,14 +73,15 @@ def test_estimated_volumes_are_not_misled_by_the_number_of_labels():
 def test_nodes_that_no_label_reaches_are_left_out(balance):
     W, labels = scipy.linalg.block_diag(PATH, 0, 1 - np.eye(3)), np.append(ENDS, [0, 0, 0, 0])
 
-    def cut_of(t):
-        return jaxrq.constrained_cut(t * W, labels, balance=balance)
+    def indicator_of(t):
+        cut = jaxrq.constrained_cut(t * W, labels, balance=balance)
+        return cut.indicator, cut
 
-    cut = cut_of(1.0)
+    slopes, cut = jax.jit(jax.jacrev(indicator_of, has_aux=True))(1.0)
     assert cut.labels.tolist() == [1, 1, 2, 2, 1, 1, 1, 1]
     assert_allclose(cut.indicator, np.array([1, 1, -1, -1, 0, 0, 0, 0]) / np.sqrt(8.2), atol=1e-12)
     assert np.all(cut.scores[4:] == 0.5)
-    assert_allclose(jax.jacrev(lambda t: cut_of(t).indicator)(1.0), -cut.indicator / 2, atol=1e-12)
+    assert_allclose(slopes, -cut.indicator / 2, atol=1e-12)
 
 
 @pytest.mark.parametrize("balance", ["estimated", "labels"])
@@ -132,7 +135,9 @@ def test_bad_lanes_spoil_neither_the_others_nor_a_masked_gradient():
         cut = jaxrq.constrained_cut(W, labels, throw=False)
         return jnp.where(cut.success, cut.value + cut.indicator[1], 0), cut
 
-    gradients, cuts = jax.vmap(jax.grad(loss, has_aux=True))(W, labels)
+    program = jax.jit(jax.vmap(jax.grad(loss, has_aux=True))).lower(W, labels).compile()
+    assert not unordered_calls(program.as_text())
+    gradients, cuts = program(W, labels)
     invalid = Status.invalid_input
     assert list(map(int, cuts.status.code)) == [0, invalid, invalid, Status.non_finite, invalid]
     assert cuts.labels.tolist() == [[1, 1, 2, 2]] + 4 * [[0, 0, 0, 0]]
@@ -140,15 +145,24 @@ def test_bad_lanes_spoil_neither_the_others_nor_a_masked_gradient():
     assert np.all(gradients[1:] == 0)
 
 
-def test_derivatives_at_second_order():
-    W, _, labels = communities(np.random.default_rng(2), 3, 4)
+@pytest.mark.slow(keep=0)
+@pytest.mark.parametrize("classes", [2, 3])
+def test_derivatives_at_second_order(classes):
+    rng = np.random.default_rng(2)
+    W, _, labels = communities(rng, classes, 4)
+    direction, weights = rng.normal(size=W.shape), rng.normal(size=(len(W), classes))
 
-    @jax.jit
-    def outputs(W):
-        cut = jaxrq.constrained_cut(W + 0.3, labels, throw=False)
-        return cut.scores, cut.indicator, cut.value
+    def loss(t):
+        cut = jaxrq.constrained_cut(W + 0.3 + t * (direction + direction.T), labels, throw=False)
+        return jnp.sum(weights * cut.scores) + jnp.sum(cut.indicator**3) + cut.value
 
-    check(outputs, (W,), modes=["rev"])
+    def slope(t):
+        value, gradient = jax.value_and_grad(loss)(t)
+        return gradient, value
+
+    derivatives = jax.jit(jax.value_and_grad(slope, has_aux=True))
+    ((first, _), second), (ahead, _), (behind, _) = map(derivatives, (0.0, 1e-5, -1e-5))
+    assert_allclose([second, first], np.subtract(ahead, behind) / 2e-5, rtol=1e-5)
 
 
 def path(weights):

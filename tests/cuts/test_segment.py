@@ -1,5 +1,8 @@
 """Cuts of images."""
 
+import math
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +15,7 @@ from numpy.testing import assert_allclose
 import jaxrq
 from jaxrq._cuts.affinity import Stencil
 from tests.cuts.reference import affinities, indicator
-from tests.matrices import check
+from tests.test_lapack_order import unordered_calls
 
 
 def scene(height, width, channels=3, noise=0.05, seed=0):
@@ -66,15 +69,22 @@ def test_new_strokes_compile_nothing_and_the_units_do_not_matter(compilations):
     assert all(np.array_equal(cut.labels, truth) for cut in cuts)
 
 
-def test_a_batch_of_three_classes_with_bad_lanes():
+@pytest.mark.slow(keep=-1)
+@pytest.mark.parametrize("radius", [2, 3])
+def test_a_batch_of_three_classes_with_bad_lanes(radius):
     image, truth, labels = scene(20, 24)
     image[:, :2], truth[:, :2], labels[9, 0] = [0, 1, 0], 3, 3
     images = np.stack([image, image, image * np.nan]).astype(np.float32)
     strokes = np.stack([labels, labels % 3, labels])
-    cuts = jax.vmap(lambda *x: jaxrq.segment(*x, num_classes=3, throw=False))(images, strokes)
+    options = {"radius": radius, "num_classes": 3, "throw": False}
+    batch = jax.jit(jax.vmap(lambda *x: jaxrq.segment(*x, **options)))
+    program = batch.lower(images, strokes).compile()
+    assert not unordered_calls(program.as_text())
+    cuts = program(images, strokes)
     assert str(cuts.status) == "[success, invalid_input, non_finite]"
     assert cuts.scores.shape == cuts.indicator.shape == (3, 20, 24, 3)
-    assert np.array_equal(cuts.labels[0], truth)
+    # The wider window bridges the gap of three pixels between the stripe and the disc.
+    assert np.sum(cuts.labels[0] != truth) <= (3 if radius == 3 else 0)
     assert np.all(cuts.labels[1:] == 0)
 
 
@@ -101,15 +111,15 @@ def test_heavy_noise_and_a_hot_pixel():
 
 
 @pytest.mark.slow(keep=-1)
-@pytest.mark.parametrize("width", [5, 1500])
-def test_a_single_row(width):
-    image, labels = np.repeat([[0.0, 0.1, 0, 1, 0.9]], width // 5, 1), np.zeros((1, width), int)
-    labels[0, [0, -1]] = 2, 1
-    assert np.array_equal(jaxrq.segment(image, labels).labels, 2 - (image > 0.5))
+@pytest.mark.parametrize(("width", "classes"), [(6, 2), (1500, 2), (1500, 4)])
+def test_a_single_row(width, classes):
+    truth = 1 + np.arange(width)[None] * classes // width
+    labels = truth * (np.arange(width)[None] % (width // classes) == width // classes // 2)
+    assert np.array_equal(jaxrq.segment(truth / 3, labels).labels, truth)
 
 
 @pytest.mark.slow(keep=0)
-@pytest.mark.parametrize(("side", "radius"), [(145, 3), (145, 2), (570, 2)])
+@pytest.mark.parametrize(("side", "radius"), [(145, 2), (145, 3), (570, 2)])
 def test_an_image_that_is_larger_than_its_first_estimate(side, radius):
     image, truth, labels = scene(side, side + 2)
     cut = jaxrq.segment(np.float32(image), labels, radius=radius)
@@ -129,13 +139,15 @@ def test_stored_weights_are_those_of_the_dense_model():
     assert_allclose(stencil.degrees().ravel(), W.sum(1))
 
 
-def test_the_steps_stay_flat_as_a_photograph_grows():
+@pytest.mark.slow(keep=0)
+@pytest.mark.parametrize(("radius", "sides"), [(2, (30, 120)), (5, (60, 300))])
+def test_the_steps_stay_flat_as_a_photograph_grows(radius, sides):
     steps = []
-    for side in (60, 300):
+    for side in sides:
         image = skimage.transform.resize(skimage.data.camera(), (side, side))
         labels = np.zeros((side, side), int)
         labels[side // 2, side // 5], labels[side // 5, -side // 5] = 1, 2
-        cut = jaxrq.segment(image, labels, balance="labels", rtol=1e-4)
+        cut = jaxrq.segment(image, labels, radius=radius, balance="labels", rtol=1e-4)
         steps.append(int(cut.num_steps))
     assert steps[1] <= 1.5 * steps[0] < 50
 
@@ -160,16 +172,37 @@ def test_bad_input_is_named(arguments, message):
 
 
 @pytest.mark.slow(keep=0)
-@pytest.mark.parametrize("balance", ["estimated", "labels"])
-def test_gradients_in_the_image_and_in_delta(balance):
+@pytest.mark.parametrize(
+    ("balance", "with_delta"), [("estimated", True), ("estimated", False), ("labels", True)]
+)
+def test_gradients_in_the_image_and_in_delta(balance, with_delta):
     image, _, labels = scene(8, 9, 2, noise=0.3)
 
-    @jax.jit
-    def outputs(image, delta):
-        cut = jaxrq.segment(image, labels, delta=delta, balance=balance, rtol=1e-11, throw=False)
-        return cut.scores, cut.indicator
+    rng = np.random.default_rng(1)
+    weights = rng.normal(size=(2, *labels.shape))
 
-    check(outputs, (image, 0.1), order=1, modes=["rev"])
+    @jax.jit
+    @jax.value_and_grad
+    def loss(x):
+        features, delta = x[1:].reshape(image.shape), x[0] if with_delta else None
+        cut = jaxrq.segment(features, labels, delta=delta, balance=balance, rtol=1e-11, throw=False)
+        return jnp.sum(weights * jnp.stack([cut.scores[..., 0], cut.indicator])) + cut.value
+
+    x = np.append(0.1, image)
+    for direction in [np.eye(len(x))[0], *rng.normal(size=(3, len(x)))]:
+        difference = (loss(x + 1e-6 * direction)[0] - loss(x - 1e-6 * direction)[0]) / 2e-6
+        assert_allclose(loss(x)[1] @ direction, difference, rtol=1e-5)
+
+
+def test_the_memory_of_a_gradient_is_bounded_by_the_image():
+    image, _, labels = scene(1500, 1500, 1)
+
+    def loss(image):
+        return jnp.sum(jaxrq.segment(image, labels, max_steps=10**6).scores ** 2)
+
+    program = str(jax.make_jaxpr(jax.grad(loss))(np.float32(image)))
+    shapes = set(re.findall(r"\d\[([\d,]+)\]", program))
+    assert max(math.prod(map(int, shape.split(","))) for shape in shapes) <= 10 * image.size
 
 
 def test_ahbb_learns_which_channel_matters():
