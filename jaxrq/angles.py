@@ -19,7 +19,7 @@ from ._core.blocks import at_unit_size
 from ._core.compiling import with_numpy_promotion
 from ._core.dtypes import Numbers, as_numbers, epsilon, has_own_precision, working_dtype
 from ._core.implicit import custom_jvp, substitute, undefined_derivative
-from ._core.vectors import Real, all_finite, matmul, reciprocal
+from ._core.vectors import Real, all_finite, matmul, reciprocal, select
 
 __all__ = ["principal_angles", "subspace_distance"]
 
@@ -156,7 +156,8 @@ def _orthonormal(
     U, values, V = _decomposed(jnp.where(jnp.isnan(Q[0, 0]), 0, R * weights))
     invalid = ~(values[-1] > (16 + len(X) ** 0.5) * epsilon(X.dtype) * values[0])
     inverse = weights[:, None] * matmul(V / values, U.conj().T)
-    return _basis(X, Q, jnp.where(invalid, jnp.eye(len(R), dtype=X.dtype), inverse))[0], invalid
+    identity = jnp.eye(*X.shape, dtype=X.dtype)
+    return _basis(X, *select(invalid, (identity, identity[: len(R)]), (Q, inverse)))[0], invalid
 
 
 @custom_jvp
