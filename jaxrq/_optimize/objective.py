@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._core.compiling import explicit_sharding
 from .._core.dtypes import epsilon, working_dtype
 from .._core.options import ROUNDING_MULTIPLE
 from .._core.space import Space, seed_of
@@ -84,11 +85,15 @@ def random_like(x: Vector, draw: int | Int[Array, ""] = 0) -> Vector:
     """A fixed random vector whose leaves are real or complex, and sharded, as those of x are."""
     leaves, structure = jax.tree.flatten(x)
     first = seed_of(None) + jnp.uint32(draw * len(leaves))
-    drawn = (
-        jnp.zeros_like(leaf) + Space.of(leaf).random(first + place, working_dtype(leaf))
-        for place, leaf in enumerate(leaves)
-    )
-    return jax.tree.unflatten(structure, drawn)
+
+    def like(leaf: Array, seed: Array) -> Array:
+        draw = functools.partial(Space.of(leaf).random, dtype=working_dtype(leaf))
+        if (sharding := explicit_sharding(leaf)) is None:
+            return draw(seed)
+        with jax.sharding.use_abstract_mesh(sharding.mesh):
+            return jax.sharding.auto_axes(draw, out_sharding=sharding.spec)(seed)
+
+    return jax.tree.unflatten(structure, [like(leaf, first + i) for i, leaf in enumerate(leaves)])
 
 
 def random_phases(x: Vector, draw: int | Int[Array, ""] = 0) -> Vector:
