@@ -156,7 +156,7 @@ def _orthonormal(
     U, values, V = _decomposed(jnp.where(jnp.isnan(Q[0, 0]), 0, R * weights))
     invalid = ~(values[-1] > (16 + len(X) ** 0.5) * epsilon(X.dtype) * values[0])
     inverse = weights[:, None] * matmul(V / values, U.conj().T)
-    identity = jnp.eye(*X.shape, dtype=X.dtype)
+    identity = jnp.eye(len(X), len(R), dtype=X.dtype)
     return _basis(X, *select(invalid, (identity, identity[: len(R)]), (Q, inverse)))[0], invalid
 
 

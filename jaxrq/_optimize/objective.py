@@ -90,7 +90,7 @@ def random_like(x: Vector, draw: int | Int[Array, ""] = 0) -> Vector:
         draw = functools.partial(Space.of(leaf).random, dtype=working_dtype(leaf))
         if (sharding := explicit_sharding(leaf)) is None:
             return draw(seed)
-        with jax.sharding.use_abstract_mesh(sharding.mesh):
+        with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
             return jax.sharding.auto_axes(draw, out_sharding=sharding.spec)(seed)
 
     return jax.tree.unflatten(structure, [like(leaf, first + i) for i, leaf in enumerate(leaves)])
