@@ -394,7 +394,7 @@ def _divide(features: Field, mass: Float[Array, "nodes height width"], block: in
     deviations = features - mean_of_cell(features)
     # The largest deviations set the direction. A generic sign keeps opposites from cancelling.
     mixture = 1 / (1.3 + np.arange(len(features), dtype=np.float32))[:, None, None, None]
-    weights = jnp.sign(short_sum(mixture * deviations)) * short_sum(deviations**2)
+    weights = jnp.sign(short_sum(deviations * mixture)) * short_sum(deviations**2)
     second = short_sum(mean_of_cell(weights[None] * deviations) * deviations) > 0
     return _Split(cells.parents + jnp.where(second, jnp.int32(rows * columns), 0), cells.shape)
 
