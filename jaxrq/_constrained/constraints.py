@@ -12,6 +12,7 @@ from .._core.dtypes import epsilon, real_dtype
 from .._core.space import Seed
 from .._core.vectors import Real, Vector, all_finite, inner, matmul, reciprocal, safe_norm, vdot
 from .._linalg.definite import Square
+from .._linalg.orthonormal import orthonormalise, polishing
 from .._operators.measure import on_free
 
 Long = Inexact[Array, " n"]
@@ -22,8 +23,6 @@ ROUNDING = 16
 
 # Up to this many rows, fused sums beat a matrix product in both time and rounding.
 _FEW_ROWS = 4
-# Each pass takes about the square root of the condition number that is left.
-_MAX_PASSES = 5
 
 
 class Normals(eqx.Module):
@@ -228,34 +227,20 @@ def _tall_svd(
 ) -> tuple[Inexact[Array, "m m"], Float[Array, " m"], Inexact[Array, "m n"]]:
     """`rows = mixing @ diag(values) @ basis`, for rows of unit length or zero.
 
-    Values below `cutoff` times the largest are made zero, with their rows of `basis`. It repeats
-    the SVQB step of Stathopoulos and Wu. Unlike a Householder factorisation that touches the long
-    axis only in matrix products, so sharded vectors stay where they are.
+    Values below `cutoff` times the largest are made zero, with their rows of `basis`.
     """
-    dtype, eps = rows.dtype, epsilon(rows.dtype)
     if len(rows) == 1:
         length = jnp.sqrt(inner(rows[0], rows[0]))
-        return jnp.ones((1, 1), dtype), length[None], rows * reciprocal(length)
-
-    def improve(state: tuple) -> tuple:
-        factor, basis, passes_left = state
-        if len(basis) <= _FEW_ROWS and real_dtype(dtype) == jnp.float32:
-            gram = jnp.sum(basis[:, None] * basis.conj()[None], axis=2)
-        else:
-            gram = matmul(basis, basis.conj().T)
-        rotation, squares = jax.lax.linalg.eigh(gram, symmetrize_input=False)
-
-        lengths = jnp.sqrt(jnp.maximum(squares, eps * squares[-1]))
-        left = jnp.where(2 * squares[0] < squares[-1], passes_left - 1, 0)
-        whitening = (rotation * reciprocal(lengths)).conj().T
-        inverse = rotation * lengths
-        return matmul(factor, inverse), matmul(whitening, basis), left
-
-    start = jnp.eye(len(rows), dtype=dtype), rows, jnp.int32(_MAX_PASSES)
-    factor, basis, _ = jax.lax.while_loop(lambda state: state[2] > 0, improve, start)
-    mixing, values, rotation = jnp.linalg.svd(factor)
-
+        return jnp.ones((1, 1), rows.dtype), length[None], rows * reciprocal(length)
+    basis = orthonormalise(rows.T).T
+    basis = matmul(polishing(_inner_products(basis, basis)), basis)
+    mixing, values, rotation = jnp.linalg.svd(_inner_products(rows, basis))
     kept = values > cutoff * values[0]
-    values = jnp.where(kept, values, 0)
-    rotation = jnp.where(kept[:, None], rotation, 0)
-    return mixing, values, matmul(rotation, basis)
+    return mixing, jnp.where(kept, values, 0), matmul(jnp.where(kept[:, None], rotation, 0), basis)
+
+
+def _inner_products(X: Inexact[Array, "m n"], Y: Inexact[Array, "m n"]) -> Inexact[Array, "m m"]:
+    """`X Y'`, as `coordinates` sums it if the rows are few."""
+    if len(X) <= _FEW_ROWS and real_dtype(X.dtype) == jnp.float32:
+        return jnp.sum(X[:, None] * Y.conj()[None], axis=2)
+    return matmul(X, Y.conj().T)

@@ -1,0 +1,41 @@
+"""Programs stay small, since the time of a first call follows their size.
+
+The counts are of the lowered program with its calls inlined, as the compiler sees it.
+"""
+
+import functools
+import re
+
+import jax
+import pytest
+
+from benchmarks.first_call import cases, with_gradient
+
+# The most operations and loops: for the solve, and with its gradient.
+LIMITS = {}
+
+
+def count(program):
+    bodies = dict(re.findall(r"func\.func \w+ @([\w.]+)\((.*?)^  \}", program, re.S | re.M))
+
+    @functools.cache
+    def within(name, pattern):
+        calls = re.findall(r"(?<!custom_)call @([\w.]+)", bodies[name])
+        return len(re.findall(pattern, bodies[name])) + sum(within(x, pattern) for x in calls)
+
+    operation = r'= "?stablehlo\.(?!constant|broadcast|convert|reshape)'
+    return within("main", operation), within("main", r"stablehlo\.while")
+
+
+def test_calls_are_counted_at_each_place():
+    loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 9, lambda x: x + x, x))
+    assert count(jax.jit(lambda x: loop(loop(x))).lower(1.0).as_text()) == (6, 2)
+
+
+@pytest.mark.parametrize("name", cases())
+def test_a_program_and_its_gradient_are_no_larger_than_this(name):
+    case = cases()[name]
+    for function, limits in zip((jax.jit(case), with_gradient(case)), LIMITS[name], strict=True):
+        operations, loops = count(function.lower(1.0).as_text())
+        assert operations <= limits[0]
+        assert loops <= limits[1]
