@@ -65,8 +65,9 @@ def test_an_ill_conditioned_mass_matrix(condition, solver):
     rng = np.random.default_rng(0)
     B = mass_matrix(rng, 24, condition=condition)
     A, C, b = generic_problem(rng, 24, 2)
+    solve = as_shipped(lambda *case: jaxrq.crqopt(*case[:3], B=case[3], solver=solver))
     for case in (with_mass(B, A, C, b), (A, with_mass(B, A, C, b)[1], b)):
-        assert_solved(jaxrq.crqopt(*case, B=B, solver=solver), *case, B, condition)
+        assert_solved(solve(*case, B), *case, B, condition)
 
 
 @pytest.mark.slow(keep=-1)
