@@ -124,9 +124,7 @@ def crqopt(
         Zhou, Bai and Li, Linear constrained Rayleigh quotient optimization: theory and algorithms.
     """
     arguments = _check_arguments(A, B, preconditioner, C, b, fixed, fixed_values, v0)
-    options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
-    )
+    options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     return _run(arguments, solver, options, key, True, static_flag(throw, "throw"))
 
 

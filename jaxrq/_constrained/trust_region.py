@@ -114,9 +114,7 @@ def trust_region(
         >>> print(f"{sol.value:.4f}", sol.hard_case)
         -5.5000 True
     """
-    options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
-    )
+    options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     check_key(key)
     operators, given = as_operators(H=H, B=B, preconditioner=preconditioner), dtypes_of(g=g, p0=p0)
     g, p0 = _as_vector(g, "g"), None if p0 is None else _as_vector(p0, "p0")

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from .vectors import power_of_two, reciprocal, scale
+from .vectors import power_of_two
 
 Block: TypeAlias = PyTree[Inexact[Array, "..."]]
 """An inexact array of shape `(..., k)`, or a `Tree` of them."""
@@ -83,7 +83,7 @@ def peaks(X: Block) -> PerColumn:
 
 def at_unit_size(X: Block) -> Block:
     """X with each column scaled, without rounding, so that its square cannot overflow."""
-    return scale(1 / power_of_two(peaks(jax.lax.stop_gradient(X))), X)
+    return X * (1 / power_of_two(peaks(jax.lax.stop_gradient(X))))
 
 
 def peak_entries(X: Block) -> Inexact[Array, " k"]:
@@ -106,9 +106,9 @@ def with_positive_peaks(X: Block) -> Block:
     """X with each column turned so that its largest entry is real and positive, differentiably."""
     entries = peak_entries(X)
     if not jnp.iscomplexobj(entries):
-        return scale(jnp.where(entries < 0, -1, 1), X)
+        return X * jnp.where(entries < 0, -1, 1)
     entries = jnp.where(jnp.abs(jax.lax.stop_gradient(entries)) > 0, entries, 1)
-    return scale(scale(reciprocal(jnp.abs(entries)), entries.conj()), X)
+    return X * (entries.conj() / jnp.abs(entries))
 
 
 def hermitian_part(matrix: Small) -> Small:

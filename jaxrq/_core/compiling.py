@@ -1,4 +1,4 @@
-"""How a solver becomes one compiled program, and how that program is kept small."""
+"""How a solver becomes one compiled program."""
 
 import functools
 from collections.abc import Callable
@@ -45,11 +45,6 @@ def with_numpy_promotion(function: Callable[Parameters, Result]) -> Callable[Par
             return function(*arguments, **keywords)
 
     return wrapped
-
-
-def one_kernel(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """LEGACY: use it nowhere. A loop of one turn saved 10% on JAX 0.10, nothing on 0.12."""
-    return function
 
 
 def explicit_sharding(x: Array) -> NamedSharding | None:

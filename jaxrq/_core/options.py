@@ -1,4 +1,4 @@
-"""The options that all solvers share: tolerances, the step limit and the random key."""
+"""The options that all solvers share: tolerances, the step limit and the checks of the rest."""
 
 import numbers
 
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, Shaped
 
 from .dtypes import RealLike, as_real_scalar, epsilon, is_traced, real_dtype
 from .results import Failure, Status
@@ -15,8 +15,6 @@ from .vectors import Real
 
 ROUNDING_MULTIPLE = 32
 """A residual of this many times `eps |A|` is at rounding level."""
-
-_SEED = 0x6A7872
 
 
 class Tolerance(eqx.Module):
@@ -47,7 +45,6 @@ class Options(eqx.Module):
     rtol: Shaped[Array, ""] | None
     atol: Shaped[Array, ""]
     max_steps: int | None = eqx.field(static=True)
-    throw: bool = eqx.field(static=True)  # LEGACY: goes, once `run_compiled` does all raising.
     history: bool = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
 
@@ -57,14 +54,12 @@ class Options(eqx.Module):
         rtol: RealLike | None,
         atol: RealLike,
         max_steps: int | None,
-        throw: bool,
         history: bool,
         progress: bool,
     ):
         self.rtol = None if rtol is None else _as_tolerance(rtol, "rtol")
         self.atol = _as_tolerance(atol, "atol")
         self.max_steps = None if max_steps is None else static_count(max_steps, "max_steps")
-        self.throw = static_flag(throw, "throw")
         self.history = static_flag(history, "history")
         self.progress = static_flag(progress, "progress")
 
@@ -122,8 +117,3 @@ def check_key(key: object) -> None:
     typed = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
     if not typed and not (dtype == np.uint32 and shape == (2,)):
         raise TypeError("`key` must be one JAX random key, such as `jax.random.key(0)`.")
-
-
-def private_key(key: PRNGKeyArray | None) -> PRNGKeyArray:  # LEGACY: use space.seed_of.
-    """A key that the caller is unlikely to have built the problem's own data from."""
-    return jax.random.key(_SEED) if key is None else jax.random.fold_in(key, _SEED)

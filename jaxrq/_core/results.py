@@ -176,10 +176,6 @@ class Diagnosis(eqx.Module):
         return StatusArray(jnp.asarray(codes).at[self.index].get(mode="clip"))
 
 
-def status_of(failures: list[Failure]) -> StatusArray:  # LEGACY: use Diagnosis.
-    return Diagnosis.of(failures).status
-
-
 def unconverged(
     short: Bool[Array, ""], out_of_steps: Bool[Array, ""], *, remedy: str, cause: str
 ) -> list[Failure]:
@@ -207,8 +203,6 @@ _PRECISION_HINT = (
 
 def raise_on_failure(result: Result, diagnosis: Diagnosis, solver: str) -> Result:
     """`result`, or an error that gives the reason. Under `jit` the error comes when it runs."""
-    if isinstance(diagnosis, list):  # LEGACY: pass a Diagnosis.
-        diagnosis = Diagnosis.of(diagnosis)
     if not is_traced(diagnosis.index) and int(diagnosis.index) == 0:
         return result
     return _checked(result, diagnosis, solver)

@@ -93,7 +93,7 @@ def norm(x: Vector) -> Real:
 def safe_norm(x: Vector) -> Real:
     """The 2-norm of a vector whose squares might overflow or underflow."""
     unit = magnitude(x)
-    return unit * norm(scale(1 / unit, x))
+    return unit * norm(_times(1 / unit, x))
 
 
 def largest_size(x: Vector) -> Real:
@@ -105,14 +105,6 @@ def largest_size(x: Vector) -> Real:
 def magnitude(x: Vector) -> Real:
     """The `power_of_two` of the largest entry."""
     return power_of_two(largest_size(x))
-
-
-def typical_entry(x: Vector) -> Real:
-    """The geometric mean of the sizes of the entries that are not zero, and inf without any."""
-    sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(x)]
-    count = sum(jnp.sum(jnp.sign(size)) for size in sizes)
-    logarithm = sum(jnp.sum(jnp.log(jnp.where(size > 0, size, 1))) for size in sizes)
-    return jnp.where(count > 0, jnp.exp(logarithm / count), jnp.inf)
 
 
 def largest_entry(of: Vector, x: Vector) -> Inexact[Array, ""]:
@@ -151,41 +143,13 @@ def reciprocal(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(size == 0, 0, 1 / jnp.where(size == 0, 1, size))
 
 
-def scale(factor: ArrayLike, x: Vector) -> Vector:  # LEGACY: use infix.
-    """`factor * x`, in the dtype of `x`. For a block, there may be one factor for each column."""
-
-    def of_leaf(a: Array) -> Array:
-        weights = jnp.asarray(factor).astype(a.dtype)
-        return (jax.lax.broadcast_to_rank(weights, a.ndim) if weights.ndim else weights) * a
-
-    return jax.tree.map(of_leaf, x)
-
-
-def add(x: Vector, y: Vector) -> Vector:  # LEGACY: use infix.
-    return jax.tree.map(jnp.add, x, y)
-
-
-def subtract(x: Vector, y: Vector) -> Vector:  # LEGACY: use infix.
-    return jax.tree.map(jnp.subtract, x, y)
-
-
-def multiply(weights: Vector | None, x: Vector) -> Vector:  # LEGACY: use infix.
-    """x times real weights, entry by entry. `None` stands for ones."""
-    return x if weights is None else jax.tree.map(lambda w, a: w.astype(a.dtype) * a, weights, x)
-
-
-def divide(x: Vector, weights: Vector | None) -> Vector:  # LEGACY: use infix.
-    """The inverse of `multiply`."""
-    return multiply(jax.tree.map(jnp.reciprocal, weights), x)
-
-
-def add_scaled(x: Vector, factor: ArrayLike, y: Vector) -> Vector:  # LEGACY: use infix.
-    """`x + factor * y`."""
-    return add(x, scale(factor, y))
-
-
 def normalise(x: Vector) -> Vector:
-    return scale(reciprocal(norm(x)), x)
+    return _times(reciprocal(norm(x)), x)
+
+
+def _times(factor: Real, x: Vector) -> Vector:
+    """For any pytree, and under the caller's rules of promotion."""
+    return jax.tree.map(lambda leaf: factor.astype(leaf.dtype) * leaf, x)
 
 
 def in_single(x: Vector) -> Vector:

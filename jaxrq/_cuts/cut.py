@@ -119,9 +119,7 @@ def constrained_cut(
     References:
         Zhou, Bai and Li, Linear constrained Rayleigh quotient optimization: theory and algorithms.
     """
-    options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
-    )
+    options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     throw = static_flag(throw, "throw")
     check_key(key)
     check_balance(balance)

@@ -74,9 +74,7 @@ def segment(
         [[1 1 2 2 2]
          [1 1 2 2 2]]
     """
-    options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
-    )
+    options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     throw = static_flag(throw, "throw")
     check_key(key)
     check_balance(balance)

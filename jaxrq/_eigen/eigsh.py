@@ -102,9 +102,7 @@ def eigsh(
     k, target = static_count(k, "k"), _check_target(which, sigma)
     arguments = check_arguments(A, B, preconditioner, fixed, X0, like)
     check_count(k, "`k`", arguments.space, fixed)
-    options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
-    )
+    options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     check_key(key)
     size = arguments.space.size
     if dense is None:

@@ -75,9 +75,7 @@ def grqi(
         computing invariant subspaces.
     """
     arguments = _check(A, B, preconditioner, fixed, X0, "X0")
-    options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
-    )
+    options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     safeguard, throw = static_flag(safeguard, "safeguard"), static_flag(throw, "throw")
     size = arguments.space.size
     return run_compiled("grqi", _solve, size, arguments, safeguard, options, throw=throw)
@@ -101,7 +99,7 @@ def grqi_step(A: OperatorLike, X: PyTree, *, throw: bool = True) -> PyTree[Array
         -0.0010
     """
     arguments, throw = _check(A, None, None, None, X, "X"), static_flag(throw, "throw")
-    options = Options(rtol=None, atol=0, max_steps=1, throw=False, history=False, progress=False)
+    options = Options(rtol=None, atol=0, max_steps=1, history=False, progress=False)
     space = arguments.space
     basis = run_compiled("grqi_step", _step, space.size, arguments, options, throw=throw)
     is_vector = Space.of(jnp.asarray(X) if space.is_flat else X) == space

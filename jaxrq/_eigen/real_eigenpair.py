@@ -99,9 +99,7 @@ def real_eigenpair(
             "`jaxrq.eigenvector_function`, which takes complex input, to `jaxrq.minimize`."
         )
     throw = static_flag(throw, "throw")
-    options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
-    )
+    options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     return run_compiled("real_eigenpair", _solve, len(x0), A, x0, function, options, throw=throw)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._core import vectors
 from .._core.compiling import with_numpy_promotion
-from .._core.vectors import Real, Vector, as_pytree, as_vector, zeros_like
+from .._core.vectors import Real, Vector, zeros_like
 
 Linear: TypeAlias = Callable[[Vector], Vector]
 Inner: TypeAlias = Callable[[Vector, Vector], Real]
@@ -76,23 +76,6 @@ def cg(
     large eigenvalues of a stiff A, which dominate `rhs`, from excusing an error in the small.
     The solve fails on meeting curvature below `singular_below`. A zero `rhs` gives exactly zero.
     """
-    if as_vector(rhs) is not rhs:  # LEGACY: callers pass vectors.
-
-        def lift(f):
-            return f and (lambda x: as_vector(f(as_pytree(x))))
-
-        x, ok = cg(
-            lift(apply),
-            as_vector(rhs),
-            rtol=rtol,
-            max_steps=max_steps,
-            inner=inner,
-            project=lift(project),
-            precondition=lift(precondition),
-            backward_tol=backward_tol,
-            singular_below=singular_below,
-        )
-        return as_pytree(x), ok
     # At unit size, a cotangent of 1e-20 neither underflows nor looks converged.
     unit = vectors.magnitude(rhs)
     rhs = rhs * (1 / unit)

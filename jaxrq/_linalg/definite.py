@@ -12,7 +12,7 @@ from .._core.dtypes import epsilon
 from .._core.options import krylov_step_limit
 from .._core.results import Failure, Status
 from .._core.space import Seed, Space
-from .._core.vectors import Vector, all_finite, magnitude
+from .._core.vectors import Vector, magnitude
 from .._operators.base import Columns, LinearMap
 from .._operators.measure import on_free, random_signs
 from .cg import probe_curvature
@@ -89,7 +89,7 @@ def factorise_mass(
     both = jnp.stack([lowered, matrix if restrict is None else restrict(matrix)])
     test, factor = jax.lax.linalg.cholesky(both, symmetrize_input=False)
     definite = jnp.isfinite(test[-1, -1])
-    return Cholesky(factor), mass_failures(definite, ~definite)
+    return Cholesky(factor), _failures(definite, ~definite)
 
 
 def probe_mass(
@@ -111,21 +111,10 @@ def probe_mass(
         active=active,
         max_steps=krylov_step_limit(space.size),
     )
-    return mass_failures(test.definite, test.refuted)
+    return _failures(test.definite, test.refuted)
 
 
-def is_definite(
-    matrix: Inexact[Array, "n n"], free: Bool[Array, " n"] | None
-) -> Bool[Array, ""]:  # LEGACY
-    """Whether the rows and columns in `free` form a positive definite matrix."""
-    if free is not None:
-        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        matrix = jnp.where(free[:, None] & free[None], matrix, identity)
-    margin = MARGIN * epsilon(matrix.dtype) * jnp.diagonal(matrix)
-    return all_finite(jnp.linalg.cholesky(matrix - jnp.diag(margin)))
-
-
-def mass_failures(definite: Bool[Array, ""], refuted: Bool[Array, ""]) -> list[Failure]:
+def _failures(definite: Bool[Array, ""], refuted: Bool[Array, ""]) -> list[Failure]:
     return [
         Failure(
             refuted,

@@ -111,14 +111,14 @@ def combine(
 def advance(process: Process, state: Recurrence) -> tuple[Recurrence, Vector, Float[Array, "*k"]]:
     """The next state, the basis vector and `alpha`. The columns of a block recur side by side."""
     inverse = vectors.reciprocal(state.beta)
-    current = vectors.scale(inverse, state.residual)
-    w = jax.tree.map(jnp.subtract, process.apply(current), state.coupling)
+    current = inverse * state.residual
+    w = process.apply(current) - state.coupling
     # As an operand of the inner product, `current` would have to be written to memory.
     alpha = inverse * process.inner(state.residual, w)
     # Projecting comes after the subtractions, whose rounding leaves the space. Done before them,
     # it lets that error grow until the spurious zero eigenvalues of PAP get in.
-    residual, beta = process.project(vectors.add_scaled(w, -alpha, current))
-    return Recurrence(residual, vectors.scale(beta, current), beta), current, alpha
+    residual, beta = process.project(w - alpha * current)
+    return Recurrence(residual, beta * current, beta), current, alpha
 
 
 def _row(rows: Vector, index: int | Int[Array, ""]) -> Vector:

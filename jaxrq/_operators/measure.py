@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool
 
 from .._core.dtypes import epsilon, real_dtype
 from .._core.options import rounding_level
@@ -14,16 +14,12 @@ from .._core.space import Seed, Space
 from .._core.vectors import (
     Real,
     Vector,
-    add_scaled,
     inner,
     largest_size,
     least_entry,
-    magnitude,
     norm,
     power_of_two,
     reciprocal,
-    scale,
-    vdot,
 )
 from .base import LinearMap
 
@@ -167,54 +163,3 @@ def _asymmetric(name: str, asymmetry: Real | None, probes_differ: Bool[Array, ""
         f"`{name}` is not symmetric (Hermitian): y'({name} x) and ({name} y)'x differ for random "
         "x and y. A sparse matrix must hold both triangles, and a function must be linear.",
     )
-
-
-# LEGACY from here on: use `random_signs`, `Space.random` and `measure`.
-class Probes(NamedTuple):
-    """Two vectors whose entries, or their real and imaginary parts, are uniform on [-1, 1].
-
-    The component of `uniform` along any given unit vector is below `t` with probability at most
-    `sqrt(2) t`, by Ball's bound on the sections of a cube. `scrambled` is made from its low digits,
-    since drawing a vector costs as much as ten sparse products.
-    """
-
-    uniform: Vector
-    scrambled: Vector
-
-
-def draw_probes(key: PRNGKeyArray, size: int, dtype: np.dtype) -> Probes:
-    def draw(key: PRNGKeyArray) -> Probes:
-        uniform = jax.random.uniform(key, (size,), real_dtype(dtype), -1, 1)
-        return Probes(uniform, 2 * (1024 * uniform - jnp.round(1024 * uniform)))
-
-    if real_dtype(dtype) == dtype:
-        return draw(key)
-    return Probes(*map(jax.lax.complex, *map(draw, jax.random.split(key))))
-
-
-def symmetry_failure(
-    name: str,
-    prepared: Prepared,
-    probes: tuple[Vector, ...],
-    images: tuple[Vector, ...],
-    rtol: Real,
-) -> Failure:
-    """Whether the operator is not symmetric, given its products with two random vectors."""
-    if prepared.asymmetry is not None:
-        message = (
-            f"`{name}` differs from its (conjugate) transpose by more than {MAX_ASYMMETRY:.0%}. "
-            f"Give both triangles, or pass `({name} + {name}.conj().T) / 2`."
-        )
-        return Failure(prepared.asymmetry > MAX_ASYMMETRY, Status.not_symmetric, message)
-    (x, y), (Ax, Ay) = probes, scale(1 / magnitude(images), images)
-    terms = jax.tree.map(lambda x, y, Ax, Ay: y.conj() * Ax - Ay.conj() * x, x, y, Ax, Ay)
-    # Both sides grow as the Frobenius norm. The allowance leaves out a shift, which hides nothing.
-    defect = jnp.abs(sum(jnp.sum(term) for term in jax.tree.leaves(terms)))
-    spread = norm(add_scaled(Ax, -vdot(x, Ax).real / inner(x, x), x))
-    allowance = jnp.clip(rtol, epsilon(spread.dtype) ** (2 / 3), MAX_ASYMMETRY)
-    message = (
-        f"`{name}` is not symmetric (Hermitian): y'({name} x) and ({name} y)'x differ for random "
-        "x and y. A sparse matrix must hold both triangles, and a function must be linear."
-    )
-    happened = defect > allowance * spread + rounding_level(norm((Ax, Ay)))
-    return Failure(happened, Status.not_symmetric, message)

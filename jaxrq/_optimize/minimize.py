@@ -94,9 +94,7 @@ def minimize(
             f"`optimizer` must be an optax optimizer such as `jaxrq.ahbb()`, but is {optimizer!r}."
         )
     throw = static_flag(throw, "throw")
-    options = Options(
-        rtol=rtol, atol=atol, max_steps=max_steps, throw=False, history=history, progress=progress
-    )
+    options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     x0, rest = eqx.partition(x0, _is_number)
     if not jax.tree.leaves(x0):
         raise ValueError("`x0` holds no numbers.")

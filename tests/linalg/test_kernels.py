@@ -7,7 +7,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from jaxrq._constrained.constraints import _tall_svd as tall_svd
-from jaxrq._core.vectors import inner
+from jaxrq._core.vectors import Tree, inner
 from jaxrq._linalg.cg import cg
 from jaxrq._linalg.householder import _by_reflections
 from jaxrq._linalg.tridiagonal import Jacobi, resolvent, solve_with_derivative
@@ -42,8 +42,8 @@ def test_shifted_solves_with_a_leading_block():
 
 def solve(diagonal, rhs):
     return cg(
-        lambda x: {"a": diagonal[:2] * x["a"], "b": diagonal[2:] * x["b"]},
-        {"a": rhs[:2], "b": rhs[2:]},
+        lambda x: Tree({"a": diagonal[:2], "b": diagonal[2:]}) * x,
+        Tree({"a": rhs[:2], "b": rhs[2:]}),
         inner=inner,
         project=lambda x: x,
         precondition=None,
@@ -57,7 +57,7 @@ def solve(diagonal, rhs):
 def test_cg_solves_on_a_pytree():
     x, solved = solve(jnp.arange(1.0, 6), jnp.ones(5))
     assert solved
-    assert_allclose(np.concatenate([x["a"], x["b"]]), 1 / np.arange(1, 6))
+    assert_allclose(np.concatenate([x.leaves["a"], x.leaves["b"]]), 1 / np.arange(1, 6))
 
 
 @pytest.mark.parametrize("lowest", [0.0, -1.0])
