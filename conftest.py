@@ -2,16 +2,18 @@
 
 import collections
 import gc
+import importlib.metadata
 import os
 
 # Each pytest worker has a core to itself, where a threaded BLAS only waits.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of the time goes into compiling, which these flags shorten. The property tests turn them back
 # with `as_shipped`, since rounding depends on the generated code.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1",
-)
+FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    # This halves it again. Later versions abort on it, as on any flag that they do not know.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 import jax
 import pytest

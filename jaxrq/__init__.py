@@ -12,7 +12,7 @@ from ._constrained.solvers.power import ProjectedPower
 from ._constrained.sphere import Solver, SolverResult, SphereProblem
 from ._constrained.trust_region import TrustRegionSolution, trust_region
 from ._core.dtypes import Numbers, RealLike
-from ._core.fixed import FixedLike
+from ._core.options import FixedLike
 from ._core.results import History, Solution, Status
 from ._cuts.cut import Cut, constrained_cut
 from ._cuts.segment import segment

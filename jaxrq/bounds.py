@@ -19,8 +19,7 @@ from ._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, is_trac
 from ._core.vectors import Real, inner, safe_norm
 from ._eigen.eigenvector_function import check_function
 from ._linalg.proportion import at_unit_size
-from ._operators.convert import OperatorLike
-from ._operators.pencil import as_pencil
+from ._operators.convert import OperatorLike, as_pencil
 
 __all__ = [
     "ErrorBounds",

@@ -16,8 +16,7 @@ from ._core.dtypes import Numbers, as_numbers, epsilon, working_dtype
 from ._core.implicit import custom_jvp, substitute
 from ._core.vectors import matmul, norm, power_of_two, vdot
 from ._linalg.proportion import Proportion, Scalar, at_unit_size, ratio
-from ._operators.convert import OperatorLike
-from ._operators.pencil import Pencil, as_pencil
+from ._operators.convert import OperatorLike, Pencil, as_pencil
 
 __all__ = [
     "chordal_distance",

@@ -1,5 +1,7 @@
 """Test problems with a prescribed spectrum, and the judge of an answer to one."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import lineax
@@ -32,6 +34,8 @@ SMALL_V = np.array([0.6, -0.8, 0])
 def as_shipped(function):
     """`function`, compiled with the optimisations that the other tests do without."""
     options = {"xla_backend_optimization_level": 3}
+    if "fusion_emitters" in os.environ.get("XLA_FLAGS", ""):
+        options["xla_cpu_use_fusion_emitters"] = True
     return jax.jit(function, compiler_options=options)
 
 

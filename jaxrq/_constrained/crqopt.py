@@ -9,9 +9,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray,
 
 from .._core.compiling import run_compiled
 from .._core.dtypes import Numbers, RealLike, as_numbers, is_traced
-from .._core.fixed import FixedLike, Selection, as_mask_or_indices, check_fixed, free_entries
 from .._core.implicit import substitute
-from .._core.options import Options, check_key, static_flag
+from .._core.options import (
+    FixedLike,
+    Options,
+    Selection,
+    as_mask_or_indices,
+    check_fixed,
+    check_key,
+    free_entries,
+    static_flag,
+)
 from .._core.results import Diagnosis, Failure, Solution, Status
 from .._core.space import Space, seed_of
 from .._core.vectors import all_finite

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .compiling import with_numpy_promotion
+from .compiling import explicit_sharding, with_numpy_promotion
 from .lanes import in_all_lanes_sharing
 from .space import Space, Structure
 from .vectors import Same, Vector, inner
@@ -122,7 +122,17 @@ def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
 
 def _generic(like: Same) -> Same:
     """Finite numbers without a pattern."""
-    return jax.tree.map(lambda x: Space.of(x).random(np.uint32(1), x.dtype) / 4 + 0.5, like)
+
+    def of_leaf(x: Array) -> Array:
+        def draw() -> Array:
+            return Space.of(x).random(np.uint32(1), x.dtype) / 4 + 0.5
+
+        if (sharding := explicit_sharding(x)) is None:
+            return draw()
+        with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
+            return jax.sharding.auto_axes(draw, out_sharding=sharding.spec)()
+
+    return jax.tree.map(of_leaf, like)
 
 
 def hermitian_solve(

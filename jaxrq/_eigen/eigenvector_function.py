@@ -18,9 +18,8 @@ from .._core.options import Tolerance, rounding_level, swamping_level
 from .._core.vectors import Real, inner, largest_entry, normalise, safe_norm, vdot
 from .._linalg.proportion import at_unit_size
 from .._operators.base import LinearMap
-from .._operators.convert import OperatorLike, as_square_operator
+from .._operators.convert import OperatorLike, as_pencil, as_square_operator
 from .._operators.measure import at_own_scale
-from .._operators.pencil import as_pencil
 
 FunctionKind: TypeAlias = Literal["f", "g+", "g-"]
 _SIGNS = {"f": 0, "g+": 1, "g-": -1}

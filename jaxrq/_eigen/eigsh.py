@@ -9,8 +9,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.compiling import run_compiled
 from .._core.dtypes import RealLike, as_real_scalar
-from .._core.fixed import FixedLike
-from .._core.options import Options, check_key, static_count, static_flag
+from .._core.options import FixedLike, Options, check_key, static_count, static_flag
 from .._core.results import Diagnosis, Failure, Status, any_failure
 from .._core.space import seed_of
 from .._linalg.definite import DENSE_UP_TO

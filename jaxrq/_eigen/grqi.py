@@ -8,9 +8,8 @@ from .._core import blocks
 from .._core.blocks import Block
 from .._core.compiling import run_compiled
 from .._core.dtypes import RealLike, epsilon
-from .._core.fixed import FixedLike
 from .._core.implicit import hermitian_solve
-from .._core.options import Options, static_flag
+from .._core.options import FixedLike, Options, static_flag
 from .._core.results import Diagnosis, Failure, Status, any_failure
 from .._core.space import Space, seed_of
 from .._core.vectors import all_finite, as_pytree, reciprocal

@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree, Shaped
 
 from .._core.blocks import Block
 from .._core.dtypes import as_numbers, is_traced
-from .._core.fixed import FixedLike, Selection, as_mask_or_indices, check_fixed
+from .._core.options import FixedLike, Selection, as_mask_or_indices, check_fixed
 from .._core.space import Space
 from .._core.vectors import as_vector
 from .._operators.base import LinearMap

@@ -11,12 +11,18 @@ from jaxtyping import Array, Bool, Inexact
 from .._core import blocks, vectors
 from .._core.blocks import Block, PerColumn
 from .._core.dtypes import epsilon, real_dtype
-from .._core.fixed import free_entries
-from .._core.options import Options, Tolerance, krylov_step_limit, rounding_level, swamping_level
+from .._core.options import (
+    Options,
+    Tolerance,
+    free_entries,
+    krylov_step_limit,
+    rounding_level,
+    swamping_level,
+)
 from .._core.results import Failure, Status, any_failure
 from .._core.space import Seed, Space
 from .._core.vectors import Real, Vector, inner, reciprocal
-from .._linalg import spectrum
+from .._linalg import lanczos
 from .._linalg.definite import DENSE_UP_TO, Cholesky, diagonal_sizes, factorise_mass, probe_mass
 from .._operators.base import LinearMap
 from .._operators.measure import Measurement, measure, on_free, prepare, random_signs
@@ -193,7 +199,7 @@ def reduce_to_unit_scale(
         # An array has lost its shift, which is all that could hide its width in single precision.
         coarse = single is not None and A.operator._is_array
         run = (single.mv, vectors.in_single(x)) if single and coarse else (A.mv, x)
-        low, high = (end.astype(shift.dtype) for end in spectrum.extreme_ritz_values(*run))
+        low, high = (end.astype(shift.dtype) for end in lanczos.extreme_ritz_values(*run))
         ends, norm = (low, high), jnp.maximum(-low, high)
     else:
         norm = _power_norm(A, of_A.image)
@@ -244,7 +250,7 @@ def reduce_to_unit_scale(
         seed=seed,
         space=space,
         dtype=dtype,
-        num_matvecs=2 + products + (spectrum.STEPS if find_ends else _POWER_STEPS),
+        num_matvecs=2 + products + (lanczos.RITZ_STEPS if find_ends else _POWER_STEPS),
     )
     return Reduced(problem, Operators(moving_A, moving_B), X0, failures)
 

@@ -14,10 +14,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._core import vectors
-from .._core.dtypes import real_dtype
+from .._core.dtypes import epsilon, real_dtype
 from .._core.lanes import lane_maximum
 from .._core.vectors import Real, Vector
+from .cg import Inner, Linear
 from .tridiagonal import Jacobi
+
+RITZ_STEPS = 24
+"""The number of products that `extreme_ritz_values` takes."""
 
 
 class Process(NamedTuple):
@@ -145,3 +149,33 @@ def _weighted_rows(weights: Float[Array, " rows"], rows: Vector) -> Vector:
         return jnp.tensordot(padded, leaf, 1, precision=jax.lax.Precision.HIGHEST)
 
     return jax.tree.map(weigh, rows)
+
+
+def extreme_ritz_values(
+    apply: Linear,
+    start: Vector,
+    inner: Inner = vectors.inner,
+    project: Callable[[Vector], Vector] = lambda x: x,
+) -> tuple[Real, Real]:
+    """The lowest and highest Ritz values of a short Lanczos run on an operator of size about one.
+
+    They lie within the spectrum. From a random start, its ends are as a rule within a few
+    hundredths of its width from them. `LinearMap._lower_bound` is the bound that entries prove.
+    """
+
+    def with_length(w: Vector) -> tuple[Vector, Real]:
+        w = project(w)
+        length = jnp.sqrt(inner(w, w))
+        return w, jnp.where(length > epsilon(length.dtype), length, 0)
+
+    def step(old: Recurrence, _: None) -> tuple[Recurrence, tuple[Real, Real]]:
+        new, _, alpha = advance(Process(apply, inner, with_length), old)
+        return new, (alpha, old.beta)
+
+    first = Recurrence(start, vectors.zeros_like(start), jnp.sqrt(inner(start, start)))
+    alpha, beta = jax.lax.scan(step, first, length=RITZ_STEPS)[1]
+    # Rows after a breakdown take a value from inside the spectrum.
+    diagonal, below = (jnp.eye(RITZ_STEPS, k=k, dtype=alpha.dtype) for k in (0, -1))
+    T = jnp.where(beta > 0, alpha, alpha[0])[:, None] * diagonal + beta[:, None] * below
+    values = jax.lax.linalg.eigh(T, symmetrize_input=False)[1]
+    return values[0], values[-1]

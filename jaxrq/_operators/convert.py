@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Inexact, PyTree, Shaped
 
-from .._core.dtypes import Numbers, as_numbers, has_own_precision, is_traced
+from .._core.dtypes import Numbers, as_numbers, has_own_precision, is_traced, working_dtype
 from .._core.space import Space
 from .base import LinearMap, Operator
 from .dense import Matrix
@@ -210,7 +210,7 @@ def acting_on(space: Space, operators: dict[str, LinearMap | None]) -> list:
 def dtypes_of(**named: PyTree) -> tuple[jax.ShapeDtypeStruct, ...]:
     """The dtype of every leaf of the arguments, weak for Python numbers."""
 
-    def of_leaf(leaf: Array, name: str) -> jax.ShapeDtypeStruct:
+    def of_leaf(leaf: PyTree, name: str) -> jax.ShapeDtypeStruct:
         dtype = leaf.dtype if hasattr(leaf, "dtype") else as_numbers(leaf, name).dtype
         return jax.ShapeDtypeStruct((), dtype, weak_type=not has_own_precision(leaf))
 
@@ -222,3 +222,47 @@ def numbers_as_array(tree: PyTree) -> PyTree:
     """A list of plain numbers is an array, and not a pytree of scalars."""
     plain = isinstance(tree, list) and not any(hasattr(x, "shape") for x in jax.tree.leaves(tree))
     return jnp.asarray(tree) if plain else tree
+
+
+class Pencil(eqx.Module):
+    """The matrices of `A x = lam B x`, which need not be symmetric. A `B` of `None` is the identity."""
+
+    A: LinearMap
+    B: LinearMap | None
+
+    def apply(
+        self, x: Inexact[Array, " n *block"]
+    ) -> tuple[Inexact[Array, " n *block"], Inexact[Array, " n *block"]]:
+        """`A x` and `B x`."""
+        Bx = x if self.B is None else self.B._general_product(x)
+        return self.A._general_product(x).astype(x.dtype), Bx.astype(x.dtype)
+
+
+def as_pencil(
+    A: OperatorLike,
+    B: OperatorLike | None,
+    x: Numbers,
+    *others: Shaped[Array, "..."],
+    block: bool = False,
+) -> tuple[Pencil, Inexact[Array, "..."]]:
+    """The pencil, and a vector `u` or a block `Y` in the working dtype of all the arguments."""
+    name, weak = "Y" if block else "u", not has_own_precision(x)
+    x = as_numbers(x, name)
+    if block and not (x.ndim == 2 and 0 < x.shape[1] <= x.shape[0]):
+        raise ValueError(f"`Y` must have shape (n, p) with 1 <= p <= n, but has shape {x.shape}.")
+    if not block and not (x.ndim == 1 and x.size):
+        raise ValueError(
+            f"`u` must be a vector, but has shape {x.shape}. Use `jax.vmap` for a batch."
+        )
+
+    pencil = Pencil(as_square_operator(A, "A"), None if B is None else as_square_operator(B, "B"))
+    operands = [pencil.A, pencil.B, jax.ShapeDtypeStruct((), x.dtype, weak_type=weak), *others]
+    for label, operator in (("A", pencil.A), ("B", pencil.B)):
+        if operator is None:
+            continue
+        if operator.shape not in (None, (len(x), len(x))):
+            raise ValueError(
+                f"`{label}` has shape {operator.shape}, but `{name}` has {len(x)} rows."
+            )
+        operands.append(jax.ShapeDtypeStruct((), operator._result_dtype(len(x), *operands)))
+    return pencil, x.astype(working_dtype(*operands))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from ..._core.lanes import any_lane
 from ..._core.vectors import Real, reciprocal, select
-from ..._linalg import spectrum
+from ..._linalg import lanczos
 from ..sphere import SphereProblem
 from .descent import Descent, Gradient, Iterate, Quadratic, Situation, Step
 
@@ -21,7 +21,7 @@ class ProjectedPower(Descent):
     """
 
     def _stepper(self, sphere: SphereProblem, quadratic: Quadratic) -> tuple[Step, int]:
-        low, high = spectrum.extreme_ritz_values(
+        low, high = lanczos.extreme_ritz_values(
             lambda x: sphere.mass_solve(sphere.matvec(x)),
             sphere.random,
             sphere.inner,
@@ -44,4 +44,4 @@ class ProjectedPower(Descent):
             size = jnp.maximum(now.size, jnp.maximum(-low, high) / 2)
             return jax.lax.cond(any_lane(now.escaping), escaped, lambda: moved), size, 1
 
-        return step, spectrum.STEPS
+        return step, lanczos.RITZ_STEPS
