@@ -183,7 +183,7 @@ class SphereProblem(eqx.Module):
         self, y: Vector, linear: Vector, ball: ArrayLike
     ) -> tuple[Point, Bool[Array, ""]]:
         """The point, and whether it lies within the ball by more than rounding."""
-        mass_image, gradient = self.mass_matvec(y), self.matvec(y) + linear
+        mass_image, gradient = self.mass_matvec(y), self.project(self.matvec(y)) + linear
         slope, pull = inner(y, gradient), inner(y, linear)
         multiplier, length, inside = slope, jnp.ones_like(slope), jnp.array(False)
         if self.mass is not None or self.ball:
@@ -192,7 +192,7 @@ class SphereProblem(eqx.Module):
             inside = jnp.logical_and(ball, self._is_inside(square, mass_square))
             capped = jnp.where(ball, jnp.minimum(slope, 0), slope)
             multiplier, length = jnp.where(inside, 0, capped), jnp.sqrt(square)
-        residual = self.project(gradient - multiplier * mass_image)
+        residual = gradient - multiplier * (y if self.mass is None else self.project(mass_image))
         return Point(multiplier, jnp.sqrt(inner(residual, residual)), slope + pull, length), inside
 
     def _is_inside(self, square: Real, mass_square: Real) -> Bool[Array, ""]:

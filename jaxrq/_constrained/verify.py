@@ -113,8 +113,12 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
     if sphere.ball:
         inside = sphere._is_inside(inner(y, y), mass_square)
         multiplier = jnp.where(inside, 0, jnp.minimum(multiplier, 0))
-    force = null_space.mask(gradient - multiplier * mass_image)
-    unbalanced = null_space.project_twice(force)
+    unbalanced = null_space.project_twice(gradient - multiplier * mass_image)
+    if null_space.normals is not None:
+        # The forces of the constraints reached the multiplier through the rounding errors of y.
+        excess = jnp.where(is_point, 0, inner(y, unbalanced))
+        multiplier += excess * reciprocal(radius)
+        unbalanced -= excess * (y if sphere.mass is None else sphere.project(sphere.mass_matvec(y)))
     residual = jnp.where(is_point, 0, norm(unbalanced))
 
     length = y_length if sphere.ball else jnp.maximum(norm(null_space.mask(v)), 1)
@@ -149,11 +153,14 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
     resolved &= ~is_global | ~(above > 25 * own_allowed / jnp.minimum(length, 1) + 3 * atol)
 
     rounding = rounding_level(sphere._mass_norm * length**2)
-    feasible = sphere.ball | (jnp.abs(mass_square - 1) <= eps ** (2 / 3) + rounding)
+    on_sphere = jnp.abs(mass_square - 1) <= eps ** (2 / 3) + rounding
+    feasible = on_sphere | (sphere.ball or sphere.mass is None)
     mu = None if constraints is None else constraints.b
     if constraints is not None and null_space.normals is not None:
         feasible &= null_space.normals.are_met(constraints, v)
-        mu = sphere.unit * null_space.normals.multipliers(force)
+        mu = sphere.unit * null_space.normals.multipliers(
+            null_space.mask(gradient - multiplier * mass_image)
+        )
     failures = _failures(
         name,
         result,

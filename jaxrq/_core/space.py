@@ -91,7 +91,8 @@ class Space:
 def seed_of(key: PRNGKeyArray | None) -> Seed:
     """The seed for the caller's `key`, which is a fixed one by default."""
     if key is None:
-        return np.uint32(0x6A7872)
+        # From a constant XLA would make a random vector anew for each use, and some not sharded.
+        return jax.lax.optimization_barrier(jnp.uint32(0x6A7872))
     return functools.reduce(lambda seed, word: _mix(seed) + word, jax.random.key_data(key))
 
 

@@ -43,13 +43,13 @@ def check_arguments(
     given = dtypes_of(**{start_name: X0, "like": like})
     like, X0 = (numbers_as_array(tree) for tree in (like, X0))
     space = _space(operators, fixed, X0, like)
-    A, B, preconditioner = acting_on(space, operators)
+    fitted = acting_on(space, operators)
     if fixed is not None:
         if not space.is_flat:
             raise ValueError("`fixed` picks entries of a plain vector, but this one is a pytree.")
         fixed = jnp.asarray(check_fixed(fixed, space.size))
     X0 = None if X0 is None else as_vector(_as_block(X0, space, start_name))
-    return Arguments(A, B, preconditioner, space, given, fixed, X0)
+    return Arguments(fitted[0], fitted[1], fitted[2], space, given, fixed, X0)
 
 
 def check_count(count: int, name: str, space: Space, fixed: FixedLike | None) -> None:

@@ -164,8 +164,7 @@ def reduce_to_unit_scale(
 ) -> Reduced:
     """The problem of finding `count` eigenpairs. A large B is factorised only with `factorise`."""
     space, dtype, free = arguments.space, arguments.working_dtype(), None
-    # From a constant seed XLA would make a random vector anew for each use, and some not sharded.
-    seed, tolerance = jax.lax.optimization_barrier(jnp.asarray(seed)), options.tolerance(dtype)
+    tolerance = options.tolerance(dtype)
     failures = [tolerance.failure()]
     if arguments.fixed is not None:
         free, bad_indices = free_entries(arguments.fixed, space.size)
@@ -176,9 +175,7 @@ def reduce_to_unit_scale(
         X0 = blocks.at_unit_size(on_free(free, jax.tree.map(lambda x: x.astype(dtype), X0)))
         finite = vectors.all_finite(jax.lax.stop_gradient(X0))
         failures.append(Failure(~finite, Status.non_finite, "The start holds NaN or inf."))
-    # These are random signs too. XLA stores a quotient, where it would repeat the hash at each use.
-    signs = [random_signs(space, seed + np.uint32(i), dtype) for i in (0, 1)]
-    x, y = (on_free(free, jax.tree.map(lambda s: 0.5 / s, probe)) for probe in signs)
+    x, y = (on_free(free, random_signs(space, seed + np.uint32(i), dtype)) for i in (0, 1))
     probes = blocks.join(_as_column(x), _as_column(y))
 
     def scale(name: str, operator: LinearMap, centre: bool) -> tuple[Scaled, Real, Measurement]:

@@ -69,7 +69,7 @@ class Resolvent(eqx.Module):
 
 def only_if(condition: Bool[Array, ""], function: Callable[[Same], Same], x: Same) -> Same:
     """`function(x)` or x. Under `vmap` the branches of a `cond` would all run, and at once."""
-    return jax.lax.while_loop(lambda s: s[0], lambda s: (False, function(s[1])), (condition, x))[1]
+    return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], function(s[1])), (condition, x))[1]
 
 
 def band_resolvent(problem: Eigenproblem) -> Resolvent | None:

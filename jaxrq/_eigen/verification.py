@@ -230,7 +230,7 @@ def _none_within(
         start,
         inner=product,
         active=active & (at_end | sharp),
-        max_steps=limit,  # type: ignore[arg-type]
+        max_steps=limit,
     )
     # The solves are not counted. One takes about the root of the condition number, or more.
     cost = jnp.sqrt(problem.norm / jnp.maximum(distance, jnp.abs(margin)))

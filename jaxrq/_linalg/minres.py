@@ -150,7 +150,7 @@ def minres(
 
             error, running = abs(qr.remainder), old.running & (vector.beta > 0)
             residual = indefinite = None
-            if precondition is not None:
+            if old.residual is not None:
                 along = qr.cosine.real * qr.remainder * reciprocal(vector.beta)
                 residual = old.residual * qr.sine**2 + vector.q * along
                 error = jnp.where(outer.preconditioned, blocks.lengths(residual), error)

@@ -147,8 +147,8 @@ class LinearMap(Operator):
         """`_specialise` less a multiple of the identity, and that multiple."""
         return self._specialise(size, dtype), jnp.zeros((), real_dtype(dtype))
 
-    def _asymmetry(self, dtype: np.dtype) -> Real | None:
-        """`|A - A'| / |A|` in the Frobenius norm, or `None` where probes must tell."""
+    def _asymmetry(self, centred: "LinearMap", shift: Real) -> Real | None:
+        """`|A - A'| / |A|` in the Frobenius norm, given `_centred`. `None` if probes must tell."""
         return None
 
     def _in_single(self, unit: Real) -> "LinearMap | None":

@@ -225,7 +225,7 @@ def numbers_as_array(tree: PyTree) -> PyTree:
 
 
 class Pencil(eqx.Module):
-    """The matrices of `A x = lam B x`, which need not be symmetric. A `B` of `None` is the identity."""
+    """The matrices of `A x = lam B x`, symmetric or not. A `B` of `None` is the identity."""
 
     A: LinearMap
     B: LinearMap | None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Shaped
 
-from .._core.vectors import Real, inner, magnitude, matmul
+from .._core.vectors import Real, matmul, reciprocal, safe_norm
 from .base import Columns, LinearMap
 
 
@@ -73,11 +73,11 @@ class Matrix(HermitianMatrix):
             self._matrix(size, dtype) - shift * jnp.eye(size, dtype=dtype)
         ), shift
 
-    def _asymmetry(self, dtype: np.dtype) -> Real:
-        # The squares of the Hermitian and the skew part add up to that of A, so one is enough.
-        matrix = self.matrix.astype(dtype)
-        unit = magnitude(matrix)
-        matrix, hermitian = matrix / unit, self._matrix(len(matrix), dtype) / unit
-        whole = inner(matrix, matrix)
-        skew = jnp.maximum(whole - inner(hermitian, hermitian), 0)
-        return 2 * jnp.sqrt(skew / jnp.maximum(whole, 1))
+    def _asymmetry(self, centred: LinearMap, shift: Real) -> Real:
+        # The squares of the Hermitian and the skew part add up to A's, which saves forming it.
+        matrix = self.matrix.astype(centred.dtype)
+        inverse = reciprocal(safe_norm(matrix))
+        trace = jnp.sum(inverse * Matrix(matrix)._diagonal().real)
+        shift, rest = inverse * shift, inverse * safe_norm(jax.tree.leaves(centred))
+        hermitian = rest**2 + shift * (2 * trace - len(matrix) * shift)
+        return jnp.where(inverse > 0, 2 * jnp.sqrt(jnp.maximum(1 - hermitian, 0)), 0)

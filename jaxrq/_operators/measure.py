@@ -39,10 +39,12 @@ class Prepared(NamedTuple):
 
 def prepare(operator: LinearMap, size: int, dtype: np.dtype, *, centre: bool = True) -> Prepared:
     """The operator for vectors of one size and dtype. With `centre` it may give up a shift."""
-    asymmetry = jax.lax.stop_gradient(operator)._asymmetry(dtype)
     if centre:
-        return Prepared(*operator._centred(size, dtype), asymmetry)
-    return Prepared(operator._specialise(size, dtype), jnp.zeros((), real_dtype(dtype)), asymmetry)
+        prepared, shift = operator._centred(size, dtype)
+    else:
+        prepared, shift = operator._specialise(size, dtype), jnp.zeros((), real_dtype(dtype))
+    original, still = jax.lax.stop_gradient((operator, prepared))
+    return Prepared(prepared, shift, original._asymmetry(still, shift))
 
 
 def on_free(free: Bool[Array, " n"] | None, x: Vector) -> Vector:
@@ -53,7 +55,8 @@ def on_free(free: Bool[Array, " n"] | None, x: Vector) -> Vector:
 def random_signs(space: Space, seed: Seed, dtype: np.dtype) -> Vector:
     """Entries of either sign and from 1/2 to 1 in size, under which no sum cancels by design."""
     x = space.random(seed, real_dtype(dtype))
-    return jax.tree.map(lambda x: ((x + jnp.copysign(1, x)) / 2).astype(dtype), x)
+    # XLA stores a quotient, where it would repeat the hash at each use.
+    return jax.tree.map(lambda x: (1 / (x + jnp.copysign(1, x))).astype(dtype), x)
 
 
 class Measurement(NamedTuple):
