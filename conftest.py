@@ -32,6 +32,11 @@ def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the tests marked slow too")
 
 
+def pytest_configure(config):
+    if config.getoption("--all"):
+        os.environ["JAXRQ_TEST_ALL"] = "1"
+
+
 def pytest_collection_modifyitems(config, items):
     """Leave out what is marked `slow`, except for the case of each test whose index is `keep`."""
     if config.getoption("--all"):

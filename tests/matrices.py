@@ -40,10 +40,36 @@ def as_shipped(function):
 
 
 def check(function, arguments, order=2, modes=("fwd", "rev")):
-    """Derivatives against finite differences."""
+    """Derivatives against finite differences.
+
+    One program checks forward mode, reverse mode and the one over the other. Each further mode is
+    a program of its own, which only `--all` compiles.
+    """
     # The checker itself mixes real and complex numbers.
     with jax.numpy_dtype_promotion("standard"):
-        check_grads(function, arguments, order, modes, eps=1e-5)
+        if os.environ.get("JAXRQ_TEST_ALL") or order == 1:
+            check_grads(function, arguments, order, modes, eps=1e-5)
+            return
+        rng = np.random.default_rng(0)
+        direction, weights = jax.tree.map(
+            lambda x: normal(rng, np.shape(x), jnp.result_type(x)),
+            (arguments, jax.eval_shape(function, *arguments)),
+        )
+
+        def with_slope(t):
+            def loss(t):
+                moved = jax.tree.map(lambda x, dx: x + t * dx, arguments, direction)
+                terms = jax.tree.map(jnp.vdot, weights, function(*moved))
+                return sum(jax.tree.leaves(terms)).real
+
+            return jnp.stack(jax.value_and_grad(loss)(t))
+
+        evaluate = jax.jit(lambda t: jax.jvp(with_slope, (t,), (1.0,)))
+        (behind, _), (here, derivatives), (ahead, _) = map(evaluate, (-1e-5, 0.0, 1e-5))
+        differences = np.asarray(ahead - behind) / 2e-5
+        assert np.isfinite(differences).all()
+        found = [here[1], *derivatives]
+        np.testing.assert_allclose(found, differences[[0, 0, 1]], rtol=1e-5, atol=1e-5)
 
 
 def normal(rng, shape, dtype=np.float64):

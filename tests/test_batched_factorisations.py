@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxrq
 from tests.test_lapack_order import unordered_calls
@@ -25,6 +26,7 @@ def loss_of_eigenpair(A):
     return jaxrq.real_eigenpair(A, np.eye(32, dtype=A.dtype)[0], throw=False).eigenvector[1]
 
 
+@pytest.mark.slow
 def test_a_large_batch_returns_with_its_gradient():
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent.parent)}
     subprocess.run([sys.executable, "-P", __file__], check=True, timeout=240, env=environment)

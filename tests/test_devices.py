@@ -122,6 +122,7 @@ def test_a_batch_is_shared_out():
     assert_allclose(program(b), (4 * b**2 - 2) / np.sqrt(1 - b**2), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

@@ -12,7 +12,18 @@ import pytest
 from benchmarks.first_call import cases, with_gradient
 
 # The most operations and loops: for the solve, and with its gradient.
-LIMITS = {}
+LIMITS = {
+    "crqopt, 8 by 8": ((1200, 5), (1800, 8)),
+    "crqopt, grid": ((2200, 17), (2900, 20)),
+    "crqopt, B": ((2700, 14), (3500, 18)),
+    "crqopt, preconditioner": ((2200, 13), (2800, 16)),
+    "trust_region": ((2100, 14), (2700, 17)),
+    "eigsh": ((1400, 7), (2000, 9)),
+    "eigsh, B": ((1500, 6), (2300, 8)),
+    "eigsh, sigma": ((2400, 14), (3100, 16)),
+    "grqi": ((900, 3), (2200, 11)),
+    "segment": ((3700, 98), (6000, 165)),
+}
 
 
 def count(program):

@@ -234,6 +234,7 @@ def test_sparse_constraints():
     assert_global_minimum(jaxrq.crqopt(A, scipy.sparse.csc_array(C), b), A, C, b)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_matrix_with_default_settings():
     n = 400
     second = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
@@ -244,6 +245,7 @@ def test_an_ill_conditioned_matrix_with_default_settings():
     assert_global_minimum(jaxrq.crqopt(A, C), A.toarray(), C, 0 * b)
 
 
+@pytest.mark.slow
 def test_an_earlier_answer_is_a_start_that_needs_no_steps():
     A, C, b = generic_problem(np.random.default_rng(5), 40, 3)
     first = jaxrq.crqopt(A, C, b, solver=jaxrq.Lanczos())

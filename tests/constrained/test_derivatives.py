@@ -49,7 +49,7 @@ def test_every_output_in_every_input_at_second_order(dtype, solver):
     check(solve, (A, C, b, normal(rng, 2, dtype) / 10))
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("order", "dtype", "solver"),
     [("jit of vmap", np.complex128, "dense"), ("vmap of jit", np.float64, "lanczos")],

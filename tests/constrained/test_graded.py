@@ -35,8 +35,11 @@ def minimum(A, B, c, b):
     def excess(lam):
         return step(lam) @ (mu * step(lam) + 2 * pull) - room
 
-    t = step(scipy.optimize.brentq(excess, 0, (1 - 1e-12) / mu[-1], xtol=1e-300, rtol=1e-14))
-    return x @ A @ x + t @ t
+    lam = (1 - 1e-12) / mu[-1]
+    if excess(lam) > 0:
+        lam = scipy.optimize.brentq(excess, 0, lam, xtol=1e-300, rtol=1e-14)
+    # In the hard case the lowest mode makes up the length that is missing.
+    return x @ A @ x + step(lam) @ step(lam) - lam * excess(lam)
 
 
 def pencils(dtype):
@@ -56,9 +59,14 @@ def test_the_dense_solver_resolves_a_graded_mass_matrix(A, value):
     assert minimum(A, B, np.ones(N), 0) == pytest.approx(value, rel=1e-4)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("with_mass", [True, False])
+def cases():
+    quick = {(True, "dense"), (False, "lanczos"), (True, "lopcg")}
+    for case in itertools.product((True, False), SOLVERS, (np.float32, np.float64)):
+        slow = case[:2] not in quick or case[2] == np.float64
+        yield pytest.param(*case, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize(("with_mass", "name", "dtype"), list(cases()))
 def test_crqopt_reports_no_false_success(with_mass, dtype, name):
     @as_shipped
     def solve(A, B, c, b):
@@ -77,6 +85,7 @@ def test_crqopt_reports_no_false_success(with_mass, dtype, name):
     assert any(successes)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("name", ["dense", "lanczos", "lopcg"])
 def test_trust_region_reports_no_false_success(name):
     solve = as_shipped(
@@ -102,6 +111,7 @@ def test_trust_region_reports_no_false_success(name):
     assert any(successes)
 
 
+@pytest.mark.slow(keep=1)
 @pytest.mark.parametrize("name", ["dense", "lanczos", "lopcg"])
 def test_an_answer_in_rows_that_vanish_is_a_success(name):
     # A path with one isolated node, and a diagonal that starts at zero.

@@ -59,7 +59,7 @@ def test_every_spectrum_and_coupling(dtype, grading, solver):
         assert_solved(solve(*case), *case)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [1e4, 1e8])
 def test_an_ill_conditioned_mass_matrix(condition, solver):
     rng = np.random.default_rng(0)
@@ -101,7 +101,7 @@ def test_with_fixed_entries(any_solver):
     assert_allclose(force[~mask], (C @ solution.constraint_multipliers)[~mask], atol=1e-8)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csr", "bcoo", "lineax_sum", "closure"])
 def test_a_string_of_finite_elements(form):
     n = 300

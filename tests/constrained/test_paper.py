@@ -104,6 +104,7 @@ def test_the_bounds_hold_and_are_sharp_on_examples_5_1_and_5_2(name, last):
     assert bounds[2, last // 2] > 1e4 * errors[2, last // 2]
 
 
+@pytest.mark.slow
 def test_only_the_second_bounds_give_the_rate_on_example_5_3():
     errors = errors_at_each_step("nearly hard", 300)
     first, second = (bounds_at_each_step("nearly hard", 300, nearly_hard=x) for x in (False, True))
@@ -122,6 +123,7 @@ def test_the_bounds_say_nothing_in_the_hard_case():
         jaxrq.bounds.lanczos_errors(3, np.eye(2), 0.0, 1.0, 1.0)
 
 
+@pytest.mark.slow
 def test_both_routes_take_the_same_steps():
     problem = example("width 1000")[2]
     secular, qep = (

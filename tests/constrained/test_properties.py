@@ -75,6 +75,7 @@ def test_every_size_without_a_matrix(n, m, solver):
         assert_global_minimum(jaxrq.crqopt(as_function(A), C, b, solver=solver), A, C, b)
 
 
+@pytest.mark.slow
 def test_the_route_through_the_quadratic_eigenproblem():
     solve = as_shipped(lambda *case: jaxrq.crqopt(*case, solver=jaxrq.Lanczos(route="qep")))
     for case in problems(20, 2, np.float64):
@@ -94,7 +95,7 @@ def test_every_form_of_operator(form):
     assert_global_minimum(jaxrq.crqopt(forms(A)[form], C, b, solver=jaxrq.Lanczos()), A, C, b)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("basis_size", [0, 7])
 def test_the_answer_does_not_depend_on_how_much_of_the_basis_is_kept(basis_size):
     solve = as_shipped(

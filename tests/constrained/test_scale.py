@@ -41,6 +41,7 @@ def test_many_sparse_constraints(dtype, solver):
     assert_global_minimum(jaxrq.crqopt(A, C, b, solver=solver), A.toarray(), C.toarray(), b)
 
 
+@pytest.mark.slow
 def test_redundant_sparse_constraints_have_to_agree():
     A, C, b = sparse_problem(np.random.default_rng(1), 30, 200)
     twice, sides = scipy.sparse.hstack([C, 3 * C[:, :100]]), np.append(b, 3 * b[:100])
@@ -51,7 +52,7 @@ def test_redundant_sparse_constraints_have_to_agree():
         jaxrq.crqopt(A, twice, sides)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "solved"), [(np.float32, 2), (np.float64, 6)])
 def test_nearly_parallel_sparse_constraints_are_solved_or_refused(dtype, solved):
     d, C = np.linspace(1, 2, 900), scipy.sparse.eye_array(900, 400).tolil()
@@ -77,6 +78,7 @@ def test_a_sparse_matrix_of_constraints_is_never_made_dense():
     assert solve(d) == pytest.approx(-1.5, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_values_of_sparse_constraints():
     rng = np.random.default_rng(2)
     A, C, _ = sparse_problem(rng, 42, 150)

@@ -118,7 +118,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert memory.temp_size_in_bytes < 50 * 8 * n
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_vectors_stay_sharded(axis_type):
     n, rng = 4096, np.random.default_rng(0)

@@ -112,7 +112,7 @@ def test_every_spectrum_and_kind(dtype, solver):
         assert_global(solution, *case, note=kinds)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["lopcg", "power", "dual"], indirect=True)
 def test_the_solvers_that_only_go_downhill(solver):
     solve = as_shipped(lambda *case: jaxrq.trust_region(*case, solver=solver, throw=False))
@@ -123,7 +123,7 @@ def test_the_solvers_that_only_go_downhill(solver):
             assert_global(solution, *case, note=kinds)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 def test_every_spectrum_and_kind_in_one_batch(solver):
     cases = [case for _, case in problems(12, np.float64)]
     solve = jax.vmap(lambda *case: jaxrq.trust_region(*case, solver=solver))
@@ -132,7 +132,7 @@ def test_every_spectrum_and_kind_in_one_batch(solver):
         assert_global(jax.tree.map(lambda x, i=lane: jnp.asarray(x[i]), batch), *case)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["dense", "lanczos", "lopcg"], indirect=True)
 def test_an_ellipsoid(solver):
     solve = as_shipped(lambda *c: jaxrq.trust_region(*c[:3], B=c[3], solver=solver, throw=False))
@@ -250,6 +250,7 @@ def test_a_function_on_a_pytree_agrees_with_its_matrix(any_solver):
     assert_allclose(np.append(step["a"], step["b"]), jaxrq.trust_region(H, g, 0.5).step, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_warm_start_and_a_preconditioner_save_steps():
     d = np.geomspace(1, 1e4, 400)
     H, g = jax.tree_util.Partial(jnp.multiply, d), np.ones(400)
@@ -280,6 +281,7 @@ def test_derivatives_at_second_order(shift, radius, dtype, solver):
     check(solve, (H, normal(rng, 5, dtype), radius, B))
 
 
+@pytest.mark.slow
 def test_derivatives_through_a_function_on_a_pytree():
     rng = np.random.default_rng(1)
 

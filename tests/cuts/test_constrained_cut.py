@@ -216,6 +216,7 @@ def test_nodes_of_tiny_degree_are_right_in_single_precision(size, balance):
         assert_allclose(cut.scores[:, 0], expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_scan_with_all_optimisations():
     W, _, labels = communities(np.random.default_rng(3), 2, 40)
 

@@ -69,7 +69,7 @@ def test_new_strokes_compile_nothing_and_the_units_do_not_matter(compilations):
     assert all(np.array_equal(cut.labels, truth) for cut in cuts)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [2, 3])
 def test_a_batch_of_three_classes_with_bad_lanes(radius):
     image, truth, labels = scene(20, 24)
@@ -110,7 +110,7 @@ def test_heavy_noise_and_a_hot_pixel():
         assert np.sum(jaxrq.segment(hot, labels).labels != truth) <= 1
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "classes"), [(6, 2), (1500, 2), (1500, 4)])
 def test_a_single_row(width, classes):
     truth = 1 + np.arange(width)[None] * classes // width
@@ -118,7 +118,7 @@ def test_a_single_row(width, classes):
     assert np.array_equal(jaxrq.segment(truth / 3, labels).labels, truth)
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "radius"), [(145, 2), (145, 3), (570, 2)])
 def test_an_image_that_is_larger_than_its_first_estimate(side, radius):
     image, truth, labels = scene(side, side + 2)
@@ -139,7 +139,7 @@ def test_stored_weights_are_those_of_the_dense_model():
     assert_allclose(stencil.degrees().ravel(), W.sum(1))
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 @pytest.mark.parametrize(("radius", "sides"), [(2, (30, 120)), (5, (60, 300))])
 def test_the_steps_stay_flat_as_a_photograph_grows(radius, sides):
     steps = []
@@ -205,6 +205,7 @@ def test_the_memory_of_a_gradient_is_bounded_by_the_image():
     assert max(math.prod(map(int, shape.split(","))) for shape in shapes) <= 10 * image.size
 
 
+@pytest.mark.slow
 def test_ahbb_learns_which_channel_matters():
     image, truth, labels = scene(12, 14, 1)
     stripes = np.indices(truth.shape)[0][..., None] // 3 % 2

@@ -109,6 +109,7 @@ def test_an_interior_subspace_with_a_repeat_against_scipy_at_second_order(solver
     assert second == pytest.approx(np.dot([-1, 16, -30, 16, -1], f) / (12 * h**2), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_check_grads_at_a_repeat_with_fixed_entries():
     rng = np.random.default_rng(1)
     A = hermitian(rng, 8)
@@ -194,6 +195,7 @@ def test_a_failed_lane_is_nan_unless_it_is_masked(dense):
     assert np.isnan(gradient(lanes, jnp.array(False))[1]).any()
 
 
+@pytest.mark.slow
 def test_a_band_matrix_and_a_tiny_cotangent():
     n = 300
     d, e = np.linspace(0, 1, n) ** 2 + 2, -np.ones(n - 1)
@@ -208,6 +210,7 @@ def test_a_band_matrix_and_a_tiny_cotangent():
     np.testing.assert_allclose(1e200 * jax.jit(jax.grad(loss))(d), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_sharpness_of_a_pytree_has_a_gradient():
     def f(p, weight):
         return weight * jnp.sum(p["w"] ** 4) + jnp.sum(p["b"] ** 2)

@@ -191,6 +191,7 @@ def test_other_forms(form):
     assert_eigenpairs(jaxrq.eigsh(forms(A)[form], 3, like=np.zeros(16)), A, which="LM")
 
 
+@pytest.mark.slow
 def test_the_top_of_a_network_hessian():
     model = eqx.nn.MLP(3, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
     x = np.random.default_rng(0).standard_normal((20, 3))

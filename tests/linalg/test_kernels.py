@@ -7,6 +7,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from jaxrq._constrained.constraints import _tall_svd as tall_svd
+from jaxrq._core.compiling import with_numpy_promotion
 from jaxrq._core.vectors import Tree, inner
 from jaxrq._linalg.cg import cg
 from jaxrq._linalg.householder import _by_reflections
@@ -20,7 +21,8 @@ def test_tall_svd_keeps_small_singular_values(smallest):
     values = np.append(np.geomspace(1, smallest, 5), 0)
     left, right = (np.linalg.qr(normal(rng, (rows, 6), complex))[0] for rows in (6, 100))
     vectors = (left * values[None]) @ right.T
-    mixing, found, basis = map(np.asarray, tall_svd(jnp.asarray(vectors), 4e-15))
+    factors = with_numpy_promotion(tall_svd)(jnp.asarray(vectors), 4e-15)
+    mixing, found, basis = map(np.asarray, factors)
     assert_allclose(found, values, atol=1e-14)
     assert_allclose(basis @ basis.conj().T, np.diag(values > 0), atol=1e-14)
     assert_allclose((mixing * found) @ basis, vectors, atol=1e-14)

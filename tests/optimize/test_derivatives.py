@@ -39,7 +39,7 @@ def test_the_hypergradient_of_ridge_regression(jacobian):
     assert_allclose([d_value, d_aux], [x @ x, -weights @ inverse @ x], atol=1e-11)
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "constrained"), [(complex, False), (float, True), (complex, True)]
 )
