@@ -322,7 +322,8 @@ def _size(
             return int(source.shape[0])
     raise ValueError(
         "`A` is a function, and nothing else gives the size of the problem. Pass `C`, a boolean "
-        "mask as `fixed`, or any vector of the right size and dtype as `v0`."
+        "mask as `fixed`, or any vector of the right size and dtype as `v0`. An `Operator` can "
+        "have a `shape` instead."
     )
 
 
@@ -330,8 +331,8 @@ def _check_equations(C: Array | Sparse, b: Array | None, size: int) -> None:
     if len(C.shape) not in (1, 2) or C.shape[0] != size:
         hint = " Pass its transpose." if C.shape[1:] == (size,) else ""
         raise ValueError(
-            f"`C` holds one constraint in each column, so it must have shape ({size}, m) or "
-            f"({size},), but has shape {C.shape}.{hint}"
+            f"`C` holds one constraint in each column, so for operators of size {size} it must "
+            f"have shape ({size}, m) or ({size},), but has shape {C.shape}.{hint}"
         )
     count = C.shape[1] if len(C.shape) == 2 else 1
     if b is not None and b.shape not in ((), (count,)):

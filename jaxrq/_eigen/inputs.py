@@ -84,7 +84,8 @@ def _space(
         return Space.flat(len(fixed))
     raise ValueError(
         "`A` is a function, and nothing else gives the size of the problem. Pass an example "
-        "vector or pytree as `like`, such as `like=jnp.zeros(n)`."
+        "vector or pytree as `like`, such as `like=jnp.zeros(n)`. An `Operator` can have a "
+        "`shape` instead."
     )
 
 
