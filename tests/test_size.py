@@ -27,11 +27,11 @@ LIMITS = {
 
 
 def count(program):
-    bodies = dict(re.findall(r"func\.func \w+ @([\w.]+)\((.*?)^  \}", program, re.S | re.M))
+    bodies = dict(re.findall(r"func\.func \w+ @([^(]+)\((.*?)^  \}", program, re.S | re.M))
 
     @functools.cache
     def within(name, pattern):
-        calls = re.findall(r"(?<!custom_)call @([\w.]+)", bodies[name])
+        calls = re.findall(r"(?<!custom_)call @([^(]+)\(", bodies[name])
         return len(re.findall(pattern, bodies[name])) + sum(within(x, pattern) for x in calls)
 
     operation = r'= "?stablehlo\.(?!constant|broadcast|convert|reshape)'

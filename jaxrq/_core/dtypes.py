@@ -59,9 +59,6 @@ def as_numbers(value: object, name: str) -> Shaped[Array, "..."]:
         if value.dtype.kind in "iu" and np.abs(value).max(initial=0) > np.iinfo(np.int32).max:
             value = value.astype(float)  # JAX would wrap such integers around.
     try:
-        # Unlike `jnp.asarray`, this compiles nothing.
-        if isinstance(value, np.ndarray | float | complex):
-            return jax.device_put(value)
         return jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(

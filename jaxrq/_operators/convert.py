@@ -65,7 +65,7 @@ def as_square_operator(A: OperatorLike, name: str) -> LinearMap:
         operator = _from_subclass(A, name)
     elif is_sparse(A):
         operator = as_sparse(A, name)
-    elif isinstance(A, LineaxOperator):
+    elif "lineax" in sys.modules and isinstance(A, LineaxOperator):
         operator = _from_lineax(A, name)
     elif _is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
         raise TypeError(

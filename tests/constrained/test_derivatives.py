@@ -46,7 +46,7 @@ def test_every_output_in_every_input_at_second_order(dtype, solver):
             jaxrq.crqopt(A, C, b, fixed=[1, 6], fixed_values=values, solver=solver, throw=False)
         )
 
-    check(solve, (A, C, b, normal(rng, 2, dtype) / 10))
+    check(solve, (A, C, b / 2, normal(rng, 2, dtype) / 10))
 
 
 @pytest.mark.slow
