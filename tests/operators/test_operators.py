@@ -28,7 +28,7 @@ def test_every_form_multiplies_vectors_and_blocks_through_jit(form, dtype):
 
 def patterns():
     rng = np.random.default_rng(0)
-    scattered = scipy.sparse.random_array((200, 200), density=0.03, rng=rng)
+    scattered = scipy.sparse.coo_array(rng.random((200, 200)) * (rng.random((200, 200)) < 0.03))
     hub = scipy.sparse.lil_array((200, 200))
     hub[0], hub[:, 0] = 1, 1
     return {
