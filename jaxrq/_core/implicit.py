@@ -23,7 +23,7 @@ from .vectors import Same, Vector, inner
 
 Data = TypeVar("Data")
 Answer = TypeVar("Answer")
-Flags = Bool[Array, "*k"]
+Flags = Bool[Array, "..."]
 """One flag, or for a block one for each column."""
 
 

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, PRNGKeyArray, PyTreeDef, UInt32
+from jaxtyping import Array, Inexact, PRNGKeyArray, PyTree, PyTreeDef, UInt32
 
 from .blocks import Block
 from .dtypes import real_dtype
@@ -29,12 +29,12 @@ class Space:
     shapes: tuple[tuple[int, ...], ...]
 
     @staticmethod
-    def of(example: Vector) -> "Space":
+    def of(example: PyTree) -> "Space":
         leaves, structure = jax.tree.flatten(as_pytree(example))
         return Space(structure, tuple(np.shape(leaf) for leaf in leaves))
 
     @staticmethod
-    def of_columns(block: Block) -> "Space":
+    def of_columns(block: PyTree) -> "Space":
         leaves, structure = jax.tree.flatten(as_pytree(block))
         return Space(structure, tuple(np.shape(leaf)[:-1] for leaf in leaves))
 
@@ -54,7 +54,7 @@ class Space:
         shapes = ", ".join(map(str, self.shapes))
         return f"shape {shapes}" if self.structure.num_nodes == 1 else f"leaves of shapes {shapes}"
 
-    def example(self, dtype: np.dtype) -> Vector:
+    def example(self, dtype: np.dtype) -> PyTree[jax.ShapeDtypeStruct]:
         return as_vector(
             self.structure.unflatten(jax.ShapeDtypeStruct(s, dtype) for s in self.shapes)
         )

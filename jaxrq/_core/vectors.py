@@ -58,16 +58,16 @@ class Tree:
     __radd__, __rmul__ = __add__, __mul__
 
 
-def as_vector(x: PyTree) -> Vector:
+def as_vector(x: PyTree) -> PyTree:
     """A caller's pytree as something with arithmetic. `as_pytree` undoes it."""
     return x if isinstance(x, Tree | None) or jax.tree_util.all_leaves([x]) else Tree(x)
 
 
-def as_pytree(x: Vector) -> PyTree:
+def as_pytree(x: PyTree) -> PyTree:
     return x.leaves if isinstance(x, Tree) else x
 
 
-def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Inexact[Array, "..."]:
     """`a @ b` at full precision, which accelerators do not give by default."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 

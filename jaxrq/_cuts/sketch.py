@@ -20,7 +20,7 @@ from .graph import random_walk, short_sum, stored
 
 Rows = Float[Array, "planes n"]
 Square = Float[Array, "planes planes"]
-Taps = tuple[Int[np.ndarray, "results taps"], Float[np.ndarray, "results taps"]]
+Taps = tuple[Int[np.ndarray, "_ _"], Float[np.ndarray, "_ _"]]
 """A filter along one axis: the places that each result is summed from, and their weights."""
 
 # Features are clipped at this many times their usual distance from the labels' mean.
@@ -133,7 +133,9 @@ def _colours(x: Planes, noise: Square) -> Rows:
     return matmul(matmul(_inverse_root(widths), mixing), _rows(x))
 
 
-def _verdict(colours: Rows, texture: Float[Array, " n"], strokes: Planes) -> Planes:
+def _verdict(
+    colours: Rows, texture: Float[Array, " n"], strokes: Float[Array, "classes height width"]
+) -> Float[Array, "classes height width"]:
     """The chance of each class, from each pixel alone."""
     # With these rows, both distances from a sample are products with a row of its own.
     extra = jnp.sum(colours * colours, axis=0), jnp.ones_like(texture), texture
@@ -243,7 +245,7 @@ def _steps(x: Planes) -> tuple[Rows, int]:
 
 
 @jax.jit
-def _whitening(covariance: Square, ridge: float) -> Square:
+def _whitening(covariance: Square, ridge: float | Float[Array, ""]) -> Square:
     """The mixing after which the samples are uncorrelated, with a mean square of one."""
     identity = np.eye(len(covariance), dtype=covariance.dtype)
     covariance, ridges = stored((covariance, (ridge * identity / len(identity))))

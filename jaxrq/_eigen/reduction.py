@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._core import blocks, vectors
 from .._core.blocks import Block, PerColumn
@@ -127,7 +127,7 @@ class Eigenproblem(eqx.Module):
         """`(A - shift B) x`, with one shift for all columns or one for each."""
         return self.A(X) - self.mass(X) * shifts
 
-    def rounding(self, values: PerColumn) -> PerColumn:
+    def rounding(self, values: Float[Array, "*k"]) -> Float[Array, "*k"]:
         """The rounding level of the residual of a vector of unit length."""
         return rounding_level(jnp.maximum(self.norm, jnp.abs(values) * self.norm_of_B))
 

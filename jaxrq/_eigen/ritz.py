@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core import blocks
 from .._core.blocks import Block, PerColumn, Small
@@ -33,7 +33,7 @@ class Target(eqx.Module):
     def sign(self) -> int:
         return -1 if self.kind in ("high", "far") else 1
 
-    def rank(self, values: PerColumn) -> PerColumn:
+    def rank(self, values: Float[Array, "*k"]) -> Float[Array, "*k"]:
         """The eigenvalues of least rank are wanted."""
         return self.sign * (values if self.is_end else jnp.abs(values - self.centre))
 

@@ -163,7 +163,7 @@ def probe_curvature(
     start: Vector,
     *,
     active: Bool[Array, ""],
-    max_steps: int,
+    max_steps: int | Int[Array, ""],
     inner: Inner = vectors.inner,
     project: Linear = _unchanged,
     precondition: Linear | None = None,

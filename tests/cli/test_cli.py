@@ -119,6 +119,7 @@ def test_masks_in_other_formats(suffix):
     assert_is_the_object(segment(mask=f"mask{suffix}"))
 
 
+@pytest.mark.slow
 def test_three_colours_are_counted_from_one_and_shown_as_drawn(capsys):
     save(Path("photo.png"), scene(three=True))
     save(Path("strokes.png"), paint(WHITE, [GREEN, RED, BLUE], drawn=labels(three=True)))

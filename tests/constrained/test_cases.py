@@ -42,6 +42,7 @@ def test_breakdown_at_any_step(dimension):
     assert_global_minimum(solution, A, np.eye(9)[0], 0.6)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("size", [0, 1e-12])
 def test_multiples_of_the_identity(size, dtype, solver):
@@ -59,7 +60,7 @@ def test_barely_feasible(margin, solver):
     assert_allclose(solution.vector, null_space_method(SMALL_A, C, b).vector, atol=1e-9)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_huge_row_does_not_excuse_a_wrong_answer(dtype, solver):
     n, outcomes = 40, []
@@ -116,7 +117,7 @@ def test_an_eigenvalue_barely_below_the_multiplier_is_found_from_every_start():
         assert solution.hard_case
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 def test_long_run_in_single_precision(solver):
     A, C = np.diag(np.arange(1, 201, dtype=np.float32)), np.eye(200, dtype=np.float32)[0]
     solution = jaxrq.crqopt(A, C, solver=solver)
@@ -153,6 +154,7 @@ def test_single_feasible_point(solver):
     assert solution.num_steps == 0
 
 
+@pytest.mark.slow(keep=0)
 def test_constraints_that_determine_the_vector(solver):
     C = normal(np.random.default_rng(0), (3, 3))
     solution = jaxrq.crqopt(SMALL_A, C, C.T @ SMALL_V, solver=solver)
@@ -161,7 +163,7 @@ def test_constraints_that_determine_the_vector(solver):
         jaxrq.crqopt(SMALL_A, C, C.T @ SMALL_V / 2, solver=solver)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_redundant_constraints_are_solved_if_they_agree(dtype, solver):
     rng = np.random.default_rng(1)
@@ -181,12 +183,14 @@ def test_redundant_constraints_are_solved_if_they_agree(dtype, solver):
             jaxrq.crqopt(A, columns, changed, solver=solver)
 
 
+@pytest.mark.slow(keep=0)
 def test_nearly_parallel_constraints_stay_two(solver):
     C = np.array([[1, 1], [0, 1e-9], [0, 0]])
     solution = jaxrq.crqopt(SMALL_A, C, np.array([0, 0.6e-9]), solver=solver)
     assert_allclose(np.abs(solution.vector), [0, 0.6, 0.8], atol=1e-6)
 
 
+@pytest.mark.slow(keep=1)
 def test_dirichlet_nodes(solver):
     A = 100 * (2 * np.eye(5, dtype=int) - np.eye(5, k=1, dtype=int) - np.eye(5, k=-1, dtype=int))
     solution = jaxrq.crqopt(A, fixed=[0, -1], solver=solver)
@@ -194,6 +198,7 @@ def test_dirichlet_nodes(solver):
     assert solution.vector[0] == solution.vector[4] == 0
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("given", ["mask", "mask and short values", "indices", "long values"])
 def test_fixed_entries_combine_with_columns(given):
     rng = np.random.default_rng(2)
@@ -213,6 +218,7 @@ def test_fixed_entries_combine_with_columns(given):
     assert np.array_equal(solution.vector[mask], values[mask])
 
 
+@pytest.mark.slow(keep=0)
 def test_a_column_on_fixed_entries_only_has_to_agree(solver):
     def solve(b):
         return jaxrq.crqopt(SMALL_A, 2 * SMALL_C, b, fixed=[0], fixed_values=0.6, solver=solver)
@@ -222,6 +228,7 @@ def test_a_column_on_fixed_entries_only_has_to_agree(solver):
         solve(1.0)
 
 
+@pytest.mark.slow
 def test_most_of_a_large_grid_fixed():
     inside = np.zeros((300, 300), bool)
     inside[100:140, 100:140] = True

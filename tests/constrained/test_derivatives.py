@@ -67,6 +67,7 @@ def test_second_order_under_jit_and_vmap(order, dtype, solver):
     check(jax.jit(jax.vmap(solve)) if order == "jit of vmap" else jax.vmap(jax.jit(solve)), batch)
 
 
+@pytest.mark.slow
 def test_a_complex_eigenvector_keeps_its_phase():
     A, C, _ = generic_problem(np.random.default_rng(2), 5, 1, np.complex128)
     check(jax.jit(lambda A, C: outputs(jaxrq.crqopt(A, C, throw=False))), (A, C))

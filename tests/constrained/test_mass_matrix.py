@@ -88,7 +88,7 @@ def test_the_dense_solver_wins_back_what_dividing_by_the_mass_matrix_costs(dtype
             assert float(solution.multiplier) * top <= 1 + 1e-9
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow(keep=0)
 def test_with_fixed_entries(any_solver):
     rng = np.random.default_rng(0)
     B, mask, values = mass_matrix(rng, 12, condition=3), np.arange(12) % 5 == 0, np.full(12, 0.1)
@@ -114,7 +114,7 @@ def test_a_string_of_finite_elements(form):
     assert_allclose(solution.vector, null_space_method(K, c[:, None], [0.2], M).vector, atol=1e-8)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("size", [1e-12, 1e12])
 def test_the_scale_of_the_mass_matrix(size, solver):
     solution = jaxrq.crqopt(SMALL_A, SMALL_C, 0.6 / size**0.5, B=size * np.eye(3), solver=solver)
@@ -144,7 +144,7 @@ def test_one_negative_eigenvalue_of_a_large_mass_matrix_is_found():
     assert solution.status == jaxrq.Status.not_positive_definite
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "solver"), [(np.float64, "lopcg"), (np.complex128, "dense")], indirect=["solver"]
 )

@@ -26,6 +26,7 @@ def example(name):
     return np.asarray(d), g, problem, null_space_method(*problem)
 
 
+@pytest.mark.slow(keep=0)
 def test_example_3_1(any_solver):
     solution = jaxrq.crqopt(*EXAMPLE_3_1, solver=any_solver)
     assert solution.multiplier == pytest.approx(0.8333, abs=5e-5)
@@ -38,6 +39,7 @@ def test_two_steps_of_the_quadratic_eigenproblem_on_example_3_1():
     assert solution.multiplier == pytest.approx(1.1429, abs=5e-5)
 
 
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize(
     ("name", "multiplier", "condition"),
     [
@@ -151,6 +153,7 @@ def test_the_stopping_rule_of_the_paper(route):
     assert early.status == jaxrq.Status.stagnated
 
 
+@pytest.mark.slow
 def test_the_normalised_residual_bounds_that_of_the_quadratic_eigenproblem():
     """Example 5.4, with the residual of (3.27a) worked out in the reduced form."""
     d, g, problem, _ = example("width 1000")

@@ -58,7 +58,7 @@ def test_the_solvers_that_only_go_downhill_are_right_or_run_out_of_steps(dtype, 
             assert_global_minimum(solution, *case)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 def test_every_spectrum_and_coupling_in_one_batch(dtype, solver):
     cases = list(problems(20, 2, dtype))
@@ -68,7 +68,7 @@ def test_every_spectrum_and_coupling_in_one_batch(dtype, solver):
         assert_global_minimum(jax.tree.map(lambda x, i=lane: jnp.asarray(x[i]), batch), *case)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "m"), [(1, 0), (2, 1), (7, 0), (7, 6), (150, 12)])
 def test_every_size_without_a_matrix(n, m, solver):
     for A, C, b in problems(n, m, np.float64):

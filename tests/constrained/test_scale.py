@@ -30,7 +30,7 @@ def sparse_problem(rng, side, m, dtype=np.float64):
     return A, C, C.conj().T @ (normal(rng, n, dtype) / n**0.5 / 2)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "solver"),
     [(np.complex128, "lopcg"), (np.float32, "lanczos")],
@@ -139,7 +139,7 @@ def test_the_preconditioner_serves_the_derivative():
     assert slope == pytest.approx(float(tangent(1.0001)[0] - tangent(0.9999)[0]) / 2e-4, rel=1e-5)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-12, -1e12])
 def test_the_scale_and_the_sign_of_a_preconditioner_do_not_matter(size):
     A, C, b = generic_problem(np.random.default_rng(0), 30, 2)
@@ -166,6 +166,7 @@ def test_a_bad_preconditioner_is_named(M, message):
         jaxrq.crqopt(SMALL_A, SMALL_C, 0.6, preconditioner=M)
 
 
+@pytest.mark.slow
 def test_a_sweep_starts_from_its_last_answer():
     A, C, _ = stiff_problem(30)
 

@@ -56,6 +56,7 @@ def test_equal_calls_give_equal_results():
     assert np.array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_history_follows_each_lane():
     A, C, b = generic_problem(np.random.default_rng(0), 40, 3)
 
@@ -149,6 +150,7 @@ def test_default_precision_without_x64():
     assert float(solution.value) == pytest.approx(1.04, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_vector_in_single_precision():
     n = 200_000
     d = np.random.default_rng(0).uniform(1, 2, n).astype(np.float32)

@@ -92,6 +92,7 @@ def test_the_hard_case(any_solver):
     assert solution.on_boundary
 
 
+@pytest.mark.slow(keep=0)
 def test_a_zero_gradient(any_solver):
     def solve(*diagonal):
         return jaxrq.trust_region(np.diag(diagonal), np.zeros(2), 1, solver=any_solver)
@@ -102,7 +103,7 @@ def test_a_zero_gradient(any_solver):
     assert_allclose(np.abs(solve(-1.0, 2.0).step), [1, 0], atol=1e-9)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 def test_every_spectrum_and_kind(dtype, solver):
     solve = as_shipped(lambda *case: jaxrq.trust_region(*case, solver=solver, throw=False))
@@ -235,7 +236,7 @@ def test_a_newton_loop_on_a_pytree_with_few_steps_a_solve():
     assert scipy.optimize.rosen(x) < 1e-12
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow(keep=0)
 def test_a_function_on_a_pytree_agrees_with_its_matrix(any_solver):
     rng = np.random.default_rng(0)
     H, g = hermitian(rng, 5), normal(rng, 5)

@@ -93,7 +93,7 @@ def test_labels_that_leave_no_room(balance):
         assert jaxrq.constrained_cut(lonely, labels, balance=balance).labels.tolist() == expected
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("preconditioned", [False, True])
 def test_a_large_sparse_graph(preconditioned):
     W = -scipy.sparse.triu(grid_laplacian(20), 1).tocoo()
@@ -145,7 +145,7 @@ def test_bad_lanes_spoil_neither_the_others_nor_a_masked_gradient():
     assert np.all(gradients[1:] == 0)
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [2, 3])
 def test_derivatives_at_second_order(classes):
     rng = np.random.default_rng(2)

@@ -39,6 +39,7 @@ def test_the_model_of_the_paper(channels):
     assert np.array_equal(cut.labels == 1, expected > 0)
 
 
+@pytest.mark.slow
 def test_two_tones_give_the_two_halves_every_time():
     image, labels = np.tile(np.uint8([0, 0, 0, 200, 200, 200]), (6, 1)), np.zeros((6, 6), int)
     labels[2, 0], labels[3, 5] = 1, 2
@@ -53,6 +54,7 @@ def test_two_tones_give_the_two_halves_every_time():
     assert np.all(flat[:, 4:] == 2)
 
 
+@pytest.mark.slow
 def test_new_strokes_compile_nothing_and_the_units_do_not_matter(compilations):
     image, truth, labels = scene(40, 50)
     cut = jaxrq.segment(np.float32(image), labels)

@@ -80,7 +80,7 @@ def subspace_loss(X, H, V, w):
     return (weights * whole + weights.T * parts).sum().real + (w[0] + w[1]) ** 2 + w[2] ** 3
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "dtype"),
     [("eigsh", np.complex128), ("grqi", np.float64), ("grqi on products", np.float64)],
@@ -123,7 +123,7 @@ def test_check_grads_at_a_repeat_with_fixed_entries():
     check_grads(outputs, (A,), order=2, eps=1e-5)
 
 
-@pytest.mark.slow(keep=-1)
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["eigsh", "grqi"])
 def test_a_cotangent_on_fixed_entries_counts_for_nothing(solver):
     rng = np.random.default_rng(4)

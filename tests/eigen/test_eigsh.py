@@ -153,6 +153,7 @@ def test_a_check_that_finds_more_than_the_steps_allow_is_no_success():
     assert sol.status != jaxrq.Status.success
 
 
+@pytest.mark.slow
 def test_the_interior_of_a_long_band_matrix():
     n = 5000
     A = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))

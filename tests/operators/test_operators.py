@@ -38,7 +38,7 @@ def patterns():
         "permutation": scipy.sparse.eye_array(200, format="csr")[rng.permutation(200)],
         "one far diagonal": scipy.sparse.eye_array(50, k=3),
         "empty": scipy.sparse.csr_array((5, 5)),
-        "tall": scipy.sparse.random_array((50, 4), density=0.3, rng=rng),
+        "tall": scipy.sparse.coo_array(rng.random((50, 4)) * (rng.random((50, 4)) < 0.3)),
     }
 
 

@@ -81,7 +81,7 @@ class Dense(Solver):
 def _minimise(sphere: SphereProblem, H: Square) -> _Minimum:
     """For B = I, and an H whose eigenvalues outside the null space are out of the way."""
     H, tridiagonal = jnp.where(sphere.active, H, 0), len(H) >= _SHORTCUT_FROM
-    found = (_shortcut if tridiagonal else when_batched(_shortcut, _nothing))(_numbers(sphere), H)
+    found = (_shortcut if tridiagonal else when_batched(_shortcut, _nothing))(sphere, H)
     unsolved = sphere.active & ~jnp.isfinite(found.lower_bound)
 
     def decomposed() -> _Minimum:
@@ -91,11 +91,6 @@ def _minimise(sphere: SphereProblem, H: Square) -> _Minimum:
         return select(unsolved, _from_eigenpairs(sphere, values, vectors, size, unsolved), found)
 
     return jax.lax.cond(any_lane(unsolved), decomposed, lambda: found)
-
-
-def _numbers(sphere: SphereProblem) -> SphereProblem:
-    """The problem without its operators, which `when_batched` has no use for."""
-    return dataclasses.replace(sphere, operator=None, preconditioner=None, history=None)  # type: ignore[arg-type]
 
 
 def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.linalg
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
@@ -21,6 +22,7 @@ def first_order(A, near, weights):
     return np.outer(left[k] + (weights - x * (x @ weights)) @ V / gaps @ left, x).real
 
 
+@pytest.mark.slow
 def test_second_order_through_a_closure():
     rng = np.random.default_rng(0)
     A = np.diag([1.0, 3, 5]) + 0.3 * normal(rng, (3, 3))
