@@ -21,6 +21,7 @@ from ._eigen.eigsh import eigsh
 from ._eigen.grqi import grqi, grqi_step
 from ._eigen.real_eigenpair import EigenpairSolution, real_eigenpair
 from ._eigen.solution import EigenSolution
+from ._factorize import Factorization, count_eigenvalues, factorize
 from ._operators.banded import Banded, Tridiagonal
 from ._operators.base import Operator
 from ._operators.convert import OperatorLike, SparseLike, as_operator
@@ -59,6 +60,7 @@ __all__ = [
     "EigenSolution",
     "EigenpairSolution",
     "EigenvalueDual",
+    "Factorization",
     "FixedLike",
     "History",
     "Lanczos",
@@ -88,9 +90,11 @@ __all__ = [
     "bounds",
     "chordal_distance",
     "constrained_cut",
+    "count_eigenvalues",
     "crqopt",
     "eigenvector_function",
     "eigsh",
+    "factorize",
     "gallery",
     "grqi",
     "grqi_step",

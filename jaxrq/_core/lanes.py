@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree, Shaped
 
+from .vectors import Same
+
 
 @custom_vmap
 def lane_maximum(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
@@ -26,6 +28,11 @@ def _(size: int, batched: PyTree[bool], x: Array) -> tuple[Array, bool]:
 
 def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     return lane_maximum(flag)
+
+
+def only_if(condition: Bool[Array, ""], function: Callable[[Same], Same], x: Same) -> Same:
+    """`function(x)` or x. Under `vmap` the branches of a `cond` would all run, and at once."""
+    return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], function(s[1])), (condition, x))[1]
 
 
 def when_batched(batched_form: Callable, single_form: Callable) -> Callable:

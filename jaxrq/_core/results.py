@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     not_symmetric = 6
     not_positive_definite = 7
     invalid_input = 8
+    singular = 9
 
     def __repr__(self) -> str:
         return f"Status.{self.name}"
@@ -194,7 +195,12 @@ def unconverged(
     ]
 
 
-_CURED_BY_PRECISION = (Status.max_steps_reached, Status.stagnated, Status.unverified)
+_CURED_BY_PRECISION = (
+    Status.max_steps_reached,
+    Status.stagnated,
+    Status.unverified,
+    Status.singular,
+)
 _PRECISION_HINT = (
     " This solve ran in single precision, which may be the cause: pass float64 data"
     ' after `jax.config.update("jax_enable_x64", True)`.'
@@ -210,10 +216,12 @@ def raise_on_failure(result: Result, diagnosis: Diagnosis, solver: str) -> Resul
 
 @eqx.filter_jit
 def _checked(result: Result, diagnosis: Diagnosis, solver: str) -> Result:
-    has_status = isinstance(result, Solution)
-    sample = result.residual if isinstance(result, Solution) else jax.tree.leaves(result)[0]
-    single = jnp.finfo(sample.dtype).bits == 32
-    quietly = "the result's `status` reports this" if has_status else "the result is NaN"
+    samples = [result.residual] if isinstance(result, Solution) else jax.tree.leaves(result)
+    floats = [x for x in samples if eqx.is_inexact_array(x)]
+    single = bool(floats) and jnp.finfo(floats[0].dtype).bits == 32
+    quietly = f"the result is {'NaN' if floats else -1}"
+    if hasattr(result, "status"):
+        quietly = "the result's `status` reports this"
     messages = [
         f"{solver} failed ({status}): {message}"
         + (_PRECISION_HINT if single and status in _CURED_BY_PRECISION else "")

@@ -5,7 +5,8 @@ Sylvester equation on the complement. The eigenvectors are `X Q`, where `H Q = Q
 diagonal block for each cluster of equal eigenvalues. Both equations hold the full matrices, which
 only their solvers take to be diagonal, so higher orders are right at repeated eigenvalues too.
 
-A cluster that is cut through stays out of the subspace, and so spoils no other eigenpair.
+A cluster that is cut through stays out of the subspace, and so spoils no other eigenpair. With an
+indefinite B, the vectors with `x'Bx = -1` are likewise a subspace of their own.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,7 @@ from .._core.vectors import matmul, reciprocal, zeros_like
 from .._operators.measure import on_free
 from .reduction import Eigenproblem, Operators
 from .ritz import Ritz
-from .shifted import Resolvent, solve_on_complement
+from .shifted import Inverse, solve_on_complement
 
 
 class Spectrum(NamedTuple):
@@ -54,7 +55,7 @@ def differentiable(
     pencil: Operators,
     problem: Eigenproblem,
     ritz: Ritz,
-    rest: Spectrum | Resolvent | None,
+    rest: Spectrum | Inverse | None,
     tied: Bool[Array, " k"] | None,
     failed: Bool[Array, ""],
 ) -> Subspace:
@@ -64,7 +65,8 @@ def differentiable(
     clusters = ritz.clusters(problem)
     each = failed | jnp.any(clusters & tied, axis=1)
     undefined = Subspace(*[each] * 6, *[jnp.any(each)] * 2)
-    at = _Invariance(problem, ritz, rest, clusters, ~each)
+    negative = blocks.inners(ritz.vectors, problem.mass(ritz.vectors)) < 0
+    at = _Invariance(problem, ritz, rest, clusters, ~each, negative)
     return attach_derivative(pencil, _as_subspace(problem, ritz), at, failed, undefined)
 
 
@@ -76,7 +78,7 @@ def _as_subspace(problem: Eigenproblem, ritz: Ritz) -> Subspace:
 
 @filter_custom_jvp
 def _with_unknown_ties(
-    pencil: Operators, problem: Eigenproblem, ritz: Ritz, rest: Resolvent | None, failed: Array
+    pencil: Operators, problem: Eigenproblem, ritz: Ritz, rest: Inverse | None, failed: Array
 ) -> Subspace:
     """Finding the ties takes solves, which are traced only if a derivative is taken."""
     return _as_subspace(problem, ritz)
@@ -94,7 +96,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Subspace, Subspace]:
 
 
 def _ties(
-    problem: Eigenproblem, ritz: Ritz, resolvent: Resolvent | None, active: Bool[Array, ""]
+    problem: Eigenproblem, ritz: Ritz, resolvent: Inverse | None, active: Bool[Array, ""]
 ) -> Bool[Array, " k"]:
     """Which Ritz values the rest of the spectrum may share, by inverse iteration."""
     level = 2 * ritz.slack(problem)
@@ -119,9 +121,10 @@ class _Invariance(Linearisation[Operators, Subspace]):
 
     problem: Eigenproblem
     ritz: Ritz
-    rest: Spectrum | Resolvent | None
+    rest: Spectrum | Inverse | None
     clusters: Bool[Array, "k k"]
     defined: Bool[Array, " k"]
+    negative: Bool[Array, " k"]
 
     def equations(self, data: Operators, answer: Subspace) -> tuple[Block, Block]:
         # At second order, the tangents of the other columns are NaN.
@@ -130,21 +133,21 @@ class _Invariance(Linearisation[Operators, Subspace]):
 
     def tangent(self, data: Operators, answer: Subspace, change: tuple[Block, Block]) -> Subspace:
         X, H, Q, L, d_AX, d_BX = map(self._masked, (*answer[:4], *change))
-        BX = X if data.B is None else data.B(X, hermitian=True)
+        BX = X if data.B is None else data.B(X, hermitian=True) * self._signs()
 
         def linearised(Z: Block) -> Block:
-            along = blocks.gram(BX, Z)
+            along = self._within(blocks.gram(BX, Z))
             AZ, BZ = data.apply(Z - blocks.mix(X, along))
             force = AZ - blocks.mix(BZ, H)
-            return force + blocks.mix(BX, along - blocks.gram(X, force))
+            return force + blocks.mix(BX, along - self._within(blocks.gram(X, force)))
 
         d_residual = d_AX if data.B is None else d_AX - blocks.mix(d_BX, H)
-        d_H = blocks.gram(X, d_residual)
+        d_H = self._within(blocks.gram(X, d_residual))
         d_X = hermitian_solve(linearised, blocks.mix(BX, d_H) - d_residual, self._solve)
         if data.B is not None:
-            stretch = blocks.hermitian_part(blocks.gram(X, d_BX))
+            stretch = blocks.hermitian_part(self._within(blocks.gram(X, d_BX))) * self._signs()
             d_X -= blocks.mix(X, stretch / 2)
-            d_H += (matmul(stretch, H) - matmul(H, stretch)) / 2
+            d_H = d_H * self._signs() + (matmul(stretch, H) - matmul(H, stretch)) / 2
         d_H = blocks.hermitian_part(d_H)
 
         turned = matmul(Q.conj().T, matmul(d_H, Q))
@@ -160,6 +163,15 @@ class _Invariance(Linearisation[Operators, Subspace]):
             d_V += blocks.mix(X, d_Q)
         return Subspace(d_X, d_H, d_Q, d_L, jnp.diagonal(d_L).real, d_V, d_X, d_H)
 
+    def _signs(self) -> PerColumn:
+        return jnp.where(self.negative, -1, 1).astype(self.ritz.values.dtype)
+
+    def _within(self, matrix: Small, otherwise: Small | int = 0) -> Small:
+        """The entries between vectors of one sign."""
+        if self.problem.B is None:
+            return matrix
+        return jnp.where(self.negative[:, None] == self.negative, matrix, otherwise)
+
     def _masked(self, X: Block) -> Block:
         return blocks.select_columns(self.defined, X, zeros_like(X))
 
@@ -174,7 +186,8 @@ class _Invariance(Linearisation[Operators, Subspace]):
         problem, ritz = self.problem, self.ritz
         # A cotangent is arbitrary, on the fixed entries too.
         rhs = self._masked(on_free(problem.A.free, rhs))
-        weights = jnp.where(self.defined[:, None], 1, self._inverse_gaps())
+        outside = self._inverse_gaps() * self._signs()[:, None]
+        weights = self._within(jnp.where(self.defined[:, None], 1, outside), outside)
         Z = blocks.mix(ritz.vectors, weights * blocks.gram(ritz.vectors, rhs))
         if isinstance(self.rest, Spectrum):
             along = blocks.gram(self.rest.vectors, problem.space.flatten(rhs))
@@ -190,5 +203,5 @@ class _Invariance(Linearisation[Operators, Subspace]):
             requested = jnp.minimum(problem.tolerance.rtol * given, backward * found)
             return jnp.maximum(requested, rounding * found)
 
-        outside, solved, _ = solve_on_complement(problem, ritz, self.rest, ritz.values, rhs, goal)
-        return self._masked((Z + outside) * jnp.where(solved, 1, jnp.nan))
+        found, solved, _ = solve_on_complement(problem, ritz, self.rest, ritz.values, rhs, goal)
+        return self._masked((Z + found) * jnp.where(solved, 1, jnp.nan))

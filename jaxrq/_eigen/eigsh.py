@@ -1,6 +1,6 @@
 """A few eigenpairs of a large Hermitian operator, from a cold start."""
 
-from typing import Literal
+from typing import Literal, TypeAlias, get_args
 
 import equinox as eqx
 import jax
@@ -13,16 +13,20 @@ from .._core.options import FixedLike, Options, check_key, static_count, static_
 from .._core.results import Diagnosis, Failure, Status, any_failure
 from .._core.space import seed_of
 from .._linalg.definite import DENSE_UP_TO
+from .._linalg.factor.analysis import check_factorable, pays_to_factorise
 from .._operators.convert import OperatorLike
-from .inputs import Arguments, check_arguments, check_count
+from .inputs import Arguments, check_arguments, check_count, check_method
 from .reduction import reduce_to_unit_scale
 from .ritz import Kind, Target
 from .shifted import band_resolvent
 from .solution import Controls, EigenSolution, conclude
 from .solvers.chebyshev import Chebyshev
 from .solvers.dense import solve_densely
+from .solvers.factorized import solve_by_factors
 from .solvers.lobpcg import LOBPCG, EndFirst
 from .solvers.search import Method, search
+
+Path: TypeAlias = Literal["dense", "factorize", "iterate"]
 
 _KINDS: dict[str, Kind] = {"LM": "far", "SM": "near", "SA": "low", "LA": "high"}
 _FROM_SCIPY = {
@@ -46,6 +50,7 @@ def eigsh(
     preconditioner: OperatorLike | None = None,
     X0: PyTree | None = None,
     like: PyTree | None = None,
+    method: Path | None = None,
     dense: bool | None = None,
     key: PRNGKeyArray | None = None,
     rtol: RealLike | None = None,
@@ -67,22 +72,28 @@ def eigsh(
         which: "LM" and "SM" for the largest and smallest in magnitude, "LA" and "SA" for the
             highest and lowest.
         sigma: Asks for the eigenvalues nearest to it, and goes with "LM" alone. It may be traced.
-        B: A positive definite operator. The identity by default.
+        B: A positive definite operator. The identity by default. With a factorisation it may be
+            semidefinite, or indefinite beside a definite `A`. "SA" and "LA" then ask for the
+            eigenvalues that have `v'Bv > 0`, such as the least positive buckling loads.
         fixed: A boolean mask, or indices, of entries to hold at zero.
         preconditioner: For "SM" and `sigma`, an approximate inverse of `A - sigma B`. Otherwise it
             must be positive definite: for "SA", an approximate inverse of `A - s B` with s below
             the spectrum.
         X0: A start, such as earlier `eigenvectors`: one vector or any number of columns.
         like: An example vector or pytree, which gives structure and dtype where `A` is a function.
-        dense: Whether to compute the whole spectrum. By default that happens up to 256 unknowns,
-            for k above n / 8, and for the interior of a dense array's spectrum.
+        method: "dense" computes the whole spectrum, "factorize" is shift-and-invert with a proof by
+            inertia, and "iterate" takes products alone. The default is "dense" up to 256 unknowns,
+            for k above n / 8, and for the interior of a dense array's spectrum. It is "factorize"
+            for "SA", "SM" and `sigma` where the sparse pattern makes that pay and there is no
+            preconditioner.
+        dense: `True` is `method="dense"`, and `False` is `method="iterate"`.
         key: The key for the random starts. The default is a fixed one.
         rtol: Each pair needs `|Av - lam Bv| <= atol + rtol * scale * |Bv|`, or a residual at
             rounding level. `scale` is at most the smaller of `|lam|` and the width of the
             spectrum. The default is 1e-10 in double precision and 1e-5 in single.
         atol: See `rtol`.
-        max_steps: The limit on Rayleigh-Ritz steps. The default is 10,000 with `B` or a
-            preconditioner, and otherwise 300, which are much longer steps.
+        max_steps: The limit on Rayleigh-Ritz steps. The default is 10,000 for iterating with `B`
+            or a preconditioner, and otherwise 300, which are much longer steps.
         throw: Whether a failure raises. Otherwise only `status` and `success` tell of it.
         history: Whether to record the residual and the sum of the eigenvalues at each step.
         progress: Whether to print the residual to standard error as the solve goes.
@@ -103,13 +114,30 @@ def eigsh(
     check_count(k, "`k`", arguments.space, fixed)
     options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     check_key(key)
-    size = arguments.space.size
-    if dense is None:
-        interior = arguments.A._is_array and target.kind == "near"
-        dense = interior or size <= max(DENSE_UP_TO, 8 * k)
-    settings = k, target, static_flag(dense, "dense"), options, key
+    settings = k, target, _choose_method(method, dense, arguments, k, target), options, key
     throw = static_flag(throw, "throw")
-    return run_compiled("eigsh", _solve, size, arguments, *settings, throw=throw)
+    return run_compiled("eigsh", _solve, arguments.space.size, arguments, *settings, throw=throw)
+
+
+def _choose_method(
+    method: Path | None, dense: bool | None, arguments: Arguments, k: int, target: Target
+) -> Path:
+    check_method(method, get_args(Path))
+    A, B, size, interior = arguments.A, arguments.B, arguments.space.size, target.kind == "near"
+    if dense is not None:
+        if method is not None:
+            raise ValueError("Pass `method` or `dense`, not both.")
+        return "dense" if static_flag(dense, "dense") else "iterate"
+    if method == "factorize":
+        if target.kind == "far":
+            raise ValueError('`method="factorize"` needs `sigma`, or a `which` other than "LM".')
+        check_factorable(A, B, size)
+    if method is not None:
+        return method
+    if (A._is_array and interior) or size <= max(DENSE_UP_TO, 8 * k):
+        return "dense"
+    suits = target.kind in ("low", "near") and arguments.preconditioner is None
+    return "factorize" if suits and pays_to_factorise(A, B, interior=interior) else "iterate"
 
 
 def _check_target(which: object, sigma: object) -> Target:
@@ -129,14 +157,20 @@ def _solve(
     arguments: Arguments,
     k: int,
     target: Target,
-    dense: bool,
+    path: Path,
     options: Options,
     key: PRNGKeyArray | None,
 ) -> tuple[EigenSolution, Diagnosis]:
     alone = arguments.B is None and arguments.preconditioner is None
     filtered = alone and (target.kind != "near" or arguments.A._bands() is None)
     problem, pencil, X0, failures = reduce_to_unit_scale(
-        arguments, k, options, seed_of(key), factorise=dense, find_ends=filtered and not dense
+        arguments,
+        k,
+        options,
+        seed_of(key),
+        factorise=path == "dense",
+        find_ends=filtered and path == "iterate",
+        check_mass=path != "factorize",
     )
     target = jax.lax.stop_gradient(target)
     if eqx.is_array(target.centre):
@@ -145,15 +179,18 @@ def _solve(
     target = target.in_units_of(problem)
 
     # A step of LOBPCG takes three block products, and one of the filter up to thousands.
-    default = 300 if alone else 10_000
+    default = 300 if alone or path == "factorize" else 10_000
     max_steps = default if options.max_steps is None else options.max_steps
     controls = Controls("eigsh", options, max_steps, ~any_failure(failures))
-    if dense:
+    X0 = jax.lax.stop_gradient(X0)
+    if path == "dense":
         outcome = solve_densely(problem, target, k, controls)
+    elif path == "factorize":
+        outcome = solve_by_factors(problem, target, k, X0, controls)
     else:
         resolvent = band_resolvent(problem)
         method: type[Method] = Chebyshev if filtered else LOBPCG
         if target.kind == "near" and resolvent is None and problem.preconditioner is None:
             method = EndFirst
-        outcome = search(method(problem, target, k, resolvent), jax.lax.stop_gradient(X0), controls)
+        outcome = search(method(problem, target, k, resolvent), X0, controls)
     return conclude(problem, pencil, outcome, controls, failures)

@@ -52,6 +52,12 @@ def check_arguments(
     return Arguments(fitted[0], fitted[1], fitted[2], space, given, fixed, X0)
 
 
+def check_method(method: object, known: tuple[str, ...]) -> None:
+    if method is not None and (not isinstance(method, str) or method not in known):
+        names = ", ".join(f'"{name}"' for name in known)
+        raise ValueError(f"`method` must be one of {names} or None, but is {method!r}.")
+
+
 def check_count(count: int, name: str, space: Space, fixed: FixedLike | None) -> None:
     """Whether `count` vectors fit. A traced `fixed` is judged when its values are known."""
     available = space.size

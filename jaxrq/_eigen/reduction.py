@@ -161,8 +161,12 @@ def reduce_to_unit_scale(
     *,
     factorise: bool,
     find_ends: bool = False,
+    check_mass: bool = True,
 ) -> Reduced:
-    """The problem of finding `count` eigenpairs. A large B is factorised only with `factorise`."""
+    """The problem of finding `count` eigenpairs.
+
+    B is tested for definiteness with `check_mass`, and a large one is made dense with `factorise`.
+    """
     space, dtype, free = arguments.space, arguments.working_dtype(), None
     tolerance = options.tolerance(dtype)
     failures = [tolerance.failure()]
@@ -219,13 +223,14 @@ def reduce_to_unit_scale(
     if arguments.preconditioner is not None:
         preconditioner = scale("preconditioner", arguments.preconditioner, False)[0]
 
-    if B is not None and (factorise or B.operator._is_array or space.size <= DENSE_UP_TO):
-        matrix = B.operator._matrix(space.size, dtype) * B.factor
+    tested = B if check_mass else None
+    if tested and (factorise or tested.operator._is_array or space.size <= DENSE_UP_TO):
+        matrix = tested.operator._matrix(space.size, dtype) * tested.factor
         cholesky, indefinite = factorise_mass(matrix, free, None)
         failures += indefinite
-    elif B is not None:
+    elif tested:
         start = on_free(free, space.random(seed + np.uint32(4), dtype))
-        failures += probe_mass(B.mv, sizes, start, ~any_failure(failures))
+        failures += probe_mass(tested.mv, sizes, start, ~any_failure(failures))
 
     rows, products = _row_scales(A, probes, shift * A.factor, norm, of_A.typical_row)
     problem = Eigenproblem(

@@ -73,7 +73,8 @@ def _enclosure(problem: Eigenproblem) -> tuple[Real, Real]:
 class Ritz(NamedTuple):
     """Approximate eigenpairs with `X'BX = I`. Where the space has no room, a column is zero.
 
-    Only `evaluate` makes them, from fresh products, so a solver cannot misjudge its own answer.
+    Only `evaluate` makes them, from fresh products, so a solver cannot misjudge its own answer. An
+    indefinite B can put -1 on that diagonal, and `images_under_B` then has those signs too.
 
     Attributes:
         images_under_B: `B X`, or `None` for B = I.
@@ -162,8 +163,9 @@ class Ritz(NamedTuple):
 def evaluate(problem: Eigenproblem, X: Block, values: PerColumn | None = None) -> Ritz:
     """The pairs `(values, X)`, by default with Rayleigh quotients. It takes one block product."""
     AX, BX = problem.A(X), problem.mass(X)
+    masses = blocks.inners(X, BX)
     if values is None:
-        values = blocks.inners(X, AX) * reciprocal(blocks.inners(X, BX))
+        values = blocks.inners(X, AX) * reciprocal(masses)
     R, value = AX - BX * values, jnp.abs(values + problem.offset)
     errors, sizes = blocks.lengths(R), blocks.lengths(X)
 
@@ -186,7 +188,7 @@ def evaluate(problem: Eigenproblem, X: Block, values: PerColumn | None = None) -
     allowed = problem.share * jnp.sqrt(value) + 8 * rounding_level(scaled_sizes)
     excess = jnp.where(errors < problem.tolerance.atol, 0, scaled_errors * reciprocal(allowed))
     measures = errors, sizes, requested, rounding, scaled_errors, scaled_sizes, excess
-    return Ritz(values, X, problem.B and BX, R, *measures)
+    return Ritz(values, X, problem.B and BX * jnp.sign(masses), R, *measures)
 
 
 def rayleigh_ritz(

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,10 +11,12 @@ from jaxtyping import Array, Bool, Inexact
 
 from .._core.blocks import Block, PerColumn
 from .._core.dtypes import epsilon
+from .._core.lanes import only_if
 from .._core.space import Space
-from .._core.vectors import Real, Same, least_entry
+from .._core.vectors import Real, least_entry
 from .._linalg.bands import solve_shifted
 from .._linalg.definite import Cholesky
+from .._linalg.factor.shifted_matrix import Factor, ShiftedMatrix
 from .._linalg.householder import Rotation, tridiagonalise
 from .._linalg.minres import Goal, Solved, minres
 from .._operators.measure import on_free
@@ -67,9 +70,32 @@ class Resolvent(eqx.Module):
         return self.space.unflatten(on_free(self.free, X))
 
 
-def only_if(condition: Bool[Array, ""], function: Callable[[Same], Same], x: Same) -> Same:
-    """`function(x)` or x. Under `vmap` the branches of a `cond` would all run, and at once."""
-    return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], function(s[1])), (condition, x))[1]
+class SharedFactor(NamedTuple):
+    """One factor of `A - s B`, which stands in for the resolvent at all shifts near s."""
+
+    matrices: ShiftedMatrix
+    factor: Factor
+
+    def __call__(self, shifts: PerColumn, R: Block) -> Block:
+        space = Space.of_columns(R)
+        return space.unflatten(self.matrices.inverse(self.factor, space.flatten(R)))
+
+
+Inverse: TypeAlias = Resolvent | SharedFactor
+
+
+def shifted_matrices(problem: Eigenproblem) -> ShiftedMatrix:
+    A, B = problem.A, problem.B and problem.B.operator
+    return ShiftedMatrix.of(A.operator, B, A.free, problem.space.size, problem.dtype)
+
+
+def factorise_pencil(
+    problem: Eigenproblem, matrices: ShiftedMatrix, a: Real, b: Real, nudge: Real | float = 0.0
+) -> Factor:
+    """The factor of `a A + b B`, for the operators at unit scale."""
+    return matrices.factorise(
+        a * problem.A.factor, b if problem.B is None else b * problem.B.factor, nudge
+    )
 
 
 def band_resolvent(problem: Eigenproblem) -> Resolvent | None:
@@ -115,7 +141,7 @@ def _least(problem: Eigenproblem) -> Real:
 def solve_on_complement(
     problem: Eigenproblem,
     ritz: Ritz,
-    resolvent: Resolvent | None,
+    resolvent: Inverse | None,
     shifts: PerColumn,
     rhs: Block,
     goal: Goal,

@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._core import blocks
 from .._core.blocks import Block
 from .._core.options import Options
-from .._core.results import Diagnosis, Failure, History, Solution, report_progress
+from .._core.results import Diagnosis, Failure, History, Solution, any_failure, report_progress
 from .._core.vectors import as_pytree
 from .derivative import Spectrum, differentiable
 from .reduction import Eigenproblem, Operators
 from .ritz import Ritz
-from .shifted import Resolvent
+from .shifted import Inverse
 from .verification import accuracy_failures
 
 
@@ -28,10 +28,13 @@ class EigenSolution(Solution):
     Attributes:
         eigenvalues: Ascending.
         eigenvectors: Along the last axis, with `V'BV = I` and each largest entry real and positive.
+            With an indefinite `B`, the vector of a negative eigenvalue has `v'Bv = -1`.
         basis: A basis X of their span, for a loss that does not depend on which basis it is.
-        projected: `X'AX`.
+        projected: The H of `A X = B X H`, which is `X'AX` where `X'BX = I`.
         repeated: Which eigenvalues equal another of these, to their accuracy. The vector of such
             a one has no derivative by itself, but only the span of all the copies.
+        proved: Whether a full decomposition or inertia shows that these are the pairs asked for.
+            Otherwise that was checked from a random start, or by `grqi` not at all.
         num_matvecs: The number of products with `A`, one for each column of a block.
     """
 
@@ -41,6 +44,7 @@ class EigenSolution(Solution):
     projected: Inexact[Array, "*lanes k k"]
     repeated: Bool[Array, "*lanes k"]
     num_matvecs: Int[Array, "*lanes"]
+    proved: Bool[Array, "*lanes"]
 
     def __iter__(self) -> Iterator[Array | Block]:
         return iter((self.eigenvalues, self.eigenvectors))
@@ -85,14 +89,18 @@ class Outcome(NamedTuple):
         tied: Which of them could give way to an eigenvalue outside. `None` if that is unknown.
         rest: What is known of the rest of the spectrum, which derivatives use.
         failures: Reasons to doubt that these are the pairs asked for.
+        proves: Whether without them that is certain.
+        faults: What it found wrong with the input.
     """
 
     ritz: Ritz
     tied: Bool[Array, " k"] | None
-    rest: Spectrum | Resolvent | None
+    rest: Spectrum | Inverse | None
     out_of_steps: Bool[Array, ""]
     failures: list[Failure]
     log: Log
+    proves: bool = False
+    faults: tuple[Failure, ...] = ()
 
 
 def conclude(
@@ -103,13 +111,19 @@ def conclude(
     input_failures: list[Failure],
 ) -> tuple[EigenSolution, Diagnosis]:
     """Verify, attach the derivative, and return to the caller's units."""
-    ritz, log, rejected = outcome.ritz, outcome.log, ~controls.active
+    ritz, log, rejected = (
+        outcome.ritz,
+        outcome.log,
+        ~controls.active | any_failure([*outcome.faults]),
+    )
     inaccurate = accuracy_failures(problem, ritz, outcome.out_of_steps)
-    diagnosis = Diagnosis.of([*input_failures, *inaccurate, *outcome.failures])
+    diagnosis = Diagnosis.of([*input_failures, *outcome.faults, *inaccurate, *outcome.failures])
 
     ritz = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), ritz)
     X = blocks.with_positive_peaks(ritz.vectors)
-    ritz = ritz._replace(vectors=X, images_under_B=problem.B and problem.B(X))
+    if (BX := problem.B and problem.B(X)) is not None:
+        BX *= jnp.sign(blocks.inners(X, BX))
+    ritz = ritz._replace(vectors=X, images_under_B=BX)
     found = differentiable(pencil, problem, ritz, outcome.rest, outcome.tied, diagnosis.failed)
     eigenvectors = found.eigenvectors
     if jnp.issubdtype(problem.dtype, jnp.complexfloating):
@@ -132,6 +146,7 @@ def conclude(
         num_steps=jnp.where(rejected, 0, log.num_steps),
         num_matvecs=problem.num_matvecs + log.num_matvecs,
         history=log.history,
+        proved=outcome.proves & ~diagnosis.failed,
     )
     return solution, diagnosis
 

@@ -48,8 +48,8 @@ def accuracy_failures(
         *unconverged(
             worst == 2,
             out_of_steps,
-            remedy="Raise `max_steps` or `rtol`, pass a `preconditioner`, or raise `k` to hold a "
-            "tight cluster whole.",
+            remedy='For a stiff matrix pass `method="factorize"`, and for a function a '
+            "`preconditioner`. Or raise `max_steps`, `rtol`, or `k` to hold a tight cluster whole.",
             cause="Products may be inexact, or a start may lie midway between two subspaces. "
             "Raise `rtol`, or move it.",
         ),

@@ -10,6 +10,7 @@ from jaxtyping import Array, Inexact, Shaped
 
 from .._core.dtypes import Numbers, as_numbers, has_own_precision, working_dtype
 from .base import Columns, LinearMap
+from .layouts import Pattern, pattern_of_bands
 
 # Unrolling more bands than this takes longer to compile than it saves.
 _MAX_UNROLLED = 16
@@ -30,6 +31,13 @@ class _BandMatrix(LinearMap):
 
     def _product(self, x: Columns) -> Columns:
         return _band_product(self._bands().astype(x.dtype), x)
+
+    def _pattern(self) -> Pattern:
+        return pattern_of_bands(*jax.eval_shape(lambda self: self._bands(), self).shape)
+
+    def _values_at(self, slots: Array, rows: Array, columns: Array) -> Shaped[Array, " entries"]:
+        bands = self._bands()
+        return jnp.append(bands, bands.conj()).at[slots].get(mode="fill", fill_value=0)
 
     def _off_diagonal(self) -> "Banded":
         return Banded(self._bands().at[0].set(0))

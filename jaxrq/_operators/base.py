@@ -13,6 +13,7 @@ from .._core.blocks import Block
 from .._core.dtypes import Numbers, as_numbers, epsilon, real_dtype, single_dtype, working_dtype
 from .._core.space import Space
 from .._core.vectors import Real, Vector
+from .layouts import Pattern, take
 
 Columns = Inexact[Array, " n *block"]
 
@@ -164,6 +165,14 @@ class LinearMap(Operator):
     def _matrix(self, size: int, dtype: np.dtype) -> Inexact[Array, "n n"]:
         return self._product(jnp.eye(size, dtype=dtype))
 
+    def _pattern(self) -> Pattern | None:
+        """Where its entries stand, if it is sparse and that is known on the host."""
+        return None
+
+    def _values_at(self, slots: Array, rows: Array, columns: Array) -> Shaped[Array, " entries"]:
+        """The values of these entries of its `_pattern`. A slot past the last stands for a zero."""
+        raise NotImplementedError
+
     def _bands(self) -> Shaped[Array, "bands n"] | None:
         """The lower bands with zeros past their ends, if this is known to be a band matrix."""
         return None
@@ -214,6 +223,13 @@ class Congruent(LinearMap):
 
     def _product(self, x: Columns) -> Columns:
         return self._apply(x) if x.ndim == 1 else jax.vmap(self._apply, 1, 1)(x)
+
+    def _pattern(self) -> Pattern | None:
+        return self.operator._pattern()
+
+    def _values_at(self, slots: Array, rows: Array, columns: Array) -> Shaped[Array, " entries"]:
+        values = self.operator._values_at(slots, rows, columns)
+        return take(self.weights, rows) * values * take(self.weights, columns)
 
     def _in_single(self, unit: Real) -> None:
         return None

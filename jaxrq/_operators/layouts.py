@@ -10,6 +10,7 @@ import functools
 import hashlib
 import operator
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,6 +23,8 @@ from .._core.dtypes import working_dtype
 # Unrolling more than this takes longer to compile than it saves.
 _MAX_DIAGONALS = 32
 _MAX_WIDTH = 16
+MAX_BANDWIDTH = 8
+"""A sparse matrix with a wider band is mostly zeros, which a band solver would fill in."""
 # Costs in units of one gathered entry, from timings on a CPU.
 _DIAGONAL_ENTRY_COST = 0.4
 _SEGMENT_COST = 2.0
@@ -44,6 +47,10 @@ class Layout(eqx.Module):
     def product(
         self, data: Inexact[Array, "..."], x: Inexact[Array, " columns *block"]
     ) -> Inexact[Array, " rows *block"]: ...
+
+    def pattern(self) -> "Pattern | None":
+        """Where the arranged values stand, if that is known on the host."""
+        return None
 
 
 class Table:
@@ -72,6 +79,18 @@ class Table:
         return jax.lax.optimization_barrier(jnp.asarray(self.indices))
 
 
+class Pattern(NamedTuple):
+    """The distinct entries of a matrix, and the slot of each among an operator's flat values.
+
+    A `stencil` is that of a second-order equation on a grid of two or three dimensions.
+    """
+
+    rows: Table
+    columns: Table
+    slots: Table
+    stencil: bool = False
+
+
 class Diagonals(Layout):
     """One row of values for each occupied diagonal. The product reads no indices."""
 
@@ -81,6 +100,9 @@ class Diagonals(Layout):
 
     def arrange(self, values: Shaped[Array, " entries"]) -> Shaped[Array, "diagonals rows"]:
         return _fill(values, self.slots, (len(self.offsets), self.shape[0]))
+
+    def pattern(self) -> Pattern:
+        return _pattern_of_diagonals(self.slots, self.offsets, self.shape[0])
 
     def on_diagonal(self) -> Bool[Array, "diagonals 1"]:
         return jnp.array(self.offsets)[:, None] == 0
@@ -110,6 +132,9 @@ class Segments(Layout):
     def arrange(self, values: Shaped[Array, " entries"]) -> Shaped[Array, "segments width"]:
         return _fill(values, self.slots, self.columns.indices.shape)
 
+    def pattern(self) -> Pattern:
+        return _pattern_of_segments(self.slots, self.columns, self.rows)
+
     def on_diagonal(self) -> Bool[Array, "segments width"]:
         columns = self.columns.load()
         rows = jnp.arange(len(columns)) if self.rows is None else self.rows.load()
@@ -120,7 +145,7 @@ class Segments(Layout):
     ) -> Inexact[Array, " rows *block"]:
         columns = self.columns.load()
         # Unrolled, this is one kernel that reads two streams. A sum over the axis is far slower.
-        sums = _total(_times(data[:, k], _take(x, columns[:, k])) for k in range(data.shape[1]))
+        sums = _total(_times(data[:, k], take(x, columns[:, k])) for k in range(data.shape[1]))
         if self.rows is None:
             return sums
         return jax.ops.segment_sum(
@@ -179,6 +204,32 @@ def choose_layout(row_table: Table, column_table: Table, shape: tuple[int, int])
     return Segments(shape, Table(slots[entry]), Table(table), scattered)
 
 
+@functools.lru_cache(maxsize=8)
+def _pattern_of_diagonals(given: Table, offsets: tuple[int, ...], size: int) -> Pattern:
+    slots = np.flatnonzero(np.bincount(given.indices))
+    diagonal, rows = np.divmod(slots, size)
+    stencil = len(offsets) <= 7 and max(map(abs, offsets)) > MAX_BANDWIDTH
+    return Pattern(Table(rows), Table(rows + np.array(offsets)[diagonal]), Table(slots), stencil)
+
+
+@functools.lru_cache(maxsize=8)
+def _pattern_of_segments(given: Table, columns: Table, owners: Table | None) -> Pattern:
+    slots = np.flatnonzero(np.bincount(given.indices))
+    segments = slots // columns.indices.shape[1]
+    rows = segments if owners is None else owners.indices[segments]
+    return Pattern(Table(rows), Table(columns.indices.ravel()[slots]), Table(slots))
+
+
+@functools.lru_cache(maxsize=8)
+def pattern_of_bands(count: int, size: int) -> Pattern:
+    """For the lower bands of `Banded`, followed by their conjugates."""
+    offsets, columns = np.nonzero(np.arange(count)[:, None] + np.arange(size) < size)
+    rows, slots, off = columns + offsets, offsets * size + columns, offsets > 0
+    mirrored = (rows, columns[off]), (columns, rows[off]), (slots, slots[off] + count * size)
+    a, b, c = (Table(np.concatenate(pair)) for pair in mirrored)
+    return Pattern(a, b, c)
+
+
 def _segment_cost(lengths: Int[np.ndarray, " rows"], width: int) -> float:
     segments = int(np.maximum(1, -(-lengths // width)).sum())
     return segments * (width + (_SEGMENT_COST if segments > len(lengths) else 0.0))
@@ -191,7 +242,7 @@ def _fill(values: Array, slots: Table, shape: tuple[int, ...]) -> Array:
     return data.reshape(shape)
 
 
-def _take(x: Array, indices: Array) -> Array:
+def take(x: Array, indices: Array) -> Array:
     return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

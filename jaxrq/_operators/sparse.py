@@ -12,10 +12,7 @@ from jaxtyping import Array, Float, Inexact, Shaped
 
 from .._core.dtypes import Numbers, as_numbers, is_traced, working_dtype
 from .base import LinearMap
-from .layouts import Coordinates, Diagonals, Layout, Table, choose_layout
-
-# A wider band is mostly zeros, which a direct solve would fill in.
-_MAX_BANDWIDTH = 8
+from .layouts import MAX_BANDWIDTH, Coordinates, Diagonals, Layout, Pattern, Table, choose_layout
 
 
 class Sparse(LinearMap):
@@ -104,9 +101,15 @@ class Sparse(LinearMap):
         (transposed,) = jax.linear_transpose(self._product, x)(x.conj())
         return (self._product(x) + transposed.conj()) / 2
 
+    def _pattern(self) -> Pattern | None:
+        return self.layout.pattern()
+
+    def _values_at(self, slots: Array, rows: Array, columns: Array) -> Shaped[Array, " entries"]:
+        return self.data.ravel().at[slots].get(mode="fill", fill_value=0)
+
     def _bands(self) -> Shaped[Array, "bands n"] | None:
         layout = self.layout
-        if not isinstance(layout, Diagonals) or max(map(abs, layout.offsets)) > _MAX_BANDWIDTH:
+        if not isinstance(layout, Diagonals) or max(map(abs, layout.offsets)) > MAX_BANDWIDTH:
             return None
         upper = dict(zip(layout.offsets, self.data.conj(), strict=True))
         offsets = range(max(map(abs, layout.offsets)) + 1)

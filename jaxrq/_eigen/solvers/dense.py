@@ -76,7 +76,9 @@ def solve_densely(problem: Eigenproblem, target: Target, k: int, controls: Contr
     log = log._replace(num_steps=jnp.int32(min(1, controls.max_steps)))
     message = "The problem is too badly scaled for this precision to order its small eigenvalues."
     failures = [Failure(unsure, Status.unverified, message)]
-    return Outcome(wanted, tied, Spectrum(values[k:], V[:, k:]), jnp.array(False), failures, log)
+    return Outcome(
+        wanted, tied, Spectrum(values[k:], V[:, k:]), jnp.array(False), failures, log, proves=True
+    )
 
 
 def _improve(problem: Eigenproblem, spectrum: Spectrum, chosen: Bool[Array, " n"]) -> Array:

@@ -18,12 +18,13 @@ from jaxtyping import Array, Bool, Int
 
 from ..._core import blocks
 from ..._core.blocks import Block, PerColumn
+from ..._core.lanes import only_if
 from ..._core.vectors import Real, matmul, reciprocal, select
 from ..._linalg.minres import Solved, minres
 from ..._linalg.orthonormal import orthonormalise
 from ..reduction import Eigenproblem
 from ..ritz import Ritz, evaluate, rayleigh_ritz
-from ..shifted import Resolvent, only_if, solve_on_complement
+from ..shifted import Resolvent, solve_on_complement
 from ..solution import Controls, Log, Outcome
 
 # The sine of the largest angle of a step that is trusted.

@@ -15,11 +15,12 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from ..._core import blocks
 from ..._core.blocks import Block, PerColumn, Small
 from ..._core.dtypes import epsilon
+from ..._core.lanes import only_if
 from ..._core.vectors import Real, matmul, reciprocal, select, zeros_like
 from ..._linalg.minres import minres
 from ..._linalg.orthonormal import orthonormalise
 from ..ritz import Ritz, congruent, set_aside, small_eigenpairs
-from ..shifted import only_if, solve_on_complement
+from ..shifted import solve_on_complement
 from .chebyshev import Chebyshev
 from .search import Method, Missed
 

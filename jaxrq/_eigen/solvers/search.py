@@ -66,7 +66,8 @@ class _State(NamedTuple):
 
 def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
     problem, target, k = method.problem, method.target, method.k
-    start = _start(problem, k, X0)
+    # Columns that fill a vector register cost next to nothing.
+    start = starting_block(problem, k, X0, 1 if problem.single is None else 8)
     width = blocks.width(start)
 
     def step(old: _State) -> _State:
@@ -115,23 +116,25 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
     end = jax.lax.while_loop(lambda state: state.phase <= _REFUTED, step, first)
 
     gaps, slack = gaps_to_guards(problem, target, end.ritz, k)
-    found = end.ritz.first(k), gaps <= 2 * slack
-    if target.kind == "high":
-        found = blocks.columns(found, slice(None, None, -1))
-    elif target.kind != "low":
-        found = reorder(found, jnp.argsort(found[0].values))
+    found = ascending(target, end.ritz.first(k), gaps <= 2 * slack)
     out_of_steps = end.log.num_steps >= controls.max_steps
     return Outcome(*found, method.resolvent, out_of_steps, _doubts(end.phase), end.log)
 
 
-def _start(problem: Eigenproblem, k: int, X0: Block | None) -> Block:
-    """The given columns, and random ones up to the width of the block."""
+def ascending(
+    target: Target, ritz: Ritz, tied: Bool[Array, " k"]
+) -> tuple[Ritz, Bool[Array, " k"]]:
+    """From the order of rank."""
+    if target.is_end:
+        return blocks.columns((ritz, tied), slice(None, None, target.sign))
+    return reorder((ritz, tied), jnp.argsort(ritz.values))
+
+
+def starting_block(problem: Eigenproblem, k: int, X0: Block | None, multiple: int) -> Block:
+    """The given columns, and random ones up to a width that is such a `multiple`."""
     given = 0 if X0 is None else blocks.width(X0)
     width = max(k + max(_LEAST_GUARDS, k // 2), given + 2)
-    if problem.single is not None:
-        # Columns that fill a vector register cost next to nothing.
-        width += -width % 8
-    width = min(width, problem.space.size)
+    width = min(width + -width % multiple, problem.space.size)
     start, given = problem.random(0, width), min(given, width)
     if X0 is None:
         return start
@@ -150,7 +153,8 @@ def _doubts(phase: Int[Array, ""]) -> list[Failure]:
         Failure(
             phase != _PASSED,
             Status.unverified,
-            "Eigenpairs were found, but the check that none was missed did not finish. Raise "
-            "`max_steps`, pass a `preconditioner`, or choose a `k` that does not cut a cluster.",
+            "Eigenpairs were found, but the check that none was missed did not finish. Pass "
+            '`method="factorize"` or a `preconditioner`, raise `max_steps`, or choose a `k` that '
+            "does not cut a cluster.",
         ),
     ]

@@ -1,0 +1,142 @@
+"""What is worked out once for a pattern: whether to factorise it, and how."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from ..._operators.base import LinearMap
+from ..._operators.layouts import Pattern, Table
+from ..definite import DENSE_UP_TO
+from .fronts import find_fronts
+from .ordering import EliminationTree, Graph, as_graph, eliminate, level_sizes
+from .plan import Plan, make_plan
+
+MAX_ENTRIES = 2**29
+"""The most entries of a sparse factor. With its padding it then takes about 10 GB in float64."""
+
+MAX_FRONT = 2**14
+"""The most rows of a front, of which a few are held at once."""
+
+# The entries of the fronts in one step: what a CPU's cache holds, or what fills an accelerator.
+_STEP_ON_CPU, _STEP_ON_ACCELERATOR = 2**17, 2**25
+# A factorisation of this many operations takes less time than any iteration that might fail.
+_CHEAP = 1e9
+# Up to this size, ordering takes so little time that no estimate is made first.
+_ALWAYS_ORDERED = 20_000
+# An iteration is expected to cost this many operations for each entry and level of the graph.
+_OPERATIONS_OF_ITERATING = 3000
+
+
+class Entries(NamedTuple):
+    """The triangle that a plan reads, with the slot of each entry in A and in B, or one too far."""
+
+    plan: Plan
+    rows: Table
+    columns: Table
+    of_A: Table
+    of_B: Table | None
+
+
+class Analysis:
+    """The patterns of A and B together. Each stage is computed when it is first asked for."""
+
+    def __init__(self, A: Pattern, B: Pattern | None, size: int):
+        def numbered(pattern: Pattern, unit: complex) -> scipy.sparse.csr_array:
+            places = pattern.rows.indices, pattern.columns.indices
+            return scipy.sparse.csr_array(
+                (unit * (pattern.slots.indices + 1.0), places), (size, size)
+            )
+
+        # One sum joins the patterns and the diagonal, and keeps the slots as its two parts.
+        joined = numbered(A, 1) + scipy.sparse.eye_array(size, format="csr") / 2
+        self._hollow, self._has_B = joined.diagonal() < 1, B is not None
+        self._joined = (joined if B is None else joined + numbered(B, 1j)).tocoo()
+        self._size = size
+
+    @functools.cached_property
+    def _graph(self) -> Graph:
+        return as_graph(*self._joined.coords, self._size)
+
+    @functools.cached_property
+    def _levels(self) -> np.ndarray:
+        return level_sizes(self._graph)
+
+    @functools.cached_property
+    def tree(self) -> EliminationTree:
+        return eliminate(self._graph, self._hollow)
+
+    @property
+    def fits(self) -> bool:
+        return self.tree.entries <= MAX_ENTRIES and self.tree.below.max() <= MAX_FRONT
+
+    def pays(self, difficulty: float) -> bool:
+        """Whether factorising should beat an iteration that is this much slower than the usual."""
+        iterating = difficulty * _OPERATIONS_OF_ITERATING * self._joined.nnz * len(self._levels)
+        # The widest level parts the graph. The best separator is seldom below a quarter of it.
+        if self._size > _ALWAYS_ORDERED and (self._levels.max() / 4) ** 3 > max(iterating, _CHEAP):
+            return False
+        return self.fits and self.tree.operations <= max(iterating, _CHEAP)
+
+    @functools.cached_property
+    def entries(self) -> Entries:
+        if not self.fits:
+            raise ValueError(
+                f"The factor would have {self.tree.entries:,.0f} entries, "
+                f"{8e-9 * self.tree.entries:,.1f} GB in float64, and a dense front of "
+                f"{self.tree.below.max():,} rows. The limits are {MAX_ENTRIES:,} and "
+                f"{MAX_FRONT:,}. "
+                'Iterate instead: `method="iterate"`, or `solver=LOPCG()`, with a `preconditioner`.'
+            )
+        (rows, columns), numbers = self._joined.coords, self._joined.data
+        fronts = find_fronts(self.tree, rows, columns)
+        kept = np.flatnonzero(fronts.rank[rows] >= fronts.rank[columns])
+        rows, columns, numbers = rows[kept], columns[kept], numbers[kept]
+        step = _STEP_ON_CPU if jax.default_backend() == "cpu" else _STEP_ON_ACCELERATOR
+
+        def slots(numbers: np.ndarray) -> Table:
+            return Table(
+                np.where(numbers < 1, np.iinfo(np.int32).max, numbers - 1).astype(np.int32)
+            )
+
+        plan, of_B = make_plan(fronts, rows, columns, step), slots(numbers.imag)
+        return Entries(
+            plan, Table(rows), Table(columns), slots(numbers.real), of_B if self._has_B else None
+        )
+
+
+_analyse = functools.lru_cache(maxsize=4)(Analysis)
+
+
+def analyse(A: LinearMap, B: LinearMap | None) -> Analysis | None:
+    """The analysis, shared by equal patterns. It is `None` unless both have a pattern."""
+    of_A, of_B = A._pattern(), B and B._pattern()
+    if of_A is None or A.shape is None or (B is not None and of_B is None):
+        return None
+    return _analyse(of_A, of_B, A.shape[0])
+
+
+def pays_to_factorise(A: LinearMap, B: LinearMap | None, *, interior: bool = False) -> bool:
+    """The default choice, which rests on the patterns alone.
+
+    Iterations are at their best on a stencil, and at their worst with B or inside the spectrum.
+    """
+    pattern, hard = A._pattern(), interior or B is not None
+    if pattern is None or (pattern.stencil and not hard):
+        return False
+    analysis = analyse(A, B)
+    return analysis is not None and analysis.pays(10 if hard else 1)
+
+
+def check_factorable(A: LinearMap, B: LinearMap | None, size: int, name: str = "A") -> None:
+    """Refuse what could only be factorised by making a large operator dense."""
+    arrays = A._is_array and (B is None or B._is_array or B._pattern() is not None)
+    arrays |= B is not None and B._is_array and A._pattern() is not None
+    if size > DENSE_UP_TO and not arrays and analyse(A, B) is None:
+        raise ValueError(
+            f"Past {DENSE_UP_TO} unknowns, a factorisation needs the entries of `{name}` and `B`: "
+            "arrays, band matrices, or sparse matrices whose indices are not traced. Under `jit`, "
+            "pass in `jaxrq.as_operator(matrix)` or the values alone, in place of a BCOO or BCSR."
+        )

@@ -1,0 +1,207 @@
+"""The fronts as a few loops over index tables, so that a program's size does not follow a pattern.
+
+Fronts are padded to a few shapes. A *step* eliminates a batch of independent fronts of one shape,
+and a *round* runs some steps of each shape in turn. The pivot columns of a front are its *panel*.
+Updates wait for their parents in one flat *pool*.
+"""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._operators.layouts import Table
+from .fronts import Fronts, cost
+from .ordering import Indices
+from .pivots import padded_pivots
+
+# Added to any address in the pool, or to itself, this is clipped to the zero at the pool's start.
+_ABSENT = -(2**30)
+# Each shape takes most of a second to compile, and saves less padding than the one before.
+_MAX_SHAPES = 7
+# The saving, in the units of `cost`, for which another shape is worth that.
+_WORTH_A_SHAPE = 4_000_000
+# Each shape has at least this many steps, so that those which are not full waste little.
+_LEAST_STEPS = 12
+
+
+class Shape(NamedTuple):
+    """The fronts that are padded to `pivots` columns and `pivots + others` rows.
+
+    Attributes:
+        first_pivot, first_entry: Where it starts in a padded vector, and among the panels.
+        rows: For each step, the places in a padded vector of each front's other rows.
+        steps: For each step, its place in the pool and its range in `children`.
+        children: For one child of each front of a step, the parts of an address in the pool
+            that each row and each column of the front gives.
+    """
+
+    pivots: int
+    others: int
+    batch: int
+    first_pivot: int
+    first_entry: int
+    rows: Table
+    steps: Table
+    children: Table
+
+
+class Plan(NamedTuple):
+    """All that a factorisation needs to know of a pattern.
+
+    Attributes:
+        rounds: `rounds[r, s]` is the first step of shape s in round r.
+        position, unknown: From an unknown to its place in a padded vector, and back.
+        places: Where the entries of the matrix go among the panels, and then the ones of padding.
+        entries, pool: The lengths of the panels and of the pool.
+    """
+
+    shapes: tuple[Shape, ...]
+    rounds: Table
+    position: Table
+    unknown: Table
+    places: Table
+    entries: int
+    pool: int
+
+
+def make_plan(fronts: Fronts, rows: Indices, columns: Indices, step_entries: int) -> Plan:
+    """The plan for these distinct entries, which after ordering lie in the lower triangle.
+
+    `step_entries` is about how many entries the fronts of one step should have.
+    """
+    shape_of, pivots, others = _choose_shapes(fronts.num_pivots, fronts.num_others)
+    pivots = padded_pivots(pivots)
+    heights, size = pivots + others, len(fronts.rank)
+    batches = np.clip(step_entries // heights**2, 1, -(-np.bincount(shape_of) // _LEAST_STEPS))
+    shape_at, step_of, lane_of = _schedule(fronts.parent, shape_of, batches)
+
+    # Steps are numbered in time, and also within their shape.
+    is_shape = shape_at[:, None] == np.arange(len(pivots))
+    before = np.cumsum(np.vstack([is_shape[:1] * 0, is_shape]), axis=0)
+    rounds = before[np.flatnonzero(np.diff(shape_at, prepend=len(pivots), append=-1) < 0)]
+    index_of = before[step_of, shape_of]
+    slot_of, slots = index_of * batches[shape_of] + lane_of, before[-1] * batches
+    first_pivot, first_entry = (np.cumsum([0, *slots * pivots * x]) for x in (1, heights))
+    owner, width, side = fronts.owner, pivots[shape_of], others[shape_of]
+    position = (first_pivot[shape_of] + slot_of * width - fronts.start[:-1])[owner]
+    position += np.arange(size)
+    unknown = np.full(first_pivot[-1] + 1, size)
+    unknown[position[fronts.rank]] = np.arange(size)
+
+    # The matrix goes straight into the panels, and so does a one for each pivot of padding.
+    rows, columns = fronts.rank[rows], fronts.rank[columns]
+    front = owner[columns]
+    corner = first_entry[shape_of] + slot_of * width * (width + side) - fronts.start[:-1]
+    places = corner[front] + fronts.row_in(front, rows, width[front]) * width[front] + columns
+    spare = np.flatnonzero(unknown[:-1] == size)
+    kind = np.searchsorted(first_pivot, spare, side="right") - 1
+    slot, pivot = np.divmod(spare - first_pivot[kind], pivots[kind])
+    ones = first_entry[kind] + (slot * heights[kind] + pivot) * pivots[kind] + pivot
+
+    # Where each row of an update lies in the pool, and in the parent.
+    base, pool = _allocate(fronts.parent, step_of, (batches * others**2)[shape_at])
+    child = np.repeat(np.arange(len(shape_of)), fronts.num_others)
+    above, local = fronts.parent[child], np.arange(len(child)) - fronts.rest_start[child]
+    in_pool = (base[step_of] + lane_of * side**2)[child] + local * side[child]
+    in_parent = fronts.row_in(above, fronts.rest, width[above])
+    sibling, families = _number_children(fronts.parent, step_of)
+
+    def describe(s: int) -> Shape:
+        steps, own, taken = is_shape[:, s], shape_of[child] == s, shape_of[above] == s
+        # Padding points to the one spare place at the end of a padded vector.
+        rest = np.full((before[-1, s], batches[s], others[s]), first_pivot[-1], np.int32)
+        rest.flat[slot_of[child[own]] * others[s] + local[own]] = position[fronts.rest[own]]
+
+        turns = np.cumsum([0, *families[steps]])
+        children = np.full((max(turns[-1], 1), 2, batches[s], heights[s]), _ABSENT, np.int32)
+        turn = turns[index_of[above[taken]]] + sibling[child[taken]]
+        parts = np.column_stack([in_pool[taken], local[taken]])
+        children[turn, :, lane_of[above[taken]], in_parent[taken]] = parts
+        facts = np.column_stack([base[steps], turns[:-1], turns[1:]])
+        a, b, c, d, e = (int(x[s]) for x in (pivots, others, batches, first_pivot, first_entry))
+        return Shape(a, b, c, d, e, Table(rest), Table(facts), Table(children))
+
+    return Plan(
+        shapes=tuple(map(describe, range(len(pivots)))),
+        rounds=Table(rounds),
+        position=Table(position[fronts.rank]),
+        unknown=Table(unknown),
+        places=Table(np.append(places, ones)),
+        entries=int(first_entry[-1]),
+        pool=pool,
+    )
+
+
+def _choose_shapes(pivots: Indices, others: Indices) -> tuple[Indices, Indices, Indices]:
+    """The shape of each front, and the sizes of the shapes. The cheapest pair is merged in turn."""
+    bins = np.ceil(3 * np.log2(pivots + 4)) * 1000 + np.ceil(3 * np.log2(others + 4))
+    _, shape_of, population = np.unique(bins, return_inverse=True, return_counts=True)
+    sizes = np.zeros((2, len(population)), int)
+    for largest, each in zip(sizes, (pivots, others), strict=True):
+        np.maximum.at(largest, shape_of, each)
+    while len(population) > 1:
+        merged, apart = np.maximum(sizes[:, None], sizes[..., None]), population * cost(*sizes)
+        extra = (population + population[:, None]) * cost(*merged) - apart - apart[:, None]
+        np.fill_diagonal(extra, extra.max() + 1)
+        kept, gone = sorted(np.unravel_index(extra.argmin(), extra.shape))
+        if len(population) <= _MAX_SHAPES and extra.min() > _WORTH_A_SHAPE:
+            break
+        sizes[:, kept], population[kept] = merged[:, kept, gone], population[[kept, gone]].sum()
+        sizes, population = np.delete(sizes, gone, 1), np.delete(population, gone)
+        shape_of = np.where(shape_of == gone, kept, shape_of - (shape_of > gone))
+    order = np.argsort(sizes.sum(0), kind="stable")
+    return np.argsort(order)[shape_of], *sizes[:, order]  # type: ignore[return-value]
+
+
+def _schedule(
+    parent: Indices, shape_of: Indices, batches: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """The shape of each step, and the step and the lane of each front.
+
+    Full batches go first, and of those the earliest in postorder, which keeps the pool small.
+    """
+    count, parents = len(parent), parent.tolist()
+    waiting = np.bincount(parent, minlength=count + 1)
+    # Leaves queue apart, since a step of them has no children to add.
+    queue_of, sizes = 2 * shape_of + (waiting[:-1] > 0), np.repeat(batches, 2).tolist()
+    ready = [
+        np.flatnonzero(queue_of == q).tolist() if q % 2 == 0 else [] for q in range(len(sizes))
+    ]
+    waiting, queues = waiting.tolist(), queue_of.tolist()
+    shape_at: list[int] = []
+    step_of, lane_of = [0] * count, [0] * count
+    while any(ready):
+        full = [(heap[0], q) for q, heap in enumerate(ready) if len(heap) >= sizes[q]]
+        q = min(full)[1] if full else next(q for q, heap in enumerate(ready) if heap)
+        batch = [heapq.heappop(ready[q]) for _ in range(min(sizes[q], len(ready[q])))]
+        for lane, front in enumerate(batch):
+            step_of[front], lane_of[front], above = len(shape_at), lane, parents[front]
+            waiting[above] -= 1
+            if waiting[above] == 0 and above < count:
+                heapq.heappush(ready[queues[above]], above)
+        shape_at.append(q // 2)
+    return np.array(shape_at), np.array(step_of), np.array(lane_of)
+
+
+def _allocate(parent: Indices, step_of: Indices, lengths: Indices) -> tuple[Indices, int]:
+    """The first gap in the pool that holds the updates of each step, and the length of the pool."""
+    last_use = np.arange(len(lengths))
+    np.maximum.at(last_use, step_of, np.append(step_of, 0)[parent])
+    base, live = np.ones(len(lengths), int), np.zeros(0, int)
+    for step in np.flatnonzero(lengths):
+        live = live[last_use[live] >= step]
+        free = np.append(1, base[live] + lengths[live])
+        gap = np.argmax(np.append(base[live] - free[:-1] >= lengths[step], True))
+        base[step], live = free[gap], np.insert(live, gap, step)
+    return base, int(np.max(base + lengths))
+
+
+def _number_children(parent: Indices, step_of: Indices) -> tuple[Indices, Indices]:
+    """The place of each front among its siblings, and the most children of a front in each step."""
+    order = np.argsort(parent, kind="stable")
+    sibling = np.empty_like(parent)
+    sibling[order] = np.arange(len(parent)) - np.searchsorted(parent[order], parent[order])
+    most = np.zeros(step_of.max() + 1, int)
+    np.maximum.at(most, step_of, np.bincount(parent, minlength=len(parent) + 1)[:-1])
+    return sibling, most

@@ -1,0 +1,261 @@
+"""One way to factorise `a A + b B`, whether it is sparse, banded or dense, and to trust the result.
+
+Pivots stay in their fronts, so the factor of an indefinite matrix can be that of a slightly
+different one. Solves are refined, and `examine` tells whether the inertia is the true one.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, Shaped
+
+from ..._core import blocks
+from ..._core.dtypes import epsilon
+from ..._core.lanes import any_lane
+from ..._core.space import Seed, Space
+from ..._core.vectors import Real, matmul, power_of_two
+from ..._operators.base import LinearMap
+from ..._operators.layouts import take
+from ..._operators.measure import on_free
+from ..cg import NEGLIGIBLE, refine
+from . import multifrontal
+from .analysis import Entries, analyse
+from .multifrontal import Panels
+from .pivots import adjoint, invert_pivots
+
+Tall = Inexact[Array, "n k"]
+Scales = Float[Array, " n"]
+
+NUDGE = 64
+"""This many `eps` of each row's size move an eigenvalue clear of rounding."""
+
+# Each of Ruiz's steps halves the exponents that are out of balance.
+_BALANCING_STEPS = 5
+_MAX_REFINEMENTS = 24
+# A backward error of this many `eps` is rounding.
+_STABLE = 4
+
+
+class Storage(eqx.Module):
+    """The values of A and B, in the form in which they are factorised."""
+
+    A: Inexact[Array, "..."]
+    B: Inexact[Array, "..."]
+
+    @abc.abstractmethod
+    def spread(self, x: Shaped[Array, " n"]) -> tuple[Array, Array]:
+        """The entry of x in the row of each value, and that in its column."""
+
+    @abc.abstractmethod
+    def row_sums(self, sizes: Float[Array, "..."], size: int) -> Scales: ...
+
+    @abc.abstractmethod
+    def on_diagonal(self) -> Bool[Array, "..."]: ...
+
+    @abc.abstractmethod
+    def factorise(self, values: Inexact[Array, "..."]) -> Panels: ...
+
+    @abc.abstractmethod
+    def solve(self, panels: Panels, rhs: Tall) -> Tall: ...
+
+
+class _Sparse(Storage):
+    entries: Entries = eqx.field(static=True)
+
+    def spread(self, x: Shaped[Array, " n"]) -> tuple[Array, Array]:
+        return take(x, self.entries.rows.load()), take(x, self.entries.columns.load())
+
+    def row_sums(self, sizes: Float[Array, " entries"], size: int) -> Scales:
+        sums = jnp.zeros(size, sizes.dtype).at[self.entries.rows.load()].add(sizes)
+        return sums.at[self.entries.columns.load()].add(jnp.where(self.on_diagonal(), 0, sizes))
+
+    def on_diagonal(self) -> Bool[Array, " entries"]:
+        return self.entries.rows.load() == self.entries.columns.load()
+
+    def factorise(self, values: Inexact[Array, " entries"]) -> Panels:
+        return multifrontal.factorise(self.entries.plan, values)
+
+    def solve(self, panels: Panels, rhs: Tall) -> Tall:
+        return multifrontal.solve(self.entries.plan, panels, rhs)
+
+
+class _Dense(Storage):
+    """The whole matrix is one front."""
+
+    def spread(self, x: Shaped[Array, " n"]) -> tuple[Array, Array]:
+        return x[:, None], x[None]
+
+    def row_sums(self, sizes: Float[Array, "n n"], size: int) -> Scales:
+        return jnp.sum(sizes, axis=1)
+
+    def on_diagonal(self) -> Bool[Array, "n n"]:
+        return jnp.eye(len(self.A), dtype=bool)
+
+    def factorise(self, values: Inexact[Array, "n n"]) -> Panels:
+        G, signs = invert_pivots(values[None], values[None, :0], in_blocks=False)
+        return Panels(G.ravel(), signs[0])
+
+    def solve(self, panels: Panels, rhs: Tall) -> Tall:
+        G = panels.entries.reshape(self.A.shape)
+        return adjoint(matmul(adjoint(panels.signs[:, None] * matmul(G, rhs)), G))
+
+
+class Factor(NamedTuple):
+    """That of `D (a A + b B) D + nudge I`, where `D = diag(scales)` gives rows of size one."""
+
+    a: Real
+    b: Real
+    scales: Scales
+    nudge: Real
+    panels: Panels
+
+    @property
+    def num_negative(self) -> Int[Array, ""]:
+        return jnp.sum(self.panels.signs < 0, dtype=np.int32)
+
+    @property
+    def definite(self) -> Bool[Array, ""]:
+        """With positive pivots nothing grows, so this holds to rounding without a further test."""
+        return jnp.sum(self.panels.signs - 1) == 0
+
+
+class Trust(NamedTuple):
+    """What refinement from a random start shows about a factor.
+
+    Attributes:
+        regular: It converges, so no matrix between the factored and the true one is singular, and
+            their inertia is the same. This is wrong with probability at most 1e-6.
+        stable: The two differ by rounding alone.
+    """
+
+    regular: Bool[Array, ""]
+    stable: Bool[Array, ""]
+
+
+class ShiftedMatrix(eqx.Module):
+    """A and B on the `free` entries, without gradients. A `B` of `None` is the identity."""
+
+    A: LinearMap
+    B: LinearMap | None
+    free: Bool[Array, " n"] | None
+    storage: Storage
+    size: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        A: LinearMap,
+        B: LinearMap | None,
+        free: Bool[Array, " n"] | None,
+        size: int,
+        dtype: np.dtype,
+    ) -> "ShiftedMatrix":
+        """For specialised operators that `check_factorable` has passed."""
+        storage: Storage
+        if (analysis := analyse(A, B)) is None:
+            mass = jnp.eye(size, dtype=dtype) if B is None else B._matrix(size, dtype)
+            storage = _Dense(A._matrix(size, dtype), mass)
+        else:
+            entries = analysis.entries
+            rows, columns = entries.rows.load(), entries.columns.load()
+            mass = (rows == columns).astype(dtype)
+            if B is not None and entries.of_B is not None:
+                mass = B._values_at(entries.of_B.load(), rows, columns)
+            storage = _Sparse(A._values_at(entries.of_A.load(), rows, columns), mass, entries)
+        if free is not None:
+            kept = jnp.logical_and(*storage.spread(free))
+            storage = jax.tree.map(lambda values: jnp.where(kept, values, 0), storage)
+        return ShiftedMatrix(A, B, free, storage, size)
+
+    def factorise(self, a: Real, b: Real, nudge: Real | float = 0.0) -> Factor:
+        storage, nudge = self.storage, jnp.asarray(nudge, a.dtype)
+        # The terms are sized apart, since their sum may cancel.
+        sizes = jnp.abs(a * storage.A) + jnp.abs(b * storage.B)
+
+        def scaled(values: Array, scales: Scales) -> Array:
+            left, right = storage.spread(scales)
+            return left * values * right
+
+        def balance(_: Array, scales: Scales) -> Scales:
+            sums = storage.row_sums(scaled(sizes, scales), self.size)
+            return scales * jax.lax.rsqrt(jnp.where(sums > 0, sums, 1))
+
+        ones = jnp.ones(self.size, a.dtype)
+        scales = jax.lax.fori_loop(np.int32(0), np.int32(_BALANCING_STEPS), balance, ones)
+        scales = power_of_two(2**0.5 * scales)
+        added = nudge if self.free is None else storage.spread(jnp.where(self.free, nudge, 1))[0]
+        values = scaled(a * storage.A + b * storage.B, scales)
+        panels = storage.factorise(values + jnp.where(storage.on_diagonal(), added, 0))
+        return Factor(a, b, scales, nudge, panels)
+
+    def no_factor(self) -> Factor:
+        """Zeros in the form of a factor, with which a loop starts."""
+        one = jax.ShapeDtypeStruct((), self.storage.A.real.dtype)
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(ShiftedMatrix.factorise, self, one, one))
+
+    def inverse(self, factor: Factor, R: Tall) -> Tall:
+        """The solve without refinement, which is linear and Hermitian, as for a preconditioner."""
+        scales = on_free(self.free, factor.scales)[:, None]
+        return scales * self.storage.solve(factor.panels, scales * R)
+
+    def product(self, factor: Factor, X: Tall) -> Tall:
+        """With the matrix that was to be factorised."""
+        image = factor.a * self.A._product(X) + factor.b * (
+            X if self.B is None else self.B._product(X)
+        )
+        return on_free(self.free, image + (factor.nudge / factor.scales**2)[:, None] * X)
+
+    def solve(
+        self, factor: Factor, R: Tall, check: ArrayLike = True
+    ) -> tuple[Tall, Float[Array, " k"]]:
+        """X, refined while that pays, and the backward error of each column in units of `eps`.
+
+        Without `check` there is one solve and no product, and the errors mean nothing.
+        """
+
+        def errors(X: Tall, rest: Tall) -> Float[Array, " k"]:
+            scales = factor.scales[:, None]
+            size = epsilon(R.dtype) * blocks.peaks(X / scales)
+            return blocks.peaks(scales * rest) / jnp.where(size == 0, 1, size)
+
+        def remainder(X: Tall, _: Tall, old: Tall) -> tuple[Tall, Bool[Array, ""]]:
+            def measured() -> tuple[Tall, Bool[Array, ""]]:
+                rest = R - self.product(factor, X)
+                error = errors(X, rest)
+                return rest, check & jnp.any((error > _STABLE) & (2 * error < errors(X, old)))
+
+            return jax.lax.cond(any_lane(jnp.asarray(check)), measured, lambda: (old, np.False_))
+
+        X, rest, *_ = refine(
+            lambda rest, _: (self.inverse(factor, rest), jnp.array(True)),
+            remainder,
+            jnp.zeros_like(R),
+            R,
+            max_passes=_MAX_REFINEMENTS,
+        )
+        return X, errors(X, rest)
+
+    def examine(self, factor: Factor, seed: Seed, needed: ArrayLike, columns: int = 1) -> Trust:
+        """A program that already solves with that many `columns` compiles little more for this."""
+        scales, eps = factor.scales[:, None], epsilon(factor.a.dtype)
+        start = on_free(
+            self.free, Space.flat(self.size).random(seed, self.storage.A.dtype, columns)
+        )
+
+        def step(state: tuple) -> tuple:
+            R, before, _, stable, count = state
+            X = self.inverse(factor, R / scales)
+            R -= scales * self.product(factor, X)
+            left = jnp.sum(blocks.inners(R, R))
+            rounding = (_STABLE * eps) ** 2 * jnp.sum(blocks.inners(X / scales, X / scales))
+            # The first step can lengthen a residual, since the iteration is not a normal matrix.
+            going = (left > NEGLIGIBLE**2) & ((count == 0) | (4 * left < before))
+            stable = jnp.where(count == 0, left <= rounding, stable)
+            return R, left, going & (count < _MAX_REFINEMENTS), stable, count + 1
+
+        first = start, jnp.full_like(factor.a, jnp.inf), jnp.asarray(needed), np.False_, np.int32(0)
+        _, left, _, stable, _ = jax.lax.while_loop(lambda state: state[2], step, first)
+        return Trust(left <= NEGLIGIBLE**2, stable)

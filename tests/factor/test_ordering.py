@@ -1,0 +1,74 @@
+"""The analysis on the host, against elimination by hand."""
+
+import numpy as np
+import pytest
+
+import jaxrq
+from jaxrq._linalg.factor import analysis
+from jaxrq._linalg.factor.fronts import find_fronts
+from jaxrq._linalg.factor.ordering import as_graph, eliminate
+from tests.factor.patterns import PATTERNS, grid, laplacian, neighbours
+
+
+def filled(A, rank):
+    """The lower triangle of the factor's pattern."""
+    order = np.argsort(rank)
+    L = (A.toarray() != 0)[np.ix_(order, order)] | np.eye(len(rank), dtype=bool)
+    for j in range(len(L)):
+        below = j + np.flatnonzero(L[j:, j])
+        L[np.ix_(below, below)] = True
+    return np.tril(L)
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_the_counts_are_exact_and_the_fronts_hold_all_the_fill(name):
+    A = PATTERNS[name](np.random.default_rng(0))
+    A.eliminate_zeros()
+    (rows, columns), n = A.tocoo().coords, A.shape[0]
+    tree = eliminate(as_graph(rows, columns, n), A.diagonal() == 0)
+    assert tree.entries == filled(A, np.argsort(np.argsort(tree.node, kind="stable"))).sum()
+
+    fronts, held = find_fronts(tree, rows, columns), np.zeros((n, n), bool)
+    for f, (start, end) in enumerate(zip(fronts.start[:-1], fronts.start[1:], strict=True)):
+        rest = fronts.rest[fronts.rest_start[f] : fronts.rest_start[f + 1]]
+        held[np.r_[start:end, rest], start:end] = True
+    assert held[filled(A, fronts.rank)].all()
+
+
+def test_the_fill_of_a_grid_is_that_of_nested_dissection():
+    # George's order has 31/4 n log2(side) entries at most, and a band has n times the side.
+    A = jaxrq.as_operator(grid(128, 128))
+    assert analysis.analyse(A, None).tree.entries < 31 / 4 * 128**2 * 7 / 2
+
+
+def test_equal_patterns_share_one_analysis():
+    first, second = (jaxrq.as_operator(t * grid(9, 9)) for t in (1.0, 2.0))
+    assert analysis.analyse(first, None) is analysis.analyse(second, None)
+
+
+def expander(n):
+    rng = np.random.default_rng(0)
+    return laplacian(n, *rng.integers(n, size=(2, 6 * n)), rng)
+
+
+def test_a_factor_that_would_not_fit_is_refused_with_its_size():
+    with pytest.raises(ValueError, match=r"would have [\d,]+ entries, [\d.]+ GB.*iterate"):
+        jaxrq.factorize(expander(45_000))
+
+
+def test_the_default_factorises_meshes_but_neither_stencils_nor_expanders():
+    def pays(A, B=None, **options):
+        return analysis.pays_to_factorise(
+            jaxrq.as_operator(A), B and jaxrq.as_operator(A), **options
+        )
+
+    assert pays(neighbours(30_000, np.random.default_rng(0)))
+    assert pays(grid(5000))
+    assert [pays(grid(40, 40)), pays(grid(40, 40), True), pays(grid(40, 40), interior=True)] == [
+        False,
+        True,
+        True,
+    ]
+    wide = jaxrq.as_operator(expander(30_000))
+    assert not analysis.pays_to_factorise(wide, None)
+    assert "tree" not in vars(analysis.analyse(wide, None))
