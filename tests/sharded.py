@@ -88,7 +88,7 @@ def _one_of_two_processes(port, index):
     jax.distributed.initialize(
         address, 2, index, coordinator_bind_address=address, initialization_timeout=120
     )
-    mesh = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,))
+    mesh = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,), devices=jax.devices("cpu"))
     rows = NamedSharding(mesh, PartitionSpec("rows"))
     arrays = [jax.make_array_from_callback(x.shape, rows, x.__getitem__) for x in data()]
     vector, gradient, success = with_gradient(JOBS["crqopt"])(*arrays)

@@ -22,7 +22,7 @@ from tests.sharded import JOBS, SIZE, data, with_gradient
 
 
 def rows(axis_type=AxisType.Auto):
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(axis_type,))
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(axis_type,), devices=jax.devices("cpu"))
     return NamedSharding(mesh, PartitionSpec("rows"))
 
 

@@ -31,6 +31,12 @@ JOBS = {
 }
 
 
+def compiled_for_cpu(function, *arguments):
+    """Only there does a program call LAPACK, whatever the default device."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        return jax.jit(function).lower(*arguments).compile()
+
+
 def unordered_calls(program):
     """Pairs of instructions that each run LAPACK, where neither needs the result of the other."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", program, re.S | re.M))
@@ -59,8 +65,10 @@ def test_independent_calls_are_noticed():
         L = jnp.linalg.cholesky(A)
         return L, jnp.linalg.cholesky(L @ L.T if chained else 2 * A)
 
-    programs = (jax.jit(factors, static_argnums=1).lower(np.eye(3), x) for x in (True, False))
-    assert [len(unordered_calls(x.compile().as_text())) for x in programs] == [0, 1]
+    programs = (
+        compiled_for_cpu(functools.partial(factors, chained=x), np.eye(3)) for x in (True, False)
+    )
+    assert [len(unordered_calls(x.as_text())) for x in programs] == [0, 1]
 
 
 @pytest.mark.parametrize(
@@ -79,7 +87,7 @@ def main(name):
 
     noise = np.random.default_rng(0).standard_normal((2, LANES, N, N)) / (4 * N)
     A, B = np.float32(noise + noise.mT + [[np.diag(np.arange(1.0, N + 1))], [np.eye(N)]])
-    program = jax.jit(jax.vmap(jax.grad(loss, (0, 1), has_aux=True))).lower(A, B).compile()
+    program = compiled_for_cpu(jax.vmap(jax.grad(loss, (0, 1), has_aux=True)), A, B)
     assert not (pairs := unordered_calls(program.as_text())), pairs
     for _ in range(3):
         gradients, success = program(A, B)

@@ -166,7 +166,8 @@ def test_inexact_products_are_not_passed_off_as_success():
     A, C, b = generic_problem(np.random.default_rng(0), 40, 3)
 
     def rounded(v):
-        return (jnp.asarray(A) @ v).astype(np.float32).astype(np.float64)
+        # On a GPU, XLA removes a round trip through float32.
+        return jax.lax.reduce_precision(jnp.asarray(A) @ v, exponent_bits=8, mantissa_bits=23)
 
     assert not jaxrq.crqopt(rounded, C, b, solver=jaxrq.Lanczos(), throw=False).success
 

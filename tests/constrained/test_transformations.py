@@ -131,7 +131,7 @@ def test_sharded_vectors_stay_sharded(axis_type):
         A = jax.tree_util.Partial(jnp.multiply, d)
         return jaxrq.crqopt(A, C, b, fixed=mask, fixed_values=0.01, throw=False)
 
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(axis_type,))
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(axis_type,), devices=jax.devices("cpu"))
     rows = NamedSharding(mesh, PartitionSpec("rows"))
     with jax.set_mesh(mesh):
         sharded = jax.device_put((d, C, mask), rows)

@@ -15,7 +15,7 @@ import jaxrq
 from jaxrq import Status
 from tests.cuts.reference import graded_scores, indicator
 from tests.matrices import as_shipped, forms, grid_laplacian
-from tests.test_lapack_order import unordered_calls
+from tests.test_lapack_order import compiled_for_cpu, unordered_calls
 
 PATH = np.diag([2, 0.1, 2], 1) + np.diag([2, 0.1, 2], -1)
 ENDS = np.array([1, 0, 0, 2])
@@ -135,7 +135,7 @@ def test_bad_lanes_spoil_neither_the_others_nor_a_masked_gradient():
         cut = jaxrq.constrained_cut(W, labels, throw=False)
         return jnp.where(cut.success, cut.value + cut.indicator[1], 0), cut
 
-    program = jax.jit(jax.vmap(jax.grad(loss, has_aux=True))).lower(W, labels).compile()
+    program = compiled_for_cpu(jax.vmap(jax.grad(loss, has_aux=True)), W, labels)
     assert not unordered_calls(program.as_text())
     gradients, cuts = program(W, labels)
     invalid = Status.invalid_input

@@ -249,7 +249,9 @@ def test_a_second_call_compiles_nothing(compilations):
 
 
 def test_sharded_vectors_stay_sharded():
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Explicit,))
+    mesh = jax.make_mesh(
+        (4,), ("rows",), axis_types=(AxisType.Explicit,), devices=jax.devices("cpu")
+    )
     d = jax.device_put(np.linspace(1, 2, 64), NamedSharding(mesh, PartitionSpec("rows")))
     with jax.set_mesh(mesh):
         w, V = lowest(jax.tree_util.Partial(jnp.multiply, d), 2, like=d, throw=False)

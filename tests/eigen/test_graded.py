@@ -6,7 +6,6 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-import scipy.sparse
 
 import jaxrq
 from tests.matrices import as_function, grid_laplacian, normal
@@ -108,7 +107,7 @@ def test_grqi_succeeds_only_with_eigenvalues(mass, dtype, form):
 def test_an_eigenvalue_of_zero_is_no_failure(dense, dtype, form):
     grid = grid_laplacian(6).toarray()
     grid -= np.diag(grid.sum(axis=1))
-    isolated = scipy.sparse.block_diag([grid, np.zeros((4, 4))]).toarray()
+    isolated = np.pad(grid, (0, 4))
     path = np.diag(np.r_[1, np.full(38, 2), 1]) - np.eye(40, k=1) - np.eye(40, k=-1)
     for A in (isolated, path, np.diag(np.arange(40.0)), np.ones((40, 40)), 1e-9 * isolated):
         like = np.zeros(40, dtype)
