@@ -172,9 +172,13 @@ class SphereProblem(eqx.Module):
         """The `multiplier`, `residual` and `value` of a feasible y. It takes one product."""
         return self._evaluate(y, self.linear, self.ball)[0]
 
-    def is_stationary(self, point: Point) -> Bool[Array, ""]:
-        """Whether the residual meets the caller's tolerance, or is at rounding level."""
-        return point.residual <= self._allowed(point.multiplier, self.norm, point.length)
+    def is_stationary(self, point: Point, norm: Real | None = None) -> Bool[Array, ""]:
+        """Whether the residual is finite, and meets the caller's tolerance or is at rounding level.
+
+        `norm` sets that level, as it does in `SolverResult`. The default is the measured one.
+        """
+        allowed = self._allowed(point.multiplier, self.norm if norm is None else norm, point.length)
+        return (point.residual <= allowed) & (point.residual < jnp.inf)
 
     def _normalise(self, x: Vector, inside: ArrayLike = False) -> Vector:
         return reciprocal(jnp.sqrt(jnp.maximum(self.inner(x, x), 1 * inside))) * x

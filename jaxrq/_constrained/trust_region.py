@@ -257,7 +257,7 @@ def _with_cauchy_decrease(
         facts = select(low < value, found, (value, multiplier, inside))
         return left - 1, (select(better, t * d, y), *facts)
 
-    short = ~(point.residual <= sphere._allowed(point.multiplier, result.norm, point.length))
+    short = ~sphere.is_stationary(point, result.norm)
     count = jnp.where(short & sphere.active, 1 + (problem.weights is not None), 0).astype(jnp.int32)
     start = count, (y, point.value, point.multiplier, inside)
     y, _, multiplier, inside = jax.lax.while_loop(lambda state: state[0] > 0, try_direction, start)[

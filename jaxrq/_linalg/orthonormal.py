@@ -11,6 +11,7 @@ from .._core import blocks
 from .._core.blocks import Block, PerColumn, Small
 from .._core.dtypes import epsilon
 from .._core.vectors import dtype_of, matmul, reciprocal
+from .._operators.dense import diagonal_of
 
 # Each pass takes about the square root of the condition number that is left, and the last one
 # must start from a basis that is already well conditioned.
@@ -65,8 +66,7 @@ def orthonormalise(
 
 
 def diagonal(gram: Small) -> PerColumn:
-    # A strided slice is no kernel of its own, as the gather of `jnp.diagonal` is.
-    return gram.reshape(-1)[:: len(gram) + 1].real
+    return diagonal_of(gram).real
 
 
 def polishing(gram: Small) -> Small:

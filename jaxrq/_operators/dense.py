@@ -11,6 +11,11 @@ from .._core.vectors import Real, matmul, reciprocal, safe_norm
 from .base import Columns, LinearMap
 
 
+def diagonal_of(matrix: Shaped[Array, "n n"]) -> Shaped[Array, " n"]:
+    # A strided slice is no kernel of its own, as the gather of `jnp.diagonal` is.
+    return matrix.reshape(-1)[:: len(matrix) + 1]
+
+
 class HermitianMatrix(LinearMap):
     """An array that is known to be Hermitian."""
 
@@ -36,8 +41,7 @@ class HermitianMatrix(LinearMap):
         return self.matrix.astype(dtype)
 
     def _diagonal(self) -> Shaped[Array, " n"]:
-        # A strided slice compiles faster than the gather of `jnp.diagonal`.
-        return self.matrix.reshape(-1)[:: len(self.matrix) + 1]
+        return diagonal_of(self.matrix)
 
     def _off_diagonal(self) -> "HermitianMatrix":
         return type(self)(jnp.where(jnp.eye(len(self.matrix), dtype=bool), 0, self.matrix))
@@ -77,7 +81,7 @@ class Matrix(HermitianMatrix):
         # The squares of the Hermitian and the skew part add up to A's, which saves forming it.
         matrix = self.matrix.astype(centred.dtype)
         inverse = reciprocal(safe_norm(matrix))
-        trace = jnp.sum(inverse * Matrix(matrix)._diagonal().real)
+        trace = jnp.sum(inverse * diagonal_of(matrix).real)
         shift, rest = inverse * shift, inverse * safe_norm(jax.tree.leaves(centred))
         hermitian = rest**2 + shift * (2 * trace - len(matrix) * shift)
         return jnp.where(inverse > 0, 2 * jnp.sqrt(jnp.maximum(1 - hermitian, 0)), 0)

@@ -65,7 +65,6 @@ class Measurement(NamedTuple):
     Attributes:
         unit: A power of four near its size, which has an exact square root.
         norm: A lower bound on its norm, and zero only if it is zero.
-        quotient: The Rayleigh quotient of the first probe, which is near the mean eigenvalue.
         width: A lower bound on the width of its spectrum.
         typical_row: The size of most of its rows, which a few huge ones do not change.
         least_row: The size of its smallest row that is more than the rounding of a typical one.
@@ -74,7 +73,6 @@ class Measurement(NamedTuple):
 
     unit: Real
     norm: Real
-    quotient: Real
     width: Real
     typical_row: Real
     least_row: Real
@@ -124,7 +122,7 @@ def measure(
     size = jnp.sqrt(square) * inverse
     width = 2 * jnp.sqrt(spread) * inverse
     failures = [finite, asymmetric]
-    return Measurement(peak, size, quotient, width, typical, least_entry(visible), image, failures)
+    return Measurement(peak, size, width, typical, least_entry(visible), image, failures)
 
 
 def at_own_scale(

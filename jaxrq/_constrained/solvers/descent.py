@@ -313,7 +313,7 @@ class Descent(Solver):
             sphere, quadratic, step, old, quadratic.iterate(heading, old.distance)
         )
 
-        stationary = fresh.residual <= sphere._allowed(fresh.multiplier, result.norm, fresh.length)
+        stationary = sphere.is_stationary(fresh, result.norm)
         setbacks = old.setbacks + (2 * fresh.residual > old.residual) + old.escaping
         matvecs = result.num_matvecs + spent - old.spent + old.running
         ready = old.running & stationary & (spent == old.spent)

@@ -16,7 +16,7 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane, lane_maximum
@@ -120,7 +120,7 @@ class Lanczos(Solver):
         run = jnp.where(sphere.linear_norm > 0, _SOLVE, _CHECK)
         unproved = _threshold(sphere, point, result.norm) >= result.lower_bound
         checked = jnp.where(unproved, _CHECK, _DONE)
-        run = jnp.where(_is_stationary(sphere, point, result.norm), checked, run)
+        run = jnp.where(sphere.is_stationary(point, result.norm), checked, run)
         run = jnp.where(sphere.active, run, _DONE).astype(jnp.int32)
         return jax.lax.while_loop(
             lambda runs: any_lane(runs.next != _DONE),
@@ -165,7 +165,7 @@ class Lanczos(Solver):
 
         solved = (run == _SOLVE) | (run == _ADD_EIGENVECTOR)
         exists = solved & ((found.rows > 0) | (run == _ADD_EIGENVECTOR))
-        stationary = exists & _is_stationary(sphere, point, result.norm)
+        stationary = exists & sphere.is_stationary(point, result.norm)
         better = stationary | (exists & (point.value < runs.point.value))
         # An answer that is worse than its estimate is a sign of the nearly hard case.
         suspect = found.converged & (self.rules.stop_below is None)
@@ -247,11 +247,6 @@ def _after_check(
     return _Runs(after, select(checked, phase * z, runs.eigenvector), runs.point, result)
 
 
-def _is_stationary(sphere: SphereProblem, point: Point, norm: Real) -> Bool[Array, ""]:
-    allowed = sphere._allowed(point.multiplier, norm, point.length)
-    return (point.residual <= allowed) & (point.residual < jnp.inf)
-
-
 def _threshold(sphere: SphereProblem, point: Point, norm: Real) -> Real:
     """If all eigenvalues lie above this, a stationary point is the one global minimiser."""
     return point.multiplier + sphere._slack(point.multiplier, norm, point.length)
@@ -263,7 +258,7 @@ def _plan(sphere: SphereProblem, process: lanczos.Process, runs: _Runs) -> tuple
     force = select(is_check, sphere.random, sphere.linear)
     start, length = process.project(sphere.mass_solve(force) - vdot(z, force) * z)
 
-    stationary = _is_stationary(sphere, runs.point, result.norm)
+    stationary = sphere.is_stationary(runs.point, result.norm)
     # With B the check starts from `B^-1 random`, whose part along an eigenvector z is `z'random`.
     # Such a z has a 2-norm of at least `norm(B)^(-1/2)`, and `norm(B)` is at most its trace.
     trace = 1 if sphere.mass is None else size_of(z) * sphere._mass_norm
