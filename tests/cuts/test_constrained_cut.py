@@ -207,11 +207,12 @@ def test_nodes_of_tiny_degree_are_right_in_single_precision(size, balance):
     for decades, shape in itertools.product((4, 8, 12, 20), ("slope", "steps")):
         W, labels = graded(size, decades, shape)
         cut = jaxrq.constrained_cut(W, labels, balance=balance, throw=False)
-        if (balance, decades, shape) == ("labels", 20, "slope"):
-            # One class has 1e-10 of the labelled volume, so the other's scores round to 1/2.
-            assert cut.status == Status.stagnated
+        # With under `8 eps` of the labelled volume in one class, the other's scores round to 1/2.
+        share = W[labels == 2].sum() / W[labels > 0].sum()
+        lopsided = balance == "labels" and share < 8 * np.finfo(np.float32).eps
+        assert cut.status == (Status.stagnated if lopsided else Status.success)
+        if lopsided and decades == 20:
             continue
-        assert cut.success
         expected = graded_scores(W.astype(float), labels, balance)
         assert_allclose(cut.scores[:, 0], expected, atol=1e-3)
 
