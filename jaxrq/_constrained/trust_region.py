@@ -19,6 +19,7 @@ from .._core.vectors import (
     reciprocal,
     safe_norm,
     select,
+    zeros_like,
 )
 from .._operators.convert import (
     OperatorLike,
@@ -245,8 +246,10 @@ def _with_cauchy_decrease(
 
     def try_direction(state: tuple) -> tuple:
         left, (y, value, multiplier, inside) = state
+        # Were the solve the same at each turn, XLA would hoist it to run beside other LAPACK calls.
+        d = sphere.mass_solve(select(left == 1, g, zeros_like(g)))
         # The second is the caller's own g, which is a step there and a gradient here.
-        d = select(left == 1, sphere.mass_solve(g), problem.over_weights(problem.over_weights(g)))
+        d = select(left == 1, d, problem.over_weights(problem.over_weights(g)))
         d = sphere._normalise(reciprocal(safe_norm(d)) * d)
         slope, curvature = inner(g, d), inner(d, sphere.matvec(d))
 
