@@ -141,7 +141,7 @@ class Quadratic(NamedTuple):
         across = jnp.where(first, -sideways, x[0] * x * reciprocal(sideways))
         # Moves made before the multiplier settled would spoil the conjugacy of all later ones,
         # so the move is dropped at every power of two.
-        restart = (steps >= _FIRST_RESTART - 1) & (steps & (steps + 1) == 0)
+        restart = _is_restart(steps + 1)
         rows = jnp.where(_places(2)[:, None] == 0, x, jnp.where(restart, 0, across))
         # A matrix product keeps XLA from repeating the scalar work in the loops over long vectors.
         rows = matmul(rows, jnp.eye(3, dtype=rows.dtype) * gauges * reciprocal(length))
@@ -169,6 +169,10 @@ class Quadratic(NamedTuple):
             (w, inner(w, w), jnp.int32(0)),
         )
         return select(square < 1 / 16, zeros_like(w), w)
+
+
+def _is_restart(steps: Int[Array, ""]) -> Bool[Array, ""]:
+    return (steps >= _FIRST_RESTART) & (steps & (steps - 1) == 0)
 
 
 def _places(*shape: int) -> Int[Array, "..."]:
@@ -344,7 +348,8 @@ def _descend(
         first, allowed = spent == old.spent, sphere._allowed(point.multiplier, size, point.length)
         target = jnp.maximum(0.9 * sphere._requested(point.multiplier, point.length), allowed / 4)
         escaping = first & old.escaping
-        going = escaping | (point.residual > jnp.where(first, allowed, target))
+        # Rounding can hold the residual above the target, so at a restart the tolerance will do.
+        going = escaping | (point.residual > jnp.where(first | _is_restart(steps), allowed, target))
         going &= old.running & (spent < sphere.max_steps) & (old.setbacks < _MAX_SETBACKS)
         going &= point.residual < jnp.inf
         fresh = select(first, point, fresh)
