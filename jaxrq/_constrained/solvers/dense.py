@@ -55,8 +55,7 @@ class Dense(Solver):
         size, dtype, active = len(problem.linear), problem.linear.dtype, problem.active
         H = problem.operator._matrix(size, dtype) * (1 / problem.unit)
         if problem.mass is None:
-            # Outside the null space the matrix gets an eigenvalue safely above the lowest inside.
-            found = _minimise(problem, problem.null_space.compress(H, 1.5 * problem.norm))
+            found = _minimise(problem, _compressed(problem, H))
         else:
             found = _minimise_with_mass(problem, H)
         y = problem._normalise(found.vector, found.inside) if problem.ball else found.vector
@@ -76,6 +75,14 @@ class Dense(Solver):
     def _approximate_inverse(self, problem: SphereProblem, apply: Linear) -> Linear:
         identity = jnp.eye(len(problem.linear), dtype=problem.linear.dtype)
         return Cholesky.of(jax.vmap(apply, 1, 1)(identity)).solve
+
+
+def _compressed(sphere: SphereProblem, H: Square) -> Square:
+    """H on the null space. Outside it gets an eigenvalue safely above the lowest inside."""
+    # The norm is only a lower bound. A Rayleigh quotient is sure to reach the lowest eigenvalue.
+    x = sphere.random
+    energy = jnp.maximum(inner(x, matmul(H, x)), sphere.norm * inner(x, x))
+    return sphere.null_space.compress(H, 1.5 * energy * reciprocal(sphere.inner(x, x)))
 
 
 def _minimise(sphere: SphereProblem, H: Square) -> _Minimum:
@@ -102,12 +109,9 @@ def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:
     mass, null_space, eps = sphere.mass, sphere.null_space, epsilon(H.dtype)
     assert mass is not None
     assert mass.factor is not None
-    B, random = mass.operator._matrix(len(H), H.dtype), sphere.random
-    above = 1.5 * sphere.norm * inner(random, random) * reciprocal(sphere.inner(random, random))
+    B = mass.operator._matrix(len(H), H.dtype)
     # One solve takes g along, since two batched LAPACK calls that run at once can deadlock.
-    half = mass.factor.from_residuals(
-        jnp.column_stack([null_space.compress(H, above), sphere.linear])
-    )
+    half = mass.factor.from_residuals(jnp.column_stack([_compressed(sphere, H), sphere.linear]))
     standard = mass.factor.from_residuals(half[:, :-1].conj().T)
     plain = dataclasses.replace(
         sphere, mass=None, linear=half[:, -1], linear_norm=norm(half[:, -1])
