@@ -130,7 +130,10 @@ def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:
 
     def shift_and_invert(state: tuple[_Minimum, Array]) -> tuple[_Minimum, Array]:
         old, count = state
-        margin = jnp.maximum(2 * rounding_level(old.norm), eps**0.5 * own_size(old))
+        # A shift that hugs the lowest eigenvalue would let that one swamp the others.
+        share = 1 / jnp.maximum(inner(old.vector, old.vector), 1)
+        margin = jnp.maximum(share, eps**0.5) * own_size(old)
+        margin = jnp.maximum(margin, 2 * rounding_level(old.norm))
         shift = jnp.minimum(old.multiplier, old.lowest) - margin
         K = H - shift * B
         scales = null_space.mask(jax.lax.rsqrt(jnp.abs(K.diagonal())))
