@@ -119,6 +119,18 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
         excess = jnp.where(is_point, 0, inner(y, unbalanced))
         multiplier += excess * reciprocal(radius)
         unbalanced -= excess * (y if sphere.mass is None else sphere.project(sphere.mass_matvec(y)))
+
+    # Under random signs nothing cancels, so this is what each row of the residual is summed from.
+    terms = abs(sphere.matvec(null_space.mask(reduction.signs * v))) + abs(gradient)
+    terms += abs(multiplier * v) + abs(g)
+    if sphere.mass is not None:
+        # A long y magnifies the rounding of the multiplier. Within that, least squares choose it.
+        doubt = 4 * eps * inner(abs(y), terms) * reciprocal(radius)
+        doubt = jnp.minimum(doubt, -multiplier) if sphere.ball else doubt
+        normal = sphere.project(mass_image)
+        change = inner(normal, unbalanced) * reciprocal(inner(normal, normal))
+        change = jnp.clip(change, -doubt, doubt)
+        multiplier, unbalanced = multiplier + change, unbalanced - change * normal
     residual = jnp.where(is_point, 0, norm(unbalanced))
 
     length = y_length if sphere.ball else jnp.maximum(norm(null_space.mask(v)), 1)
@@ -126,9 +138,6 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
     allowed = radius * sphere._allowed(multiplier, result.norm, y_length)
     stationary = residual <= jnp.maximum(allowed, rounding_level(size * length))
 
-    # Under random signs nothing cancels, so this is what each row of the residual is summed from.
-    terms = abs(sphere.matvec(null_space.mask(reduction.signs * v))) + abs(gradient)
-    terms += abs(multiplier * v) + abs(g)
     worth = jnp.abs(multiplier + sphere.shift) * mass_square
     worth = (worth + inner(abs(v), abs(g)) if sphere.ball else worth) * reciprocal(length)
     ratio, (rtol, atol) = (
