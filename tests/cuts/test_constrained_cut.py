@@ -15,7 +15,7 @@ import jaxrq
 from jaxrq import Status
 from tests.cuts.reference import graded_scores, indicator
 from tests.matrices import as_shipped, forms, grid_laplacian
-from tests.test_lapack_order import unordered_calls
+from tests.test_lapack_order import compiled_for_cpu, unordered_calls
 
 PATH = np.diag([2, 0.1, 2], 1) + np.diag([2, 0.1, 2], -1)
 ENDS = np.array([1, 0, 0, 2])
@@ -135,7 +135,7 @@ def test_bad_lanes_spoil_neither_the_others_nor_a_masked_gradient():
         cut = jaxrq.constrained_cut(W, labels, throw=False)
         return jnp.where(cut.success, cut.value + cut.indicator[1], 0), cut
 
-    program = jax.jit(jax.vmap(jax.grad(loss, has_aux=True))).lower(W, labels).compile()
+    program = compiled_for_cpu(jax.vmap(jax.grad(loss, has_aux=True)), W, labels)
     assert not unordered_calls(program.as_text())
     gradients, cuts = program(W, labels)
     invalid = Status.invalid_input
@@ -207,11 +207,12 @@ def test_nodes_of_tiny_degree_are_right_in_single_precision(size, balance):
     for decades, shape in itertools.product((4, 8, 12, 20), ("slope", "steps")):
         W, labels = graded(size, decades, shape)
         cut = jaxrq.constrained_cut(W, labels, balance=balance, throw=False)
-        if (balance, decades, shape) == ("labels", 20, "slope"):
-            # One class has 1e-10 of the labelled volume, so the other's scores round to 1/2.
-            assert cut.status == Status.stagnated
+        # With under `8 eps` of the labelled volume in one class, the other's scores round to 1/2.
+        share = W[labels == 2].sum() / W[labels > 0].sum()
+        lopsided = balance == "labels" and share < 8 * np.finfo(np.float32).eps
+        assert cut.status == (Status.stagnated if lopsided else Status.success)
+        if lopsided and decades == 20:
             continue
-        assert cut.success
         expected = graded_scores(W.astype(float), labels, balance)
         assert_allclose(cut.scores[:, 0], expected, atol=1e-3)
 
