@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..._core import blocks
-from ..._core.blocks import Block, PerColumn
+from ..._core.blocks import Block
 from ..._core.dtypes import epsilon
 from ..._core.options import rounding_level
 from ..._core.results import Failure, Status
@@ -29,7 +29,7 @@ from ..shifted import SharedFactor, factorise_pencil, shifted_matrices
 from ..solution import Controls, Log, Outcome
 from ..verification import gaps_to_guards
 from .search import ascending, starting_block
-from .shift_invert import Transformed, depth, run_cycle
+from .shift_invert import Cycle, at_unit_mass, run_cycle
 
 # What the next factorisation is for, and then the ways to end.
 _TEST_B, _TEST_A, _ITERATE, _ABOVE, _BELOW, _PROVED, _INDEFINITE, _STOPPED = np.arange(
@@ -37,6 +37,8 @@ _TEST_B, _TEST_A, _ITERATE, _ABOVE, _BELOW, _PROVED, _INDEFINITE, _STOPPED = np.
 )
 # The counts to try: well clear of the last pair, just clear of it, and short of its cluster.
 _CLEAR, _CLOSE, _SHORT = np.arange(3, dtype=np.int32)
+# In place of a purpose: another cycle with the same factor.
+_AGAIN = np.int32(-1)
 _MAX_FACTORISATIONS = 40
 _MAX_IDLE_CYCLES = 6
 
@@ -190,8 +192,7 @@ class _Task(NamedTuple):
         trusted = definite | trust.regular | trust.stable
         state = old._replace(factor=factor, turns=old.turns + 1)
         state = self._iterate(state, iterating & trusted)
-        state = self._move_on(old, state, trusted, expected)
-        return state
+        return self._move_on(old, state, trusted, expected)
 
     def _move_on(
         self, old: _State, new: _State, trusted: Bool[Array, ""], expected: Int[Array, ""]
@@ -268,104 +269,113 @@ class _Task(NamedTuple):
         return select(attempt == _SHORT, (lows[first], first), (beyond, np.int32(self.k)))
 
     def _iterate(self, state: _State, active: Bool[Array, ""]) -> _State:
-        """Cycles with this factor, until the pairs are accurate or another shift would be better."""
-        problem, target, k, shift = self.problem, self.target, self.k, state.search.shift
-        T = self._transformed(state)
-
-        def cycle(loop: tuple[_Search, Array]) -> tuple[_Search, Array]:
-            return self._cycle(T, shift, loop[0])
-
-        first = state.search._replace(cycles=np.int32(0)), jnp.where(active, _TEST_B, state.purpose)
+        """Cycles with this factor, until the pairs are accurate or another shift is better."""
+        first = state.search._replace(cycles=np.int32(0)), jnp.where(active, _AGAIN, state.purpose)
         search, purpose = jax.lax.while_loop(
-            lambda loop: active & (loop[1] == _TEST_B), cycle, first
+            lambda loop: loop[1] == _AGAIN, lambda loop: self._cycle(state, loop[0]), first
         )
-        gaps, slack = gaps_to_guards(problem, target, search.ritz, k)
-        lower = ~(state.factor.definite & state.mass_is_semidefinite) & (not target.is_end)
-        facts = shift, lower, jnp.where(gaps[-1] <= 2 * slack[-1], _SHORT, _CLEAR)
+        gaps, slack = gaps_to_guards(self.problem, self.target, search.ritz, self.k)
+        lowest = (state.factor.definite & state.mass_is_semidefinite) | self.target.is_end
+        new = state.search.shift, ~lowest, jnp.where(gaps[-1] <= 2 * slack[-1], _SHORT, _CLEAR)
         usable, lower, attempt = select(
-            active, facts, (state.usable, state.may_have_lower, state.attempt)
+            active, new, (state.usable, state.may_have_lower, state.attempt)
         )
         return state._replace(
             purpose=purpose, search=search, usable=usable, may_have_lower=lower, attempt=attempt
         )
 
-    def _transformed(self, state: _State) -> Transformed:
-        problem, target, factor, shift = self.problem, self.target, state.factor, state.search.shift
-
-        def invert(R: Tall) -> Tall:
-            return self.matrices.solve(factor, R, ~factor.definite)[0]
-
-        def rank(values: PerColumn) -> PerColumn:
-            if target.is_end:
-                return jnp.where(values > self.eps * jnp.max(values) / 4, -values, jnp.inf)
-            present = jnp.abs(values) > self.eps * jnp.max(jnp.abs(values)) / 4
-            return jnp.where(present, jnp.abs(shift - target.centre + reciprocal(values)), jnp.inf)
-
-        if (B := problem.B) is None:
-            return Transformed(invert, None, None, rank)
-
-        def metric(X: Tall) -> Tall:
-            if target.is_end:
-                return self.matrices.product(factor, X)
-            return jax.lax.cond(state.mass_is_semidefinite, B, problem.A, X)
-
-        return Transformed(invert, B, metric, rank)
-
-    def _cycle(self, T: Transformed, shift: Real, old: _Search) -> tuple[_Search, Int[Array, ""]]:
-        """One cycle, and the next purpose. `_TEST_B` stands for another cycle at this shift."""
-        problem, target, k, steps = self.problem, self.target, self.k, old.log.num_steps + 1
-        space, width, wanted = problem.space, len(old.ritz.values), old.ritz.first(k)
+    def _cycle(self, state: _State, old: _Search) -> tuple[_Search, Int[Array, ""]]:
+        """The search after one more cycle, and the next purpose."""
+        problem, k, steps = self.problem, self.k, old.log.num_steps + 1
+        space, width = problem.space, len(old.ritz.values)
         fresh = (blocks.peaks(old.ritz.vectors) == 0) | (old.hidden & (np.arange(width) >= k))
         start = blocks.select_columns(fresh, problem.random(steps + 1, width), old.ritz.vectors)
+        found, X = self._lanczos(state, old, space.flatten(start))
+        ritz = evaluate(problem, space.unflatten(at_unit_mass(X, problem.mass(X))))
 
-        # A residual of the pencil is about that of T times `(theta - s) |Bx|`.
-        scale = jnp.abs(target.sign * wanted.values - shift) * blocks.lengths(wanted.weighted)
-        goal = jnp.minimum(wanted.aim * reciprocal(scale), 1e-3) * 0.25 ** (1 + old.idle)
-        goal = jnp.where(old.hidden, -1, jnp.maximum(goal, self.eps / 4))
-        # The first cycle only smooths the start, and shows whether the shift is a good one.
-        found = run_cycle(
-            T, space.flatten(start), goal, jnp.where(steps == 0, 2, np.int32(depth(width)))
-        )
-        ritz = evaluate(problem, space.unflatten(found.vectors))
         wanted = ritz.first(k)
         shortfall = jnp.where(jnp.all(wanted.present), wanted.shortfall, jnp.inf)
-        converged = jnp.all(wanted.accurate(problem, 0.9)) & (
-            (shortfall <= 2) | (2 * shortfall > old.least_shortfall)
-        )
-        idle = jnp.where((2 * shortfall < old.least_shortfall) | old.hidden, 0, old.idle + 1)
-
-        # Too near an eigenvalue, the rounding of its huge nu drowns the others. Too far from all,
-        # they are hardly told apart.
-        offsets, ranked = reciprocal(found.values), found.values != 0
-        spread = jnp.max(jnp.where(ranked, jnp.abs(offsets - offsets[0]), 0))
-        doubt = jnp.minimum(found.errors[0], 0.5) * jnp.abs(offsets[0])
-        ratio = found.largest * jnp.max(jnp.where(ranked, jnp.abs(offsets), jnp.inf)[:k])
-        near = ratio > jnp.where(old.cycles < 3, self.eps**-0.4, 200)
-        far = (jnp.abs(offsets[0]) > 4 * jnp.maximum(spread, doubt)) & (
-            target.is_end | (old.misses == 0)
-        )
-        side = 1 if target.is_end else jnp.where(far, jnp.sign(offsets[0]), 1)
-        distance = jnp.maximum(spread / (7 + steps % 4), doubt)
-        distance = jnp.where(near, jnp.maximum(distance, 200 / found.largest), distance)
-        moved = shift + offsets[0] - side * distance
-        moves = (near | far) & ~converged & (found.largest > 0)
-
+        gained = 2 * shortfall < old.least_shortfall
+        converged = jnp.all(wanted.accurate(problem, 0.9)) & ((shortfall <= 2) | ~gained)
+        idle = jnp.where(gained | old.hidden, 0, old.idle + 1)
         spent = (
             (steps >= self.controls.max_steps) | (idle >= _MAX_IDLE_CYCLES) | jnp.isnan(shortfall)
         )
-        purpose = jnp.where(
-            converged, _ABOVE, jnp.where(spent, _STOPPED, jnp.where(moves, _ITERATE, _TEST_B))
+        moves, better = self._better_shift(old, found)
+        purpose = jnp.where(spent, _STOPPED, jnp.where(moves, _ITERATE, _AGAIN))
+
+        log = Log(steps, old.log.num_matvecs + width * (found.num_blocks + 1), old.log.history)
+        search = old._replace(
+            ritz=ritz,
+            shift=jnp.where(moves & ~converged, better, old.shift),
+            least_shortfall=jnp.where(idle == 0, shortfall, old.least_shortfall),
+            cycles=old.cycles + 1,
+            idle=idle,
+            hidden=np.False_,
+            log=self.controls.record(problem, log, wanted, jnp.array(True)),
         )
-        log = Log(steps, old.log.num_matvecs + 4 * found.num_solves + width, old.log.history)
-        least = jnp.where(idle == 0, shortfall, old.least_shortfall)
-        search = _Search(
-            ritz,
-            jnp.where(moves, moved, shift),
-            least,
-            old.cycles + 1,
-            idle,
-            old.misses,
-            np.False_,
-            self.controls.record(problem, log, wanted, jnp.array(True)),
-        )
-        return search, purpose
+        return search, jnp.where(converged, _ABOVE, purpose)
+
+    def _lanczos(self, state: _State, search: _Search, X: Tall) -> tuple[Cycle, Tall]:
+        problem, target, matrices, factor = self.problem, self.target, self.matrices, state.factor
+
+        def rank(values: Array) -> Array:
+            sizes = values if target.is_end else jnp.abs(values)
+            ranks = -values if target.is_end else target.rank(search.shift + reciprocal(values))
+            return jnp.where(sizes > self.eps * jnp.max(sizes) / 4, ranks, jnp.inf)
+
+        def shortfall(found: Cycle) -> Real:
+            # A residual of the pencil is about that of T times `theta - s`.
+            offsets, errors = reciprocal(found.values[: self.k]), found.errors[: self.k]
+            value = jnp.abs(target.sign * (search.shift + offsets) + problem.offset)
+            rounding = (
+                jnp.minimum(rounding_level(problem.norm), problem.swamping) / problem.norm_of_B
+            )
+            aim = jnp.maximum(
+                problem.tolerance.rtol * jnp.minimum(value, problem.width), rounding / 8
+            )
+            goal = (
+                jnp.clip(aim * reciprocal(jnp.abs(offsets)), 4 * self.eps, 1e-3) / 8.0**search.idle
+            )
+            needed = jnp.where(search.hidden, jnp.inf, jnp.max(errors / goal))
+            return jnp.where(self._too_near(search, found), 0, needed)
+
+        if target.is_end:
+            # The inverse is `F'F`, and `F B F'` is T in the inner product of `A - s B`.
+            def forward(X: Tall) -> Tall:
+                return matrices.forward(factor, problem.mass(X))
+
+            def symmetric(Y: Tall) -> Tall:
+                return forward(matrices.backward(factor, Y))
+
+            if problem.B is not None:
+                found, Y = run_cycle(symmetric, None, forward(X), rank, shortfall)
+                return found, matrices.backward(factor, Y)
+
+        def invert(X: Tall) -> Tall:
+            if target.is_end:
+                return matrices.inverse(factor, X)
+            return matrices.solve(factor, problem.mass(X), ~factor.definite)[0]
+
+        def metric(X: Tall) -> Tall:
+            return jax.lax.cond(state.mass_is_semidefinite, problem.mass, problem.A, X)
+
+        return run_cycle(invert, None if problem.B is None else metric, X, rank, shortfall)
+
+    def _too_near(self, search: _Search, found: Cycle) -> Bool[Array, ""]:
+        """Whether the rounding of a huge eigenvalue of T drowns the wanted ones."""
+        least = jnp.min(jnp.abs(found.values[: self.k]))
+        return found.largest > least * jnp.where(search.cycles < 2, self.eps**-0.4, 200)
+
+    def _better_shift(self, search: _Search, found: Cycle) -> tuple[Bool[Array, ""], Real]:
+        """Whether the shift is too near an eigenvalue or too far from all, and where to put it."""
+        offsets, near = reciprocal(found.values), self._too_near(search, found)
+        spread = jnp.max(jnp.where(found.values != 0, jnp.abs(offsets - offsets[0]), 0))
+        doubt = jnp.minimum(found.errors[0], 0.5) * jnp.abs(offsets[0])
+        far = jnp.abs(offsets[0]) > 4 * jnp.maximum(spread, doubt)
+        far &= self.target.is_end | (search.misses == 0)
+        # The share varies, so that a shift which lands on another eigenvalue is not tried again.
+        distance = jnp.maximum(spread / (7 + search.log.num_steps % 4), doubt)
+        distance = jnp.where(near, jnp.maximum(distance, 200 / found.largest), distance)
+        better = search.shift + offsets[0] - jnp.where(far & (offsets[0] < 0), -distance, distance)
+        return (near | far) & (found.largest > 0), better

@@ -5,12 +5,12 @@ every combination of A and B, so any that is positive definite can be the inner 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact, Int
+from jaxtyping import Array, Float, Int
 
 from ..._core import blocks
 from ..._core.blocks import PerColumn, Small
@@ -18,140 +18,112 @@ from ..._core.vectors import Real, matmul, reciprocal
 from ..._linalg.factor.shifted_matrix import Tall
 from ..._linalg.orthonormal import diagonal, orthonormalise
 
+Map: TypeAlias = Callable[[Tall], Tall]
+
 # The basis has about this many columns, and at least so many blocks.
 _BASIS, _LEAST_BLOCKS = 144, 4
-
-
-class Transformed(NamedTuple):
-    """T, B, the inner product, and the rank of each eigenvalue of T. `None` is the identity."""
-
-    invert: Callable[[Tall], Tall]
-    mass: Callable[[Tall], Tall] | None
-    metric: Callable[[Tall], Tall] | None
-    rank: Callable[[PerColumn], PerColumn]
+# A block seldom gains more than this, so the pairs need no look until they could be good enough.
+_BEST_GAIN = 100
 
 
 class Cycle(NamedTuple):
-    """The best Ritz pairs of T by rank.
+    """The best Ritz pairs of T by rank. One that cannot be ranked has the value zero.
 
     Attributes:
-        vectors: Orthonormal under B, but for signs. One that cannot be ranked is zero.
         errors: The lengths of the residuals, as shares of the values.
         largest: The size of the largest Ritz value of all.
     """
 
     values: PerColumn
-    vectors: Tall
     errors: PerColumn
     largest: Real
-    num_solves: Int[Array, ""]
+    num_blocks: Int[Array, ""]
 
 
 class _Run(NamedTuple):
-    """`T V = V H + block E'`, where E picks the last block of V. `duals` is the metric times V."""
+    """`T V = V H + block E'`, where E picks the `last` block of V.
 
-    basis: Inexact[Array, "blocks n w"]
-    duals: Inexact[Array, "blocks n w"] | None
+    `duals` and `last_dual` are V and its last block times the metric.
+    """
+
+    basis: Tall
+    duals: Tall | None
     H: Small
     block: Tall
-    count: Int[Array, ""]
-    weights: Small
-    values: PerColumn
-    errors: PerColumn
-    largest: Real
+    last: Tall
+    last_dual: Tall | None
 
 
-def depth(width: int) -> int:
-    return max(_BASIS // width, _LEAST_BLOCKS)
-
-
-def run_cycle(T: Transformed, start: Tall, goal: PerColumn, limit: Int[Array, ""]) -> Cycle:
-    """Go on for `limit` blocks, or until the `errors` of the first pairs are below the `goal`."""
+def run_cycle(
+    T: Map,
+    metric: Map | None,
+    start: Tall,
+    rank: Callable[[Float[Array, " m"]], Float[Array, " m"]],
+    shortfall: Callable[[Cycle], Real],
+) -> tuple[Cycle, Tall]:
+    """The pairs and their vectors, once the `shortfall` is at most one or the basis is full."""
     size, width = start.shape
-    most = depth(width)
+    depth = max(_BASIS // width, _LEAST_BLOCKS)
 
-    def metric(X: Tall) -> Tall:
-        return X if T.metric is None else T.metric(X)
+    def weighted(X: Tall) -> Tall:
+        return X if metric is None else metric(X)
 
-    def step(old: _Run) -> _Run:
-        new, dual = _orthonormal(old, T.metric)
-        basis = old.basis.at[old.count].set(new)
-        duals = None if old.duals is None else old.duals.at[old.count].set(dual)
-        image = T.invert(new if T.mass is None else T.mass(new))
-        block, along = _without_basis(basis, duals, old.count + 1, image)
-        H = jax.lax.dynamic_update_slice_in_dim(old.H, along.conj().T, old.count * width, 0)
+    def extend(j: Array, old: _Run) -> _Run:
+        def with_block(X: Tall, block: Tall) -> Tall:
+            return jax.lax.dynamic_update_slice_in_dim(X, block, j * width, 1)
 
-        vectors, values = jax.lax.linalg.eigh(H, symmetrize_input=False)
-        best = jnp.argsort(T.rank(values))[:width]
-        weights, ranked = vectors[:, best], T.rank(values[best]) < jnp.inf
-        last = jax.lax.dynamic_slice_in_dim(weights, old.count * width, width)
-        squares = blocks.inners(last, matmul(blocks.gram(block, metric(block)), last))
-        errors = jnp.where(ranked, jnp.sqrt(jnp.abs(squares)) / jnp.abs(values[best]), jnp.inf)
-        facts = jnp.where(ranked, values[best], 0), errors, jnp.max(jnp.abs(values))
-        return _Run(basis, duals, H, block, old.count + 1, weights, *facts)
+        duals = old.basis if old.duals is None else old.duals
+        new = orthonormalise(old.block, metric, against=(old.basis, duals))
+        dual, image = weighted(new), T(new)
+        before = blocks.gram(old.last if old.last_dual is None else old.last_dual, image)
+        own = blocks.gram(dual, image)
+        # H has a spare first block of columns, which takes the zeros before the first step.
+        row = jnp.concatenate([before, own]).conj().T
+        H = jax.lax.dynamic_update_slice(old.H, row, (j * width, j * width))
+        block = image - matmul(old.last, before) - matmul(new, own)
+        if old.duals is None:
+            return _Run(with_block(old.basis, new), None, H, block, new, None)
+        return _Run(with_block(old.basis, new), with_block(old.duals, dual), H, block, new, dual)
 
-    def unfinished(run: _Run) -> Bool[Array, ""]:
-        return (run.count < jnp.minimum(limit, most)) & jnp.any(run.errors[: len(goal)] > goal)
+    def look(state: tuple[_Run, Cycle, Small, Array]) -> tuple[_Run, Cycle, Small, Array]:
+        run, old, _, count = state
+        run = jax.lax.fori_loop(old.num_blocks, count, extend, run)
+        vectors, values = jax.lax.linalg.eigh(run.H[:, width:], symmetrize_input=False)
+        best = jnp.argsort(rank(values))[:width]
+        ranked = rank(values)[best] < jnp.inf
+        weights = jnp.where(ranked, vectors[:, best], 0)
+        last = jax.lax.dynamic_slice_in_dim(weights, (count - 1) * width, width)
+        squares = blocks.inners(last, matmul(blocks.gram(run.block, weighted(run.block)), last))
+        errors = jnp.where(ranked, jnp.sqrt(jnp.abs(squares)) / jnp.abs(values[best]), 1)
+        found = Cycle(jnp.where(ranked, values[best], 0), errors, jnp.max(jnp.abs(values)), count)
+        more = jnp.log(shortfall(found)) / np.log(_BEST_GAIN).item()
+        more = jnp.where(more > 0, jnp.ceil(jnp.minimum(more, 3)), 0).astype(np.int32)
+        return run, found, weights, jnp.minimum(count + more, depth)
 
-    basis, H = (
-        jnp.zeros((most, size, width), start.dtype),
-        jnp.zeros((most * width,) * 2, start.dtype),
-    )
-    far = jnp.full(width, jnp.inf, goal.dtype)
-    first = _Run(basis, T.metric and basis, H, start, np.int32(0), H[:, :width], far, far, far[0])
-    end = jax.lax.while_loop(unfinished, step, first)
+    basis, zeros = jnp.zeros((size, depth * width), start.dtype), jnp.zeros_like(start)
+    H, none = jnp.zeros((depth * width, (depth + 1) * width), start.dtype), zeros[0].real
+    run = _Run(basis, metric and basis, H, blocks.at_unit_size(start), zeros, metric and zeros)
+    first = run, Cycle(none, none, none[0], np.int32(0)), H[:, :width], np.int32(2)
+    run, found, weights, count = jax.lax.while_loop(lambda s: s[1].num_blocks < s[3], look, first)
 
     # The last block makes this `T V y / nu`, free of what T removes: the null space of B, and the
     # rough errors that a stiff A magnifies.
-    weights = jnp.where(end.values != 0, end.weights, 0).reshape(most, width, width)
-    X = matmul(end.block, weights[end.count - 1] * reciprocal(end.values))
-    X = jax.lax.fori_loop(
-        np.int32(0), end.count, lambda j, X: X + matmul(end.basis[j], weights[j]), X
-    )
-    X = matmul(X, _unit_mass(blocks.gram(X, X if T.mass is None else T.mass(X))))
-    return Cycle(end.values, X, end.errors, end.largest, end.count * width)
+    last = jax.lax.dynamic_slice_in_dim(weights, (count - 1) * width, width)
+    return found, matmul(run.basis, weights) + matmul(run.block, last * reciprocal(found.values))
 
 
-def _without_basis(
-    basis: Array, duals: Array | None, count: Int[Array, ""], X: Tall
-) -> tuple[Tall, Small]:
-    """X without its parts along the first blocks, and the coordinates of those parts."""
+def at_unit_mass(X: Tall, BX: Tall) -> Tall:
+    """Nearly B-orthogonal columns, made `X'BX = diag(+-1)`. None takes on a later one's errors."""
+    gram = blocks.gram(X, BX)
 
-    def remove(j: Array, state: tuple[Tall, Array]) -> tuple[Tall, Array]:
-        along = blocks.gram((basis if duals is None else duals)[j], state[0])
-        return state[0] - matmul(basis[j], along), state[1].at[j].set(along)
-
-    along = jnp.zeros((len(basis), X.shape[1], X.shape[1]), X.dtype)
-    X, along = jax.lax.fori_loop(np.int32(0), count, remove, (X, along))
-    return X, along.reshape(-1, X.shape[1])
-
-
-def _orthonormal(run: _Run, metric: Callable[[Tall], Tall] | None) -> tuple[Tall, Tall]:
-    """The next block of the basis, and the metric times it."""
-
-    # Orthonormalising a block that is nearly dependent magnifies what is left of the basis in it.
-    def once(turn: Array, X: Tall) -> Tall:
-        X = _without_basis(run.basis, run.duals, turn * run.count, X)[0]
-        return orthonormalise(X, metric)
-
-    X = jax.lax.fori_loop(np.int32(0), np.int32(2), once, blocks.at_unit_size(run.block))
-    return X, X if metric is None else metric(X)
-
-
-def _unit_mass(gram: Small) -> Small:
-    """Gram-Schmidt weights for nearly orthogonal columns, which leave the better ones alone."""
-    weights = identity = jnp.eye(len(gram), dtype=gram.dtype)
-
-    def improve(_: Array, weights: Small) -> Small:
+    def gram_schmidt(_: Array, weights: Small) -> Small:
         now = blocks.gram(weights, matmul(gram, weights))
-        shares = jnp.triu(now, 1) * reciprocal(diagonal(now))[:, None]
-        return matmul(
-            weights,
-            identity
-            - jnp.where(
-                jnp.abs(now) ** 2 < jnp.abs(diagonal(now)[:, None] * diagonal(now)) / 16, shares, 0
-            ),
-        )
+        masses = diagonal(now)
+        slight = jnp.abs(now) ** 2 < jnp.abs(masses[:, None] * masses) / 16
+        shares = jnp.triu(jnp.where(slight, now, 0), 1) * reciprocal(masses)[:, None]
+        return weights - matmul(weights, shares)
 
-    weights = jax.lax.fori_loop(np.int32(0), np.int32(3), improve, weights)
-    return weights * reciprocal(jnp.sqrt(jnp.abs(blocks.inners(weights, matmul(gram, weights)))))
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    weights = jax.lax.fori_loop(np.int32(0), np.int32(3), gram_schmidt, identity)
+    masses = jnp.abs(blocks.inners(weights, matmul(gram, weights)))
+    return matmul(X, weights * reciprocal(jnp.sqrt(masses)))

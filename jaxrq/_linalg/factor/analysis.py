@@ -21,7 +21,7 @@ MAX_FRONT = 2**14
 """The most rows of a front, of which a few are held at once."""
 
 # The entries of the fronts in one step: what a CPU's cache holds, or what fills an accelerator.
-_STEP_ON_CPU, _STEP_ON_ACCELERATOR = 2**17, 2**25
+_STEP_ON_CPU, _STEP_ON_ACCELERATOR = 2**16, 2**25
 # A factorisation of this many operations takes less time than any iteration that might fail.
 _CHEAP = 1e9
 # Up to this size, ordering takes so little time that no estimate is made first.
@@ -36,6 +36,7 @@ class Entries(NamedTuple):
     plan: Plan
     rows: Table
     columns: Table
+    diagonal: Table
     of_A: Table
     of_B: Table | None
 
@@ -101,10 +102,10 @@ class Analysis:
                 np.where(numbers < 1, np.iinfo(np.int32).max, numbers - 1).astype(np.int32)
             )
 
-        plan, of_B = make_plan(fronts, rows, columns, step), slots(numbers.imag)
-        return Entries(
-            plan, Table(rows), Table(columns), slots(numbers.real), of_B if self._has_B else None
-        )
+        diagonal = np.flatnonzero(rows == columns)
+        tables = Table(rows), Table(columns), Table(diagonal), slots(numbers.real)
+        of_B = slots(numbers.imag) if self._has_B else None
+        return Entries(make_plan(fronts, rows, columns, step), *tables, of_B)
 
 
 _analyse = functools.lru_cache(maxsize=4)(Analysis)

@@ -1,6 +1,8 @@
 """From the elimination tree to fronts: the dense matrices in which the unknowns are eliminated."""
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -12,7 +14,9 @@ Sizes = TypeVar("Sizes", int, np.ndarray)
 # A subtree with at most this many unknowns is one front.
 _LEAF = 16
 # A front with more pivots is split, which leaves nearly all the work to matrix products.
-_MAX_PIVOTS = 256
+_MAX_PIVOTS = 248
+# Each shape takes most of a second to compile, and must save this much `cost` to be worth that.
+_MAX_SHAPES, _WORTH_A_SHAPE = 7, 10_000_000
 
 
 class Fronts(NamedTuple):
@@ -52,29 +56,75 @@ class Fronts(NamedTuple):
         return row
 
 
-def cost(pivots: Sizes, others: Sizes) -> Sizes:
+def _cost(pivots: Sizes, others: Sizes) -> Sizes:
     """About the nanoseconds of a front on a CPU: to call, assemble, eliminate, and solve with."""
     rows = pivots + others
     return 5000 + 3 * rows**2 + pivots * rows**2 // 16 + 45 * pivots * rows
 
 
+def choose_shapes(pivots: Indices, others: Indices) -> tuple[Indices, Indices, Indices]:
+    """A few sizes to pad the fronts to: the shape of each front, and the sizes of each shape."""
+
+    def rounded_up(sizes: Indices) -> tuple[Indices, Indices]:
+        bins = np.unique(np.ceil(5 * np.log2(sizes + 8)), return_inverse=True)[1]
+        largest = np.zeros(bins.max() + 1, int)
+        np.maximum.at(largest, bins, sizes)
+        return largest, bins
+
+    (widths, across), (heights, down) = rounded_up(pivots), rounded_up(others)
+    P, U = (x.ravel() for x in np.meshgrid(widths, heights, indexing="ij"))
+    kinds, kind_of, population = np.unique(
+        across * len(heights) + down, return_inverse=True, return_counts=True
+    )
+    fits = (P[kinds] <= P[:, None]) & (U[kinds] <= U[:, None])
+    costs = np.where(fits, population * _cost(P, U)[:, None], np.inf)
+
+    def best_beside(shapes: list[int]) -> int:
+        return int(np.minimum(costs, costs[shapes].min(0, initial=np.inf)).sum(1).argmin())
+
+    # Each shape that is added lets all the others move to where they are now best.
+    chosen = [len(P) - 1]
+    while len(chosen) < _MAX_SHAPES:
+        more = [*chosen, best_beside(chosen)]
+        for _ in range(2 * len(more)):
+            more = [*more[1:], best_beside(more[1:])]
+        if costs[chosen].min(0).sum() - costs[more].min(0).sum() < _WORTH_A_SHAPE:
+            break
+        chosen = more
+    chosen.sort(key=lambda shape: P[shape] + U[shape])
+    used, shape_of = np.unique(costs[chosen].argmin(0)[kind_of], return_inverse=True)
+    return shape_of, P[chosen][used], U[chosen][used]
+
+
 def find_fronts(tree: EliminationTree, rows: Indices, columns: Indices) -> Fronts:
     """The fronts for the pattern with these entries."""
-    top = _amalgamate(tree, _supernodes(tree))
-    tops, group = np.unique(top, return_inverse=True)
-    rank = np.argsort(np.argsort(top[tree.node] * len(top) + tree.node, kind="stable"))
+    top = _amalgamate(tree, _supernodes(tree), _cost)
+    start, _, others = _split(tree, top)
+    shapes = np.column_stack(choose_shapes(np.diff(start), others)[1:]).tolist()
 
-    # Each group becomes a chain of fronts, whose first takes the updates of its children.
+    @functools.cache
+    def padded_cost(pivots: int, others: int) -> float:
+        return min((_cost(p, u) for p, u in shapes if pivots <= p and others <= u), default=np.inf)
+
+    # A second pass fills what would be padding.
+    top = _amalgamate(tree, top, padded_cost)
+    start, parent, _ = _split(tree, top)
+    rank = np.argsort(np.argsort(top[tree.node] * len(top) + tree.node, kind="stable"))
+    return Fronts(rank, start, parent, *_other_rows(start, parent, rank[rows], rank[columns]))
+
+
+def _split(tree: EliminationTree, top: Indices) -> tuple[Indices, Indices, Indices]:
+    """Each group as a chain of fronts: their starts, their parents, and about their other rows."""
+    tops, group = np.unique(top, return_inverse=True)
     pivots = np.bincount(group, tree.weight).astype(int)
-    pieces = -(-pivots // _MAX_PIVOTS)
-    first, of = np.concatenate([[0], np.cumsum(pieces)]), np.repeat(np.arange(len(tops)), pieces)
+    pieces, ends = -(-pivots // _MAX_PIVOTS), np.cumsum(pivots)
+    first, of = np.cumsum([0, *pieces]), np.repeat(np.arange(len(tops)), pieces)
     piece = np.arange(len(of)) - first[of]
-    start = np.append(
-        (np.cumsum(pivots) - pivots)[of] + piece * pivots[of] // pieces[of], len(rank)
-    )
+    start = np.append((ends - pivots)[of] + piece * pivots[of] // pieces[of], ends[-1])
+    # The first front of a chain takes the updates of the group's children.
     parent = np.arange(len(of)) + 1
     parent[first[1:] - 1] = first[np.append(group, len(tops))[tree.parent[tops]]]
-    return Fronts(rank, start, parent, *_other_rows(start, parent, rank[rows], rank[columns]))
+    return start, parent, (tree.below[tops] + ends)[of] - start[1:]
 
 
 def _supernodes(tree: EliminationTree) -> Indices:
@@ -99,7 +149,7 @@ def _supernodes(tree: EliminationTree) -> Indices:
     return nodes[top]
 
 
-def _amalgamate(tree: EliminationTree, top: Indices) -> Indices:
+def _amalgamate(tree: EliminationTree, top: Indices, cost: Callable[[int, int], float]) -> Indices:
     """Merge a group into its parent where the zeros that this adds cost less than a front."""
     tops, group = np.unique(top, return_inverse=True)
     pivots, others = np.bincount(group, tree.weight).astype(int).tolist(), tree.below[tops].tolist()
@@ -109,7 +159,7 @@ def _amalgamate(tree: EliminationTree, top: Indices) -> Indices:
     children = np.lexsort((-tree.below[tops], parent))[: np.count_nonzero(parent < len(tops))]
     for child, above in zip(children.tolist(), parent[children].tolist(), strict=True):
         apart = cost(pivots[child], others[child]) + cost(pivots[above], others[above])
-        if cost(pivots[child] + pivots[above], others[above]) < apart:
+        if cost(pivots[child] + pivots[above], others[above]) < apart < np.inf:
             pivots[above] += pivots[child]
             into[child] = above
     while np.any(into[into] != into):

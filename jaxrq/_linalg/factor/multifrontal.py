@@ -71,29 +71,39 @@ def factorise(plan: Plan, values: Inexact[Array, " values"]) -> Panels:
 
 @functools.partial(jax.jit, static_argnums=0)
 @with_numpy_promotion
-def solve(plan: Plan, factor: Panels, rhs: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
-    rows, count = [shape.rows.load() for shape in plan.shapes], rhs.shape[1]
+def forward(plan: Plan, factor: Panels, rhs: Inexact[Array, "n k"]) -> Inexact[Array, "padded k"]:
+    """`F rhs`, where the inverse of the matrix is `F' S F`."""
+    rows = [shape.rows.load() for shape in plan.shapes]
 
-    def pivots(shape: Shape, step: Step, x: Array) -> tuple[Step, Array]:
-        length = shape.batch * shape.pivots
-        start = shape.first_pivot + step * length
-        return start, _slice(x, start, length).reshape(shape.batch, shape.pivots, count)
-
-    def forward(s: int, step: Step, x: Array) -> Array:
-        shape, (start, own) = plan.shapes[s], pivots(plan.shapes[s], step, x)
+    def substitute(s: int, step: Step, x: Array) -> Array:
+        shape, (start, own) = plan.shapes[s], _pivot_rows(x, plan.shapes[s], step)
         image = matmul(_panels(factor, shape, step), own)
-        x = _write(x, image[:, : shape.pivots].reshape(-1, count), start)
+        x = _write(x, image[:, : shape.pivots].reshape(-1, x.shape[1]), start)
         return x.at[_at(rows[s], step)].add(image[:, shape.pivots :], **_IN_BOUNDS)
 
-    def backward(s: int, step: Step, x: Array) -> Array:
-        shape, (start, own) = plan.shapes[s], pivots(plan.shapes[s], step, x)
+    x = rhs.at[plan.unknown.load()].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    return _in_rounds(plan, substitute, x)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@with_numpy_promotion
+def backward(plan: Plan, factor: Panels, y: Inexact[Array, "padded k"]) -> Inexact[Array, "n k"]:
+    """`F'y`."""
+    rows = [shape.rows.load() for shape in plan.shapes]
+
+    def substitute(s: int, step: Step, x: Array) -> Array:
+        shape, (start, own) = plan.shapes[s], _pivot_rows(x, plan.shapes[s], step)
         known = jnp.concatenate([own, take(x, _at(rows[s], step))], axis=1)
         own = matmul(adjoint(_panels(factor, shape, step)), known)
-        return _write(x, own.reshape(-1, count), start)
+        return _write(x, own.reshape(-1, x.shape[1]), start)
 
-    x = rhs.at[plan.unknown.load()].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-    x = _in_rounds(plan, forward, x) * factor.signs[:, None]
-    return take(_in_rounds(plan, backward, x, reverse=True), plan.position.load())
+    return take(_in_rounds(plan, substitute, y, reverse=True), plan.position.load())
+
+
+def _pivot_rows(x: Array, shape: Shape, step: Step) -> tuple[Step, Array]:
+    length = shape.batch * shape.pivots
+    start = shape.first_pivot + step * length
+    return start, _slice(x, start, length).reshape(shape.batch, shape.pivots, x.shape[1])
 
 
 def _in_rounds(

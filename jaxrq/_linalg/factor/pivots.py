@@ -30,14 +30,14 @@ def invert_pivots(
     """G and the signs S with `P^-1 = G' S G`, from the lower triangle of P. Q is what lies below.
 
     This is Cholesky's method where P is safely definite, and otherwise an eigendecomposition. A
-    pivot cannot leave its front, so one that would magnify the update by more than `eps^-1/2` is
-    enlarged. Refinement makes up for that.
+    pivot cannot leave its front. So a tiny one is enlarged, until that changes the matrix as much
+    as the rounding errors of its huge update do. Refinement makes up for both.
     """
     eps, G = epsilon(P.dtype), (_inverse_in_blocks if in_blocks else _inverse_cholesky)(P)
 
     def indefinite() -> tuple[Array, Array]:
         vectors, values = jax.lax.linalg.eigh(P, symmetrize_input=False)
-        least = eps**0.5 * jnp.sum(jnp.abs(matmul(Q, vectors)) ** 2, axis=1) + eps / 16
+        least = eps**0.5 * jnp.linalg.norm(matmul(Q, vectors), axis=1) + eps / 16
         scales = jax.lax.rsqrt(jnp.maximum(jnp.abs(values), least))
         return scales[..., None] * adjoint(vectors), jnp.sign(values) + (values == 0)
 

@@ -11,16 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._operators.layouts import Table
-from .fronts import Fronts, cost
+from .fronts import Fronts, choose_shapes
 from .ordering import Indices
 from .pivots import padded_pivots
 
 # Added to any address in the pool, or to itself, this is clipped to the zero at the pool's start.
 _ABSENT = -(2**30)
-# Each shape takes most of a second to compile, and saves less padding than the one before.
-_MAX_SHAPES = 7
-# The saving, in the units of `cost`, for which another shape is worth that.
-_WORTH_A_SHAPE = 4_000_000
 # Each shape has at least this many steps, so that those which are not full waste little.
 _LEAST_STEPS = 12
 
@@ -70,7 +66,7 @@ def make_plan(fronts: Fronts, rows: Indices, columns: Indices, step_entries: int
 
     `step_entries` is about how many entries the fronts of one step should have.
     """
-    shape_of, pivots, others = _choose_shapes(fronts.num_pivots, fronts.num_others)
+    shape_of, pivots, others = choose_shapes(fronts.num_pivots, fronts.num_others)
     pivots = padded_pivots(pivots)
     heights, size = pivots + others, len(fronts.rank)
     batches = np.clip(step_entries // heights**2, 1, -(-np.bincount(shape_of) // _LEAST_STEPS))
@@ -131,27 +127,6 @@ def make_plan(fronts: Fronts, rows: Indices, columns: Indices, step_entries: int
         entries=int(first_entry[-1]),
         pool=pool,
     )
-
-
-def _choose_shapes(pivots: Indices, others: Indices) -> tuple[Indices, Indices, Indices]:
-    """The shape of each front, and the sizes of the shapes. The cheapest pair is merged in turn."""
-    bins = np.ceil(3 * np.log2(pivots + 4)) * 1000 + np.ceil(3 * np.log2(others + 4))
-    _, shape_of, population = np.unique(bins, return_inverse=True, return_counts=True)
-    sizes = np.zeros((2, len(population)), int)
-    for largest, each in zip(sizes, (pivots, others), strict=True):
-        np.maximum.at(largest, shape_of, each)
-    while len(population) > 1:
-        merged, apart = np.maximum(sizes[:, None], sizes[..., None]), population * cost(*sizes)
-        extra = (population + population[:, None]) * cost(*merged) - apart - apart[:, None]
-        np.fill_diagonal(extra, extra.max() + 1)
-        kept, gone = sorted(np.unravel_index(extra.argmin(), extra.shape))
-        if len(population) <= _MAX_SHAPES and extra.min() > _WORTH_A_SHAPE:
-            break
-        sizes[:, kept], population[kept] = merged[:, kept, gone], population[[kept, gone]].sum()
-        sizes, population = np.delete(sizes, gone, 1), np.delete(population, gone)
-        shape_of = np.where(shape_of == gone, kept, shape_of - (shape_of > gone))
-    order = np.argsort(sizes.sum(0), kind="stable")
-    return np.argsort(order)[shape_of], *sizes[:, order]  # type: ignore[return-value]
 
 
 def _schedule(

@@ -17,7 +17,7 @@ from ..._core import blocks
 from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane
 from ..._core.space import Seed, Space
-from ..._core.vectors import Real, matmul, power_of_two
+from ..._core.vectors import Real, matmul, power_of_two, reciprocal
 from ..._operators.base import LinearMap
 from ..._operators.layouts import take
 from ..._operators.measure import on_free
@@ -27,7 +27,7 @@ from .analysis import Entries, analyse
 from .multifrontal import Panels
 from .pivots import adjoint, invert_pivots
 
-Tall = Inexact[Array, "n k"]
+Tall = Inexact[Array, "_ k"]
 Scales = Float[Array, " n"]
 
 NUDGE = 64
@@ -50,17 +50,25 @@ class Storage(eqx.Module):
     def spread(self, x: Shaped[Array, " n"]) -> tuple[Array, Array]:
         """The entry of x in the row of each value, and that in its column."""
 
+    def scaled(self, values: Array, scales: Scales) -> Array:
+        left, right = self.spread(scales)
+        return left * values * right
+
     @abc.abstractmethod
     def row_sums(self, sizes: Float[Array, "..."], size: int) -> Scales: ...
 
     @abc.abstractmethod
-    def on_diagonal(self) -> Bool[Array, "..."]: ...
+    def diagonal(self) -> tuple[Int[Array, " n"], ...]:
+        """The index of the diagonal among the values."""
 
     @abc.abstractmethod
     def factorise(self, values: Inexact[Array, "..."]) -> Panels: ...
 
     @abc.abstractmethod
-    def solve(self, panels: Panels, rhs: Tall) -> Tall: ...
+    def forward(self, panels: Panels, X: Tall) -> Tall: ...
+
+    @abc.abstractmethod
+    def backward(self, panels: Panels, X: Tall) -> Tall: ...
 
 
 class _Sparse(Storage):
@@ -70,17 +78,21 @@ class _Sparse(Storage):
         return take(x, self.entries.rows.load()), take(x, self.entries.columns.load())
 
     def row_sums(self, sizes: Float[Array, " entries"], size: int) -> Scales:
-        sums = jnp.zeros(size, sizes.dtype).at[self.entries.rows.load()].add(sizes)
-        return sums.at[self.entries.columns.load()].add(jnp.where(self.on_diagonal(), 0, sizes))
+        rows, columns = self.entries.rows.load(), self.entries.columns.load()
+        sums = jnp.zeros(size, sizes.dtype).at[rows].add(sizes)
+        return sums.at[columns].add(sizes) - sizes[self.diagonal()]
 
-    def on_diagonal(self) -> Bool[Array, " entries"]:
-        return self.entries.rows.load() == self.entries.columns.load()
+    def diagonal(self) -> tuple[Int[Array, " n"], ...]:
+        return (self.entries.diagonal.load(),)
 
     def factorise(self, values: Inexact[Array, " entries"]) -> Panels:
         return multifrontal.factorise(self.entries.plan, values)
 
-    def solve(self, panels: Panels, rhs: Tall) -> Tall:
-        return multifrontal.solve(self.entries.plan, panels, rhs)
+    def forward(self, panels: Panels, X: Tall) -> Tall:
+        return multifrontal.forward(self.entries.plan, panels, X)
+
+    def backward(self, panels: Panels, X: Tall) -> Tall:
+        return multifrontal.backward(self.entries.plan, panels, X)
 
 
 class _Dense(Storage):
@@ -92,16 +104,18 @@ class _Dense(Storage):
     def row_sums(self, sizes: Float[Array, "n n"], size: int) -> Scales:
         return jnp.sum(sizes, axis=1)
 
-    def on_diagonal(self) -> Bool[Array, "n n"]:
-        return jnp.eye(len(self.A), dtype=bool)
+    def diagonal(self) -> tuple[Int[Array, " n"], ...]:
+        return jnp.diag_indices(len(self.A))
 
     def factorise(self, values: Inexact[Array, "n n"]) -> Panels:
         G, signs = invert_pivots(values[None], values[None, :0], in_blocks=False)
         return Panels(G.ravel(), signs[0])
 
-    def solve(self, panels: Panels, rhs: Tall) -> Tall:
-        G = panels.entries.reshape(self.A.shape)
-        return adjoint(matmul(adjoint(panels.signs[:, None] * matmul(G, rhs)), G))
+    def forward(self, panels: Panels, X: Tall) -> Tall:
+        return matmul(panels.entries.reshape(self.A.shape), X)
+
+    def backward(self, panels: Panels, X: Tall) -> Tall:
+        return adjoint(matmul(adjoint(X), panels.entries.reshape(self.A.shape)))
 
 
 class Factor(NamedTuple):
@@ -173,23 +187,28 @@ class ShiftedMatrix(eqx.Module):
     def factorise(self, a: Real, b: Real, nudge: Real | float = 0.0) -> Factor:
         storage, nudge = self.storage, jnp.asarray(nudge, a.dtype)
         # The terms are sized apart, since their sum may cancel.
-        sizes = jnp.abs(a * storage.A) + jnp.abs(b * storage.B)
-
-        def scaled(values: Array, scales: Scales) -> Array:
-            left, right = storage.spread(scales)
-            return left * values * right
-
-        def balance(_: Array, scales: Scales) -> Scales:
-            sums = storage.row_sums(scaled(sizes, scales), self.size)
-            return scales * jax.lax.rsqrt(jnp.where(sums > 0, sums, 1))
-
-        ones = jnp.ones(self.size, a.dtype)
-        scales = jax.lax.fori_loop(np.int32(0), np.int32(_BALANCING_STEPS), balance, ones)
-        scales = power_of_two(2**0.5 * scales)
-        added = nudge if self.free is None else storage.spread(jnp.where(self.free, nudge, 1))[0]
-        values = scaled(a * storage.A + b * storage.B, scales)
-        panels = storage.factorise(values + jnp.where(storage.on_diagonal(), added, 0))
+        scales = self._balance(jnp.abs(a * storage.A) + jnp.abs(b * storage.B))
+        values = storage.scaled(a * storage.A + b * storage.B, scales)
+        added = nudge if self.free is None else jnp.where(self.free, nudge, 1)
+        panels = storage.factorise(values.at[storage.diagonal()].add(added.astype(values.dtype)))
         return Factor(a, b, scales, nudge, panels)
+
+    def _balance(self, sizes: Float[Array, "..."]) -> Scales:
+        """Ruiz's scales. They start from the diagonal, if that is a measure of the rows."""
+        storage, diagonal = self.storage, sizes[self.storage.diagonal()]
+        hollow, roots = diagonal == 0, reciprocal(jnp.sqrt(diagonal))
+        telling = jnp.max(storage.scaled(sizes, roots)) <= 4
+
+        def step(turn: Array, scales: Scales) -> Scales:
+            sums = storage.row_sums(storage.scaled(sizes, scales), self.size)
+            sums = jnp.where(sums > 0, sums, 1)
+            # First the rows without a diagonal are fitted to the others.
+            first = jnp.where(hollow & telling, 1 / sums, 1)
+            return scales * jnp.where(turn < 0, first, jax.lax.rsqrt(sums))
+
+        start, some = jnp.where(telling & ~hollow, roots, 1), jnp.any(on_free(self.free, hollow))
+        turns = -some.astype(np.int32), jnp.where(telling & ~some, 1, np.int32(_BALANCING_STEPS))
+        return power_of_two(2**0.5 * jax.lax.fori_loop(*turns, step, start))
 
     def no_factor(self) -> Factor:
         """Zeros in the form of a factor, with which a loop starts."""
@@ -198,8 +217,15 @@ class ShiftedMatrix(eqx.Module):
 
     def inverse(self, factor: Factor, R: Tall) -> Tall:
         """The solve without refinement, which is linear and Hermitian, as for a preconditioner."""
-        scales = on_free(self.free, factor.scales)[:, None]
-        return scales * self.storage.solve(factor.panels, scales * R)
+        return self.backward(factor, factor.panels.signs[:, None] * self.forward(factor, R))
+
+    def forward(self, factor: Factor, R: Tall) -> Tall:
+        """`F R`, where the inverse is `F' S F` for a diagonal S of signs."""
+        return self.storage.forward(factor.panels, on_free(self.free, factor.scales)[:, None] * R)
+
+    def backward(self, factor: Factor, Y: Tall) -> Tall:
+        """`F'Y`."""
+        return on_free(self.free, factor.scales)[:, None] * self.storage.backward(factor.panels, Y)
 
     def product(self, factor: Factor, X: Tall) -> Tall:
         """With the matrix that was to be factorised."""
