@@ -6,6 +6,7 @@ from . import bounds, gallery
 from ._constrained.crqopt import CRQSolution, crqopt
 from ._constrained.solvers.dense import Dense
 from ._constrained.solvers.dual import EigenvalueDual
+from ._constrained.solvers.factorized import Factorized
 from ._constrained.solvers.lanczos import Lanczos
 from ._constrained.solvers.lopcg import LOPCG
 from ._constrained.solvers.power import ProjectedPower
@@ -61,6 +62,7 @@ __all__ = [
     "EigenpairSolution",
     "EigenvalueDual",
     "Factorization",
+    "Factorized",
     "FixedLike",
     "History",
     "Lanczos",

@@ -17,6 +17,7 @@ from .oracle import double, null_space_method
 DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
 SOLVERS = {
     "dense": jaxrq.Dense(),
+    "factorized": jaxrq.Factorized(),
     "lanczos": jaxrq.Lanczos(),
     "lopcg": jaxrq.LOPCG(),
     "power": jaxrq.ProjectedPower(),

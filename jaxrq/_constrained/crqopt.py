@@ -1,5 +1,6 @@
 """The linearly constrained Rayleigh quotient."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -57,6 +58,8 @@ class CRQSolution(Solution):
         constraint_multipliers: `mu`, with one entry for each column of `C`.
         hard_case: True where, to the tolerance, the minimiser is not unique.
         num_matvecs: The number of products with `A`, those of the checks included.
+        proved: Whether a full decomposition or inertia shows that the minimum is global. Otherwise
+            that was checked from a random start, or not at all.
     """
 
     vector: Inexact[Array, "*lanes n"]
@@ -65,6 +68,7 @@ class CRQSolution(Solution):
     constraint_multipliers: Inexact[Array, "*lanes m"]
     hard_case: Bool[Array, "*lanes"]
     num_matvecs: Int[Array, "*lanes"]
+    proved: Bool[Array, "*lanes"]
 
 
 def crqopt(
@@ -100,10 +104,11 @@ def crqopt(
             default is the identity.
         fixed: A boolean mask, or indices, of entries of v to hold at `fixed_values`.
         fixed_values: A scalar, a vector of length n, or one value for each index.
-        solver: `Dense()`, `Lanczos()`, `LOPCG()`, `ProjectedPower()`, `EigenvalueDual()` or a
-            `Solver` of your own. The default is `LOPCG()` with a preconditioner, and otherwise
-            `Dense()` up to 256 unknowns. Above that it is `Lanczos()`, or with `B` `LOPCG()`.
-            With `v0`, `LOPCG()` has a try before `Lanczos()`.
+        solver: `Dense()`, `Factorized()`, `Lanczos()`, `LOPCG()`, `ProjectedPower()`,
+            `EigenvalueDual()` or a `Solver` of your own. The default is `LOPCG()` with a
+            preconditioner, and otherwise `Dense()` up to 256 unknowns. Above that it is
+            `Lanczos()`, or with `B` or `v0` `LOPCG()`. If that is slow to converge, `Factorized()`
+            takes over where the sparse pattern makes it pay.
         preconditioner: A symmetric positive definite operator that approximates the inverse of
             `A - multiplier * B` on the entries that are not fixed. Derivatives use it too.
         v0: A start, such as the `vector` of a nearby problem. It also gives size and dtype where
@@ -173,7 +178,8 @@ def _run(
     throw: bool,
 ) -> CRQSolution:
     check_key(key)
-    solver = choose_solver(solver, arguments, warm=arguments.v0 is not None)
+    warm, sparse = arguments.v0 is not None, _stays_sparse(arguments.C)
+    solver = choose_solver(solver, arguments, options, warm=warm, sparse_normals=sparse)
     return run_compiled(
         "crqopt", _solve, arguments.space.size, arguments, solver, options, key, wanted, throw=throw
     )
@@ -275,7 +281,7 @@ def _as_constraints(arguments: _Arguments, dtype: np.dtype) -> tuple[Constraints
     if not isinstance(C, Sparse):
         C = jnp.zeros((size, 0), dtype) if C is None else C.astype(dtype)
         C = C[:, None] if C.ndim == 1 else C
-    elif C.shape[1] <= _FEW_COLUMNS or size * C.shape[1] <= _FEW_ENTRIES:
+    elif not _stays_sparse(C):
         C = C._product(jnp.eye(C.shape[1], dtype=dtype))
     else:
         C = C._with_data(C.data.astype(dtype))
@@ -298,6 +304,10 @@ def _as_constraints(arguments: _Arguments, dtype: np.dtype) -> tuple[Constraints
         "The constraints are inconsistent: `fixed` repeats an index with different values.",
     )
     return kind(C, b, placed, free), [*failures, inconsistent]
+
+
+def _stays_sparse(C: Array | Sparse | None) -> bool:
+    return isinstance(C, Sparse) and C.shape[1] > _FEW_COLUMNS and math.prod(C.shape) > _FEW_ENTRIES
 
 
 def _as_columns(C: Numbers | SparseLike) -> Array | Sparse:

@@ -1,23 +1,30 @@
 """The path that `crqopt` and `trust_region` share, from the reduced problem to the solution."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._core.options import krylov_step_limit
+from .._core.options import Options, krylov_step_limit
 from .._core.results import Diagnosis, History, Solution
 from .._core.vectors import Vector, largest_entry, size_of
 from .._linalg.definite import DENSE_UP_TO
+from .._linalg.factor.analysis import check_factorable, pays_to_factorise, products_for_a_factor
 from .._operators.convert import System
 from .derivative import OptimalityConditions
 from .problem import Answer, Problem
 from .reduce import Reduction
 from .solvers.dense import MAX_MATERIALISED_SIZE, Dense
+from .solvers.factorized import Factorized
+from .solvers.in_turn import InTurn
 from .solvers.lanczos import Lanczos
 from .solvers.lopcg import LOPCG
-from .solvers.warm import LOPCGThenLanczos
 from .sphere import Solver, SolverResult, SphereProblem
 from .verify import check_minimum, verify
+
+# A limit up to this is too short to be shared between two iterations.
+_LEAST_SHARE = 200
 
 
 class SphereSolution(Solution):
@@ -25,21 +32,35 @@ class SphereSolution(Solution):
 
     hard_case: Bool[Array, "*lanes"]
     num_matvecs: Int[Array, "*lanes"]
+    proved: Bool[Array, "*lanes"]
 
 
-def choose_solver(solver: object, system: System, *, warm: bool) -> Solver:
+def choose_solver(
+    solver: object, system: System, options: Options, *, warm: bool, sparse_normals: bool = False
+) -> Solver:
     size = system.space.size
     if solver is None:
         if system.preconditioner is not None:
             return LOPCG()
         if size <= DENSE_UP_TO:
             return Dense()
-        return LOPCGThenLanczos() if warm else Lanczos() if system.B is None else LOPCG()
+        first = LOPCG() if warm or system.B is not None else Lanczos()
+        if not sparse_normals and pays_to_factorise(system.A, system.B):
+            return InTurn(first, Factorized(), products_for_a_factor(system.A, system.B))
+        limit = krylov_step_limit(size) if options.max_steps is None else options.max_steps
+        return InTurn(first, Lanczos(), max(limit // 4, _LEAST_SHARE)) if warm else first
     if not isinstance(solver, Solver):
         raise TypeError(
             "`solver` must be an instance such as `jaxrq.Lanczos()`, `jaxrq.LOPCG()` or "
             f"`jaxrq.Dense()`, but is {solver!r}."
         )
+    if solver._factorises:
+        check_factorable(system.A, system.B, size)
+        if sparse_normals:
+            raise ValueError(
+                "`solver=Factorized()` needs `C` as a dense array. For thousands of constraints "
+                "use `LOPCG()`, with a `preconditioner` from `factorize`."
+            )
     stored = system.A._is_array and (system.B is None or system.B._is_array)
     if solver._needs_matrices and size > MAX_MATERIALISED_SIZE and not stored:
         raise ValueError(
@@ -101,10 +122,19 @@ def conclude(
     # Three products measure A, one finds g, and two verify.
     matvecs = result.num_matvecs + 5 + (problem.g is None) + (sphere.history is not None)
     shared = SphereSolution(
-        diagnosis.status, residual, result.num_steps, history, hard_case, matvecs
+        diagnosis.status,
+        residual,
+        result.num_steps,
+        history,
+        hard_case,
+        matvecs,
+        result.proved & ~diagnosis.failed,
     )
 
     steps = max(sphere.max_steps, krylov_step_limit(size_of(answer.vector)))
+    if result.inverse is not None:
+        sphere = dataclasses.replace(sphere, preconditioner=result.inverse)
+        reduction = reduction._replace(sphere=sphere)
     conditions = OptimalityConditions(
         reduction,
         result.vector,

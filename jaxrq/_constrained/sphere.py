@@ -236,6 +236,12 @@ class SphereProblem(eqx.Module):
         stored = 2 * epsilon(self.shift.dtype) * jnp.abs(self.shift)
         return length * self._allowed(multiplier, norm, length) + stored
 
+    def _is_global(
+        self, multiplier: Real, norm: Real, length: Real, bound: Real
+    ) -> Bool[Array, ""]:
+        """Whether a stationary point is the minimum, given a lower `bound` on the spectrum."""
+        return multiplier - bound <= 3 * self._slack(multiplier, norm, length)
+
     def _orient(self, z: Vector, pair: Point, norm: Real) -> tuple[Inexact[Array, ""], Real]:
         """The phase that gives the minimiser a positive part of a lowest eigenvector z, and z'g.
 
@@ -273,6 +279,8 @@ class SolverResult(eqx.Module):
         norm: A lower bound on the norm of H, which sets the rounding level.
         bad_preconditioner: Whether the preconditioner proved indefinite.
         history: `problem.history`, with a row for each step.
+        proved: Whether `lower_bound` is certain, and not only likely.
+        inverse: What `Factorized` leaves for the linear solves of the derivative.
     """
 
     vector: Vector
@@ -285,6 +293,8 @@ class SolverResult(eqx.Module):
     norm: Real
     bad_preconditioner: Bool[Array, ""]
     history: History | None
+    proved: Bool[Array, ""]
+    inverse: Preconditioner | None
     _needs_check: bool = eqx.field(static=True)
 
     def __init__(
@@ -300,6 +310,8 @@ class SolverResult(eqx.Module):
         norm: ArrayLike = 0.0,
         bad_preconditioner: ArrayLike = False,
         history: History | None = None,
+        proved: ArrayLike = False,
+        inverse: Preconditioner | None = None,
     ):
         real = real_dtype(dtype_of(vector))
         self.vector, self.history, self._needs_check = vector, history, lower_bound is None
@@ -309,6 +321,7 @@ class SolverResult(eqx.Module):
         self.lowest, self.coupling, self.norm = (
             jnp.asarray(x, real) for x in (lowest, coupling, norm)
         )
+        self.proved, self.inverse = jnp.asarray(proved), inverse
         self.out_of_steps = jnp.asarray(out_of_steps)
         self.bad_preconditioner = jnp.asarray(bad_preconditioner)
 
@@ -331,6 +344,11 @@ class Solver(eqx.Module):
     @property
     def _needs_matrices(self) -> bool:
         """Whether the operators are to be made dense, and the vectors plain."""
+        return False
+
+    @property
+    def _factorises(self) -> bool:
+        """Whether it needs the entries of the operators, and plain vectors."""
         return False
 
     def _approximate_inverse(self, problem: SphereProblem, apply: Linear) -> Linear | None:

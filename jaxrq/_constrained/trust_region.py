@@ -46,6 +46,8 @@ class TrustRegionSolution(Solution):
         hard_case: True where, to the tolerance, `H + sigma B` is singular, so that the minimiser
             need not be unique.
         num_matvecs: The number of products with `H`, those of the checks included.
+        proved: Whether a full decomposition or inertia shows that the minimum is global. Otherwise
+            that was checked from a random start, or not at all.
     """
 
     step: PyTree[Array]
@@ -54,6 +56,7 @@ class TrustRegionSolution(Solution):
     on_boundary: Bool[Array, "*lanes"]
     hard_case: Bool[Array, "*lanes"]
     num_matvecs: Int[Array, "*lanes"]
+    proved: Bool[Array, "*lanes"]
 
 
 class _Region(System):
@@ -132,7 +135,10 @@ def trust_region(
                 f"{space} in {space.structure}."
             )
     region = _Region(fitted[0], fitted[1], fitted[2], space, given, g, size, p0)
-    solver, throw = choose_solver(solver, region, warm=p0 is not None), static_flag(throw, "throw")
+    solver, throw = (
+        choose_solver(solver, region, options, warm=p0 is not None),
+        static_flag(throw, "throw"),
+    )
     return run_compiled(
         "trust_region", _solve, space.size, region, solver, options, key, throw=throw
     )
@@ -152,7 +158,8 @@ def _solve(
     dtype, space, seed = region.working_dtype(), region.space, seed_of(key)
     g, p0 = jax.tree.map(lambda x: x.astype(dtype), (region.g, jax.lax.stop_gradient(region.p0)))
     operators = region.A, region.B, region.preconditioner
-    ravel = solver._needs_matrices or any(x is not None and x._space != space for x in operators)
+    ravel = solver._needs_matrices or solver._factorises
+    ravel |= any(x is not None and x._space != space for x in operators)
     if ravel:
         g, p0 = (None if x is None else space.flatten(x) for x in (g, p0))
     problem = as_problem(System(*operators, Space.of(g), region.given), dtype, None, seed)
@@ -211,6 +218,7 @@ def _solve(
         num_steps=shared.num_steps,
         num_matvecs=shared.num_matvecs + 1,
         history=history,
+        proved=shared.proved & ~diagnosis.failed,
     ), diagnosis
 
 

@@ -158,7 +158,7 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
 
     # The same goes for the slack in the bound on the spectrum.
     slack, above = sphere._slack(multiplier, result.norm, y_length), multiplier - result.lower_bound
-    is_global = above <= 3 * slack
+    is_global = sphere._is_global(multiplier, result.norm, y_length, result.lower_bound)
     resolved &= ~is_global | ~(above > 25 * own_allowed / jnp.minimum(length, 1) + 3 * atol)
 
     rounding = rounding_level(sphere._mass_norm * length**2)
@@ -212,8 +212,9 @@ def _failures(
         *unconverged(
             ~stationary,
             result.out_of_steps,
-            remedy="Raise `max_steps` or `rtol`, pass a `preconditioner`, or for a few thousand "
-            "unknowns `solver=Dense()`. `Lanczos()` resolves a tight cluster of eigenvalues.",
+            remedy="For a stiff matrix pass `solver=Factorized()`, and for a function a "
+            "`preconditioner`. Or raise `max_steps` or `rtol`. `Lanczos()` resolves a tight "
+            "cluster of eigenvalues.",
             cause=f"Products with `{name}` may be inexact, or not repeatable. Raise `rtol`.",
         ),
         Failure(
@@ -234,6 +235,7 @@ def _failures(
             ~is_global,
             Status.unverified,
             "A stationary point was found, but it was not shown to be the global minimum. Raise "
-            "`max_steps`, or waive the check, as in `solver=Lanczos(certify=False)`.",
+            "`max_steps`, prove it by `solver=Factorized()`, or waive the check, as in "
+            "`solver=Lanczos(certify=False)`.",
         ),
     ]

@@ -219,6 +219,10 @@ def reduce_to_unit_scale(
         width = 2 * jnp.sqrt(inner(deviation, deviation) * inverse)
         residual_factor /= jnp.sqrt(B.factor)
         sizes = diagonal_sizes(B.operator, space, dtype, free, seed + np.uint32(2)) * B.factor
+        if not check_mass and (absolute := B.operator._absolute()) is not None:
+            # A row without mass has no rounding to excuse anything with.
+            sums = absolute._product(jnp.ones(space.size, real_dtype(dtype))) * B.factor
+            sizes = space.unflatten(jnp.minimum(space.flatten(sizes), sums))
         rows_of_B = _as_column(sizes * jnp.maximum(norm_of_B / _largest(sizes), 1))
     if arguments.preconditioner is not None:
         preconditioner = scale("preconditioner", arguments.preconditioner, False)[0]

@@ -70,6 +70,7 @@ class Dense(Solver):
             lowest=found.lowest,
             coupling=found.coupling,
             norm=found.norm,
+            proved=True,
         )
 
     def _approximate_inverse(self, problem: SphereProblem, apply: Linear) -> Linear:
@@ -95,7 +96,7 @@ def _minimise(sphere: SphereProblem, H: Square) -> _Minimum:
         # A lane that is not active decomposes a zero matrix, which takes no time.
         vectors, values = jax.lax.linalg.eigh(jnp.where(unsolved, H, 0), symmetrize_input=False)
         size = jnp.maximum(sphere.norm, jnp.maximum(-values[0], values[-1]))
-        return select(unsolved, _from_eigenpairs(sphere, values, vectors, size, unsolved), found)
+        return select(unsolved, minimum_in_span(sphere, values, vectors, size, unsolved), found)
 
     return jax.lax.cond(any_lane(unsolved), decomposed, lambda: found)
 
@@ -148,7 +149,7 @@ def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:
         vectors = jax.vmap(scaled.project, 1, 1)(factor.to_vectors(vectors))
         vectors = scales[:, None] * vectors * jax.lax.rsqrt(inverses)
         size = jnp.maximum(1 / inverses[0], jnp.abs(shift))
-        new = _from_eigenpairs(sphere, shift + 1 / inverses, vectors, size, unresolved(state))
+        new = minimum_in_span(sphere, shift + 1 / inverses, vectors, size, unresolved(state))
         sound = jnp.isfinite(new.multiplier + norm(new.vector))
         return select(sound, new, old), jnp.where(sound, count + 1, _MAX_SHIFTS)
 
@@ -157,10 +158,14 @@ def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:
     return found._replace(lower_bound=found.lower_bound + rounding_level(own_size(found)))
 
 
-def _from_eigenpairs(
-    sphere: SphereProblem, values: Array, vectors: Square, size: Real, active: Bool[Array, ""]
+def minimum_in_span(
+    sphere: SphereProblem,
+    values: Array,
+    vectors: Inexact[Array, "n k"],
+    size: Real,
+    active: Bool[Array, ""],
 ) -> _Minimum:
-    """Every case, given all the eigenpairs, ascending and with `V'BV = I`."""
+    """Every case, in the span of eigenpairs or Ritz pairs that ascend and have `V'BV = I`."""
     lowest, z, first = values[0], vectors[:, 0], jnp.arange(len(values)) == 0
     length = jnp.ones_like(size) if sphere.mass is None else norm(z)
     phase, coupling = sphere._orient(z, Point(lowest, jnp.zeros_like(size), lowest, length), size)

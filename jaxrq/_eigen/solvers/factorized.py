@@ -8,6 +8,7 @@ Each turn of one loop takes one factorisation, for whichever purpose is next. Fo
 spectrum all is mirrored: shifts and values here are those of `target.sign * A`.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -291,7 +292,7 @@ class _Task(NamedTuple):
         fresh = (blocks.peaks(old.ritz.vectors) == 0) | (old.hidden & (np.arange(width) >= k))
         start = blocks.select_columns(fresh, problem.random(steps + 1, width), old.ritz.vectors)
         found, X = self._lanczos(state, old, space.flatten(start))
-        ritz = evaluate(problem, space.unflatten(at_unit_mass(X, problem.mass(X))))
+        ritz = evaluate(problem, space.unflatten(at_unit_mass(X, problem.mass)))
 
         wanted = ritz.first(k)
         shortfall = jnp.where(jnp.all(wanted.present), wanted.shortfall, jnp.inf)
@@ -322,7 +323,7 @@ class _Task(NamedTuple):
         def rank(values: Array) -> Array:
             sizes = values if target.is_end else jnp.abs(values)
             ranks = -values if target.is_end else target.rank(search.shift + reciprocal(values))
-            return jnp.where(sizes > self.eps * jnp.max(sizes) / 4, ranks, jnp.inf)
+            return jnp.where(sizes > 8 * self.eps * jnp.max(jnp.abs(values)), ranks, jnp.inf)
 
         def shortfall(found: Cycle) -> Real:
             # A residual of the pencil is about that of T times `theta - s`.
@@ -340,27 +341,26 @@ class _Task(NamedTuple):
             needed = jnp.where(search.hidden, jnp.inf, jnp.max(errors / goal))
             return jnp.where(self._too_near(search, found), 0, needed)
 
-        if target.is_end:
-            # The inverse is `F'F`, and `F B F'` is T in the inner product of `A - s B`.
-            def forward(X: Tall) -> Tall:
-                return matrices.forward(factor, problem.mass(X))
-
-            def symmetric(Y: Tall) -> Tall:
-                return forward(matrices.backward(factor, Y))
-
-            if problem.B is not None:
-                found, Y = run_cycle(symmetric, None, forward(X), rank, shortfall)
-                return found, matrices.backward(factor, Y)
+        def forward(X: Tall) -> Tall:
+            return matrices.forward(factor, problem.mass(X))
 
         def invert(X: Tall) -> Tall:
-            if target.is_end:
-                return matrices.inverse(factor, X)
             return matrices.solve(factor, problem.mass(X), ~factor.definite)[0]
 
         def metric(X: Tall) -> Tall:
-            return jax.lax.cond(state.mass_is_semidefinite, problem.mass, problem.A, X)
+            return jax.lax.cond(
+                state.mass_is_semidefinite, lambda: problem.mass(X), lambda: problem.A(X)
+            )
 
-        return run_cycle(invert, None if problem.B is None else metric, X, rank, shortfall)
+        # Either way the vectors come out of a solve. That frees them of the null space of B, and
+        # of the rough errors that a stiff A magnifies.
+        if target.is_end:
+            # The inverse is `F'F`, and `F B F'` is T in the inner product of `A - s B`.
+            backward = functools.partial(matrices.backward, factor)
+            found, Y = run_cycle(lambda Y: forward(backward(Y)), None, forward(X), rank, shortfall)
+            return found, backward(Y)
+        found, X = run_cycle(invert, None if problem.B is None else metric, X, rank, shortfall)
+        return found, invert(X)
 
     def _too_near(self, search: _Search, found: Cycle) -> Bool[Array, ""]:
         """Whether the rounding of a huge eigenvalue of T drowns the wanted ones."""

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._core import blocks
 from ..._core.blocks import PerColumn, Small
+from ..._core.dtypes import epsilon
 from ..._core.vectors import Real, matmul, reciprocal
 from ..._linalg.factor.shifted_matrix import Tall
 from ..._linalg.orthonormal import diagonal, orthonormalise
@@ -24,6 +25,8 @@ Map: TypeAlias = Callable[[Tall], Tall]
 _BASIS, _LEAST_BLOCKS = 144, 4
 # A block seldom gains more than this, so the pairs need no look until they could be good enough.
 _BEST_GAIN = 100
+# Each sweep of Gram-Schmidt over all pairs at once squares the cosines.
+_SWEEPS = 6
 
 
 class Cycle(NamedTuple):
@@ -73,7 +76,7 @@ def run_cycle(
             return jax.lax.dynamic_update_slice_in_dim(X, block, j * width, 1)
 
         duals = old.basis if old.duals is None else old.duals
-        new = orthonormalise(old.block, metric, against=(old.basis, duals))
+        new = orthonormalise(blocks.at_unit_size(old.block), metric, against=(old.basis, duals))
         dual, image = weighted(new), T(new)
         before = blocks.gram(old.last if old.last_dual is None else old.last_dual, image)
         own = blocks.gram(dual, image)
@@ -93,8 +96,10 @@ def run_cycle(
         ranked = rank(values)[best] < jnp.inf
         weights = jnp.where(ranked, vectors[:, best], 0)
         last = jax.lax.dynamic_slice_in_dim(weights, (count - 1) * width, width)
-        squares = blocks.inners(last, matmul(blocks.gram(run.block, weighted(run.block)), last))
-        errors = jnp.where(ranked, jnp.sqrt(jnp.abs(squares)) / jnp.abs(values[best]), 1)
+        unit = reciprocal(jnp.max(jnp.abs(values)))
+        gram = blocks.gram(unit * run.block, weighted(unit * run.block))
+        squares = blocks.inners(last, matmul(gram, last))
+        errors = jnp.where(ranked, jnp.sqrt(jnp.abs(squares)) / jnp.abs(unit * values[best]), 1)
         found = Cycle(jnp.where(ranked, values[best], 0), errors, jnp.max(jnp.abs(values)), count)
         more = jnp.log(shortfall(found)) / np.log(_BEST_GAIN).item()
         more = jnp.where(more > 0, jnp.ceil(jnp.minimum(more, 3)), 0).astype(np.int32)
@@ -102,28 +107,34 @@ def run_cycle(
 
     basis, zeros = jnp.zeros((size, depth * width), start.dtype), jnp.zeros_like(start)
     H, none = jnp.zeros((depth * width, (depth + 1) * width), start.dtype), zeros[0].real
-    run = _Run(basis, metric and basis, H, blocks.at_unit_size(start), zeros, metric and zeros)
+    run = _Run(basis, metric and basis, H, start, zeros, metric and zeros)
     first = run, Cycle(none, none, none[0], np.int32(0)), H[:, :width], np.int32(2)
     run, found, weights, count = jax.lax.while_loop(lambda s: s[1].num_blocks < s[3], look, first)
 
-    # The last block makes this `T V y / nu`, free of what T removes: the null space of B, and the
-    # rough errors that a stiff A magnifies.
+    # The last block makes this `T V y / nu`, which is one step better than `V y`.
     last = jax.lax.dynamic_slice_in_dim(weights, (count - 1) * width, width)
     return found, matmul(run.basis, weights) + matmul(run.block, last * reciprocal(found.values))
 
 
-def at_unit_mass(X: Tall, BX: Tall) -> Tall:
-    """Nearly B-orthogonal columns, made `X'BX = diag(+-1)`. None takes on a later one's errors."""
-    gram = blocks.gram(X, BX)
+def at_unit_mass(X: Tall, mass: Map) -> Tall:
+    """Nearly B-orthogonal columns, made `X'BX = diag(+-1)`. None takes on a later one's errors.
+
+    A column that is far from orthogonal to an earlier one is no new vector, and vanishes.
+    """
+    X = blocks.at_unit_size(X)
+    gram = blocks.gram(X, mass(X))
+
+    def measured(weights: Small) -> tuple[Small, PerColumn, Array]:
+        now = blocks.gram(weights, matmul(gram, weights))
+        roots = reciprocal(jnp.sqrt(jnp.abs(diagonal(now))))
+        return now, roots, jnp.triu(roots[:, None] * jnp.abs(now) * roots, 1)
 
     def gram_schmidt(_: Array, weights: Small) -> Small:
-        now = blocks.gram(weights, matmul(gram, weights))
-        masses = diagonal(now)
-        slight = jnp.abs(now) ** 2 < jnp.abs(masses[:, None] * masses) / 16
-        shares = jnp.triu(jnp.where(slight, now, 0), 1) * reciprocal(masses)[:, None]
-        return weights - matmul(weights, shares)
+        now, _, cosines = measured(weights)
+        weights -= matmul(weights, jnp.triu(now, 1) * reciprocal(diagonal(now))[:, None])
+        return jnp.where(jnp.max(cosines, axis=0) < 0.5, weights, 0)
 
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    weights = jax.lax.fori_loop(np.int32(0), np.int32(3), gram_schmidt, identity)
-    masses = jnp.abs(blocks.inners(weights, matmul(gram, weights)))
-    return matmul(X, weights * reciprocal(jnp.sqrt(masses)))
+    weights = jax.lax.fori_loop(np.int32(0), np.int32(_SWEEPS), gram_schmidt, identity)
+    _, roots, cosines = measured(weights)
+    return matmul(X, weights * roots * (jnp.max(cosines, axis=0) < epsilon(X.dtype) ** 0.75))

@@ -28,6 +28,7 @@ _CHEAP = 1e9
 _ALWAYS_ORDERED = 20_000
 # An iteration is expected to cost this many operations for each entry and level of the graph.
 _OPERATIONS_OF_ITERATING = 3000
+_LEAST_PRODUCTS = 100
 
 
 class Entries(NamedTuple):
@@ -55,7 +56,7 @@ class Analysis:
         joined = numbered(A, 1) + scipy.sparse.eye_array(size, format="csr") / 2
         self._hollow, self._has_B = joined.diagonal() < 1, B is not None
         self._joined = (joined if B is None else joined + numbered(B, 1j)).tocoo()
-        self._size = size
+        self._size, self.num_entries = size, self._joined.nnz
 
     @functools.cached_property
     def _graph(self) -> Graph:
@@ -75,7 +76,7 @@ class Analysis:
 
     def pays(self, difficulty: float) -> bool:
         """Whether factorising should beat an iteration that is this much slower than the usual."""
-        iterating = difficulty * _OPERATIONS_OF_ITERATING * self._joined.nnz * len(self._levels)
+        iterating = difficulty * _OPERATIONS_OF_ITERATING * self.num_entries * len(self._levels)
         # The widest level parts the graph. The best separator is seldom below a quarter of it.
         if self._size > _ALWAYS_ORDERED and (self._levels.max() / 4) ** 3 > max(iterating, _CHEAP):
             return False
@@ -129,6 +130,14 @@ def pays_to_factorise(A: LinearMap, B: LinearMap | None, *, interior: bool = Fal
         return False
     analysis = analyse(A, B)
     return analysis is not None and analysis.pays(10 if hard else 1)
+
+
+def products_for_a_factor(A: LinearMap, B: LinearMap | None) -> int:
+    """About how many steps of an iteration take as long as one factorisation."""
+    analysis = analyse(A, B)
+    assert analysis is not None
+    work = 40 * analysis.tree.entries + analysis.tree.operations / 10
+    return max(int(work / analysis.num_entries), _LEAST_PRODUCTS)
 
 
 def check_factorable(A: LinearMap, B: LinearMap | None, size: int, name: str = "A") -> None:

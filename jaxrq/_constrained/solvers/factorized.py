@@ -1,0 +1,272 @@
+"""The solver on factorisations of `H - t B`.
+
+A shift t at which that is definite on the null space lies below the spectrum. Its factor then
+preconditions two iterations at once: for the minimiser, and for the lowest eigenvector, which the
+hard case needs and which tells how far t may rise. The minimum is global once t has reached the
+multiplier.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Inexact, Int
+
+from ..._core import blocks
+from ..._core.dtypes import epsilon
+from ..._core.lanes import any_lane
+from ..._core.options import ROUNDING_MULTIPLE
+from ..._core.vectors import Real, inner, matmul, select
+from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Tall
+from ..._linalg.orthonormal import diagonal, orthonormalise, polishing
+from ..._operators.base import Columns, LinearMap
+from ..sphere import Point, Preconditioner, Solver, SolverResult, SphereProblem
+from .dense import minimum_in_span
+
+# So many steps cost about as much as a factorisation.
+_STEPS_WITH_A_FACTOR = 10
+_MAX_FACTORISATIONS = 60
+
+
+class _Inverse(LinearMap):
+    """The inverse on the null space, or the identity where there is no `valid` factor.
+
+    `correction` is `Z (U'Z)^-1`, for the normals U and their solutions Z.
+    """
+
+    matrices: ShiftedMatrix
+    factor: Factor
+    normals: Inexact[Array, "n m"] | None
+    correction: Inexact[Array, "n m"] | None
+    valid: Bool[Array, ""]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrices.size, self.matrices.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrices.storage.A.dtype
+
+    def solve(self, R: Tall) -> Tall:
+        X = self.matrices.inverse(self.factor, R)
+        return X if self.normals is None else blocks.remove(X, self.correction, self.normals)
+
+    def _product(self, x: Columns) -> Columns:
+        def solved() -> Columns:
+            return jnp.where(self.valid, self.solve(x.reshape(len(x), -1)).reshape(x.shape), x)
+
+        return jax.lax.cond(any_lane(self.valid), solved, lambda: x)
+
+
+class _Iterate(NamedTuple):
+    """`pair` holds the point y and the eigenvector z, and `moves` what the last step added.
+
+    `doubt` is about how far the lowest eigenvalue may lie below that of z.
+    """
+
+    pair: Tall
+    moves: Tall
+    point: Point
+    doubt: Real
+    at_rest: Bool[Array, ""]
+    result: SolverResult
+
+
+class _Shifts(NamedTuple):
+    """The next shift, the highest that was definite, and the lowest that was not."""
+
+    next: Real
+    definite: Real
+    indefinite: Real
+
+
+class Factorized(Solver):
+    """Solves by a few factorisations of `A - t B`, whose inertia proves the minimum global.
+
+    Its time hardly depends on the conditioning. It needs what `factorize` needs, and a dense `C`
+    or a sparse one with few columns. A step takes one solve with the factor.
+    """
+
+    @property
+    def _factorises(self) -> bool:
+        return True
+
+    def solve(self, problem: SphereProblem) -> SolverResult:
+        start = SolverResult(
+            problem.start(), 0, 0, problem.floor, norm=problem.norm, history=problem.history
+        )
+        return self._resume(problem, start)
+
+    def _resume(self, sphere: SphereProblem, result: SolverResult) -> SolverResult:
+        """Go on from `result` in the lanes that are active, and leave it as it is in the others."""
+        y, mass, U = result.vector, sphere.mass and sphere.mass.operator, sphere.null_space.basis
+        far, no = jnp.full_like(sphere.norm, jnp.inf), np.False_
+
+        def turn(state: tuple) -> tuple:
+            _, count, shifts, old, _ = state
+            inverse = _factorise(sphere, matrices, shifts.next)
+            known = select(
+                inverse.valid,
+                (jnp.maximum(shifts.definite, shifts.next), shifts.indefinite),
+                (shifts.definite, shifts.next),
+            )
+            shifts = _Shifts(shifts.next, *known)
+            new = _descend(sphere, inverse, shifts, old)
+            going = ~(inverse.valid & _is_solved(sphere, new, shifts)) & ~jnp.isnan(
+                new.point.residual
+            )
+            going &= (new.result.num_steps < sphere.max_steps) & (count < _MAX_FACTORISATIONS)
+            return (
+                going,
+                count + 1,
+                shifts._replace(next=_next_shift(sphere, new, shifts)),
+                new,
+                inverse,
+            )
+
+        matrices = ShiftedMatrix.of(sphere.operator, mass, sphere.null_space.free, len(y), y.dtype)
+        pair, normals = jnp.column_stack([y, sphere.random]), None if U is None else U.T
+        first = (
+            sphere.active & (result.num_steps < sphere.max_steps),
+            np.int32(0),
+            # The caller's zero is where a stiff matrix has its lowest eigenvalues.
+            _Shifts(
+                jnp.maximum(-sphere.shift, sphere.floor) if not sphere.ball else -sphere.shift,
+                -far,
+                far,
+            ),
+            _Iterate(pair, jnp.zeros_like(pair), Point(far, far, far, far), far, no, result),
+            _Inverse(matrices, matrices.no_factor(), normals, normals, no),
+        )
+        _, _, shifts, end, inverse = jax.lax.while_loop(lambda state: state[0], turn, first)
+        found = end.result._replace(
+            vector=end.pair[:, 0],
+            lower_bound=shifts.definite,
+            out_of_steps=False,
+            proved=True,
+        )
+        one = jnp.ones_like(sphere.norm)
+        return select(sphere.active, found, result)._replace(
+            inverse=Preconditioner(inverse, one, None)
+        )
+
+
+def _factorise(sphere: SphereProblem, matrices: ShiftedMatrix, shift: Real) -> _Inverse:
+    """It is `valid` if `H - shift B` is definite on the null space."""
+    factor, U = matrices.factorise(1 / sphere.unit, -shift), sphere.null_space.basis
+    if U is None:
+        return _Inverse(matrices, factor, None, None, factor.definite)
+    # The random column shows whether refinement converges, and so whether the inertia holds.
+    Z, errors = matrices.solve(factor, jnp.column_stack([U.T, sphere.random]))
+    schur, absent = blocks.gram(U.T, Z[:, :-1]), blocks.peaks(U.T) == 0
+    size = jnp.max(jnp.abs(schur))
+    schur += jnp.diag(jnp.where(absent, jnp.where(size > 0, size, 1), 0))
+    vectors, values = jax.lax.linalg.eigh(schur)
+    sound = jnp.all(errors <= ROUNDING_MULTIPLE)
+    sound &= jnp.min(jnp.abs(values)) > epsilon(shift.dtype) ** 0.6 * size
+    # Each negative eigenvalue that the constraints remove is one of the Schur complement.
+    definite = factor.num_negative == jnp.sum(values < 0, dtype=np.int32)
+    correction = matmul(Z[:, :-1], matmul(vectors / values, vectors.conj().T))
+    return _Inverse(matrices, factor, U.T, correction, sound & definite)
+
+
+def _descend(
+    sphere: SphereProblem, inverse: _Inverse, shifts: _Shifts, start: _Iterate
+) -> _Iterate:
+    """Steps with one factor, until the point is found or another shift would be better."""
+
+    def step(state: tuple[_Iterate, Int[Array, ""], Array]) -> tuple:
+        new, count = _step(sphere, inverse, shifts.next, state[0]), state[1] + 1
+        multiplier, lowest = new.point.multiplier, new.result.lowest
+        slack = sphere._slack(multiplier, new.result.norm, new.point.length)
+        settled = new.doubt < jnp.maximum((lowest - multiplier) / 4, slack / 4)
+        done = new.at_rest & (settled | (shifts.definite > multiplier + slack))
+        distant = lowest - multiplier > 30 * (lowest - shifts.next)
+        more = (count < 2) | ~(done | distant | (count >= _STEPS_WITH_A_FACTOR))
+        return new, count, more & (new.result.num_steps < sphere.max_steps)
+
+    return jax.lax.while_loop(lambda state: state[2], step, (start, np.int32(0), inverse.valid))[0]
+
+
+def _step(sphere: SphereProblem, inverse: _Inverse, shift: Real, old: _Iterate) -> _Iterate:
+    """The best point and vector in the span of the last two, their moves and their corrections."""
+    matvec, mass, project = (
+        jax.vmap(f, 1, 1) for f in (sphere.matvec, sphere.mass_matvec, sphere.project)
+    )
+    metric = None if sphere.mass is None else mass
+    result, known = old.result, jnp.isfinite(old.point.multiplier)
+    values = jnp.where(known, jnp.stack([old.point.multiplier, result.lowest]), shift)
+    R = matvec(old.pair) - mass(old.pair) * values
+    R = project(R.at[:, 0].add(sphere.linear))
+    # The first step is one of inverse iteration, from g and from the random vector.
+    R = jnp.where(known, R, jnp.column_stack([sphere.linear, sphere.random]))
+    corrections = inverse.solve(R)
+
+    def clean(turn: Array, X: Tall) -> Tall:
+        return orthonormalise(project(X), metric)
+
+    # Projecting again removes what orthonormalising magnified of the normals.
+    span = blocks.at_unit_size(blocks.join(old.pair, corrections, old.moves))
+    basis = jax.lax.fori_loop(np.int32(0), np.int32(2), clean, span)
+    G, H = blocks.gram(basis, mass(basis)), blocks.gram(basis, matvec(basis))
+    present = diagonal(G) > 0.5
+    polish = jnp.where(present, polishing(G), 0)
+    H = blocks.gram(polish, matmul(H, polish))
+    H += jnp.diag(jnp.where(present, 0, 2 * jnp.sum(jnp.abs(H)) + epsilon(H.dtype) * result.norm))
+    rotation, lows = jax.lax.linalg.eigh(H)
+    vectors = matmul(basis, matmul(polish, rotation))
+    found = minimum_in_span(sphere, lows, vectors, result.norm, jnp.array(True))
+
+    y = sphere._normalise(found.vector, found.inside)
+    pair, point, steps = (
+        jnp.column_stack([y, vectors[:, 0]]),
+        sphere.evaluate(y),
+        result.num_steps + 1,
+    )
+    wanted = sphere._requested(point.multiplier, point.length)
+    at_rest = (point.residual <= wanted) | (2 * point.residual > old.point.residual)
+    doubt = jnp.sqrt(jnp.abs(inner(R[:, 1], corrections[:, 1]) * (lows[0] - shift)))
+    sphere._report(True, steps, point.residual)
+    result = result._replace(
+        num_steps=steps,
+        num_matvecs=result.num_matvecs + 9,
+        lowest=lows[0],
+        coupling=found.coupling,
+        history=result.history and result.history.record(steps, point.residual, point.value),
+    )
+    doubt = jnp.where(known, doubt, lows[0] - shift)
+    return _Iterate(
+        pair, old.pair, point, doubt, at_rest & sphere.is_stationary(point, result.norm), result
+    )
+
+
+def _is_solved(sphere: SphereProblem, at: _Iterate, shifts: _Shifts) -> Bool[Array, ""]:
+    multiplier, lowest = at.point.multiplier, at.result.lowest
+    slack = sphere._slack(multiplier, at.result.norm, at.point.length)
+    # The slack is for an eigenvalue that does lie there, since it can be vast in a graded problem.
+    allowed = jnp.where(
+        (lowest - multiplier > 2 * slack) & (shifts.indefinite > multiplier + slack), 0, 2 * slack
+    )
+    return at.at_rest & (shifts.definite >= multiplier - allowed)
+
+
+def _next_shift(sphere: SphereProblem, at: _Iterate, shifts: _Shifts) -> Real:
+    """Just above the multiplier, as far as the lowest eigenvalue seems to allow that."""
+    multiplier, lowest, eps = at.point.multiplier, at.result.lowest, epsilon(shifts.next.dtype)
+    slack = sphere._slack(multiplier, at.result.norm, at.point.length)
+    bound = lowest - jnp.clip(
+        2 * at.doubt, slack, jnp.maximum((lowest - shifts.definite) / 2, slack)
+    )
+    wish = jnp.minimum(multiplier + (lowest - multiplier) / 16, bound)
+    middle = (shifts.definite + shifts.indefinite) / 2
+    # Until one is definite, the distance below the caller's zero grows from that of rounding.
+    distance = -(shifts.next + sphere.shift) / sphere.norm
+    distance = jnp.maximum(
+        jnp.where(distance < 1, jnp.minimum(eps**-0.25 * distance, 2), 8 * distance), eps**0.75
+    )
+    lower = -sphere.shift - distance * sphere.norm
+    return jnp.where(
+        shifts.definite == -jnp.inf, lower, jnp.where(wish < shifts.indefinite, wish, middle)
+    )
