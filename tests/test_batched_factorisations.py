@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxrq
-from tests.test_lapack_order import unordered_calls
+from tests.test_lapack_order import compiled_for_cpu, unordered_calls
 
 
 def loss_of_angles(A):
@@ -38,7 +38,7 @@ if __name__ == "__main__":
     noise = np.random.default_rng(0).normal(size=(300, 32, 32))
     matrices = np.float32(np.diag(np.r_[1, np.linspace(2, 3, 31)]) + noise / 50)
     for loss in (loss_of_angles, loss_of_quotient, loss_of_eigenpair):
-        batch = jax.jit(jax.vmap(jax.value_and_grad(loss))).lower(matrices).compile()
+        batch = compiled_for_cpu(jax.vmap(jax.value_and_grad(loss)), matrices)
         assert not unordered_calls(batch.as_text())
         for _ in range(3):
             assert all(np.isfinite(part).all() for part in batch(matrices))

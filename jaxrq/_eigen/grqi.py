@@ -1,5 +1,7 @@
 """Refining an invariant subspace."""
 
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -13,12 +15,13 @@ from .._core.options import FixedLike, Options, static_flag
 from .._core.results import Diagnosis, Failure, Status, any_failure
 from .._core.space import Space, seed_of
 from .._core.vectors import all_finite, as_pytree, reciprocal
+from .._linalg.factor.analysis import check_factorable, pays_to_factorise
 from .._linalg.orthonormal import orthonormalise, polishing
 from .._operators.convert import OperatorLike
-from .inputs import Arguments, check_arguments, check_count
+from .inputs import Arguments, check_arguments, check_count, check_method
 from .reduction import Eigenproblem, Reduced, reduce_to_unit_scale
 from .ritz import rayleigh_ritz
-from .shifted import any_resolvent, reduces_to_bands
+from .shifted import any_resolvent, no_factor_yet, reduces_to_bands
 from .solution import Controls, EigenSolution, conclude
 from .solvers.grassmann import iterate, solve_plain
 
@@ -33,6 +36,7 @@ def grqi(
     fixed: FixedLike | None = None,
     safeguard: bool = True,
     preconditioner: OperatorLike | None = None,
+    method: Literal["factorize", "iterate"] | None = None,
     rtol: RealLike | None = None,
     atol: RealLike = 0,
     max_steps: int | None = None,
@@ -47,8 +51,8 @@ def grqi(
 
     Args:
         A: A symmetric or Hermitian operator, in any form that `as_operator` takes. The shifted
-            systems of a band matrix are solved directly, a dense array is reduced to one once, and
-            all others go to MINRES.
+            systems of a band matrix are solved directly, and a dense array is reduced to one once.
+            All others go to MINRES, which sparse factorisations precondition.
         X0: Shape `(n, p)` or `(n,)`: any basis, with independent columns of any scale.
         B: A positive definite operator. The identity by default.
         fixed: A boolean mask, or indices, of entries to hold at zero.
@@ -56,6 +60,9 @@ def grqi(
             Without it this is the published iteration.
         preconditioner: For MINRES, an approximate inverse of `A - s B` with s near the eigenvalues.
             It may be indefinite. With it, a dense array is not reduced.
+        method: Whether MINRES is preconditioned by factorisations ("factorize") or not
+            ("iterate"). By default it is where the sparse pattern makes that pay and there is no
+            `preconditioner`.
         rtol: As in `eigsh`.
         atol: As in `eigsh`.
         max_steps: The limit on the steps, 100 by default.
@@ -76,8 +83,8 @@ def grqi(
     arguments = _check(A, B, preconditioner, fixed, X0, "X0")
     options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     safeguard, throw = static_flag(safeguard, "safeguard"), static_flag(throw, "throw")
-    size = arguments.space.size
-    return run_compiled("grqi", _solve, size, arguments, safeguard, options, throw=throw)
+    settings = _factorises(arguments, method), safeguard, options
+    return run_compiled("grqi", _solve, arguments.space.size, arguments, *settings, throw=throw)
 
 
 def grqi_step(A: OperatorLike, X: PyTree, *, throw: bool = True) -> PyTree[Array]:
@@ -100,7 +107,15 @@ def grqi_step(A: OperatorLike, X: PyTree, *, throw: bool = True) -> PyTree[Array
     arguments, throw = _check(A, None, None, None, X, "X"), static_flag(throw, "throw")
     options = Options(rtol=None, atol=0, max_steps=1, history=False, progress=False)
     space = arguments.space
-    basis = run_compiled("grqi_step", _step, space.size, arguments, options, throw=throw)
+    basis = run_compiled(
+        "grqi_step",
+        _step,
+        space.size,
+        arguments,
+        _factorises(arguments, None),
+        options,
+        throw=throw,
+    )
     is_vector = Space.of(jnp.asarray(X) if space.is_flat else X) == space
     return blocks.columns(basis, 0) if is_vector else basis
 
@@ -120,18 +135,32 @@ def _check(
     return arguments
 
 
+def _factorises(arguments: Arguments, method: object) -> bool:
+    check_method(method, ("factorize", "iterate"))
+    A, B = arguments.A, arguments.B
+    if method == "factorize":
+        check_factorable(A, B, arguments.space.size)
+    if method is not None or arguments.preconditioner is not None:
+        return method == "factorize"
+    banded = all(x is None or jax.eval_shape(type(x)._bands, x) is not None for x in (A, B))
+    return not banded and pays_to_factorise(A, B, interior=True)
+
+
 def _solve(
-    arguments: Arguments, safeguard: bool, options: Options
+    arguments: Arguments, factorises: bool, safeguard: bool, options: Options
 ) -> tuple[EigenSolution, Diagnosis]:
     (problem, pencil, _, failures), start = _reduce(arguments, options, "X0")
     max_steps = _DEFAULT_MAX_STEPS if options.max_steps is None else options.max_steps
     controls = Controls("grqi", options, max_steps, ~any_failure(failures))
-    resolvent = any_resolvent(problem, controls.active)
-    outcome = iterate(problem, resolvent, start, safeguard, controls)
+    resolvent = None if factorises else any_resolvent(problem, controls.active)
+    shared = no_factor_yet(problem) if factorises else None
+    outcome = iterate(problem, resolvent, shared, start, safeguard, controls)
     return conclude(problem, pencil, outcome, controls, failures)
 
 
-def _step(arguments: Arguments, options: Options) -> tuple[PyTree[Array], Diagnosis]:
+def _step(
+    arguments: Arguments, factorises: bool, options: Options
+) -> tuple[PyTree[Array], Diagnosis]:
     (problem, pencil, X0, failures), start = _reduce(arguments, options, "X")
     active = ~any_failure(failures)
     # A constant change of basis keeps the subspace. This one makes H diagonal, as `solve` needs.
@@ -141,7 +170,8 @@ def _step(arguments: Arguments, options: Options) -> tuple[PyTree[Array], Diagno
     resolvent = any_resolvent(problem, active & all_finite(jax.lax.stop_gradient(H)))
 
     def solve(rhs: Block) -> Block:
-        Z, solved, _ = solve_plain(problem, resolvent, values, rhs * active)
+        shared = no_factor_yet(problem) if factorises else None
+        (Z, solved, _), _ = solve_plain(problem, resolvent, shared, values, rhs * active)
         return Z * jnp.where(solved, 1, jnp.nan)
 
     Z = hermitian_solve(lambda Z: pencil.A(Z, hermitian=True) - blocks.mix(Z, H), X, solve)

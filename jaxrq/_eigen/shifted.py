@@ -7,13 +7,15 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
+from .._core import blocks
 from .._core.blocks import Block, PerColumn
 from .._core.dtypes import epsilon
 from .._core.lanes import only_if
 from .._core.space import Space
-from .._core.vectors import Real, least_entry
+from .._core.vectors import Real, least_entry, zeros_like
 from .._linalg.bands import solve_shifted
 from .._linalg.definite import Cholesky
 from .._linalg.factor.shifted_matrix import Factor, ShiftedMatrix
@@ -23,6 +25,12 @@ from .._operators.measure import on_free
 from .inputs import Arguments
 from .reduction import Eigenproblem, Scaled
 from .ritz import Ritz, set_aside
+
+Run: TypeAlias = Callable[[Block, Callable[[Block], Block] | None, int | Int[Array, ""]], Solved]
+"""MINRES, given its right-hand side, its preconditioner and its step limit."""
+
+# So many block solves cost a few factorisations.
+_STEPS_WITH_A_FACTOR = 24
 
 
 class Resolvent(eqx.Module):
@@ -71,14 +79,63 @@ class Resolvent(eqx.Module):
 
 
 class SharedFactor(NamedTuple):
-    """One factor of `A - s B`, which stands in for the resolvent at all shifts near s."""
+    """One factor of `A - s B`, which preconditions the solves for all shifts near s.
+
+    `shift` is s. It is `None` where the factor is known to be near enough for all.
+    """
 
     matrices: ShiftedMatrix
     factor: Factor
+    shift: Real | None
 
-    def __call__(self, shifts: PerColumn, R: Block) -> Block:
+    def __call__(self, R: Block) -> Block:
         space = Space.of_columns(R)
         return space.unflatten(self.matrices.inverse(self.factor, space.flatten(R)))
+
+    def solve(
+        self,
+        problem: Eigenproblem,
+        shifts: PerColumn,
+        rhs: Block,
+        run: Run,
+        unaided: ArrayLike = False,
+    ) -> tuple[Solved, "SharedFactor"]:
+        """Columns that do not converge soon get a new factor, at the shift of the middle one."""
+        if self.shift is None:
+            return run(rhs, self, problem.krylov_steps), self
+
+        def turn(state: tuple) -> tuple:
+            old, pending, kept, first = state
+            middle = jnp.argsort(jnp.where(pending, shifts, jnp.inf))[jnp.sum(pending) // 2]
+            # Just off the eigenvalue, rounding along the Ritz vector does not swamp the rest.
+            shift = shifts[middle] - 4 * problem.rounding(shifts[middle])
+            near = first & (8 * jnp.abs(shift - kept[1]) < jnp.ptp(shifts))
+
+            def renewed(_: tuple[Factor, Real]) -> tuple[Factor, Real]:
+                return factorise_pencil(problem, self.matrices, jnp.ones_like(shift), -shift), shift
+
+            kept = only_if(~near & jnp.logical_not(unaided), renewed, kept)
+            shared = SharedFactor(self.matrices, *kept)
+            limit = jnp.where(unaided, problem.krylov_steps, _STEPS_WITH_A_FACTOR)
+            new = run(rhs * pending, lambda R: only_if(jnp.logical_not(unaided), shared, R), limit)
+            x = blocks.select_columns(pending, new.x, old.x)
+            solved = Solved(
+                x,
+                jnp.where(pending, new.converged, old.converged),
+                old.num_products + new.num_products,
+            )
+            own = ~near & (jnp.arange(len(shifts)) == middle)
+            return (
+                solved,
+                pending & ~new.converged & ~own & jnp.logical_not(unaided),
+                kept,
+                np.False_,
+            )
+
+        pending = blocks.peaks(rhs) != 0
+        first = Solved(zeros_like(rhs), ~pending, np.int32(0)), pending, self[1:], np.True_
+        solved, _, kept, _ = jax.lax.while_loop(lambda state: jnp.any(state[1]), turn, first)
+        return solved, SharedFactor(self.matrices, *kept)
 
 
 Inverse: TypeAlias = Resolvent | SharedFactor
@@ -96,6 +153,11 @@ def factorise_pencil(
     return matrices.factorise(
         a * problem.A.factor, b if problem.B is None else b * problem.B.factor, nudge
     )
+
+
+def no_factor_yet(problem: Eigenproblem) -> SharedFactor:
+    matrices = shifted_matrices(problem)
+    return SharedFactor(matrices, matrices.no_factor(), jnp.full_like(problem.norm, jnp.nan))
 
 
 def band_resolvent(problem: Eigenproblem) -> Resolvent | None:
@@ -138,34 +200,52 @@ def _least(problem: Eigenproblem) -> Real:
     return jnp.minimum(least_entry(problem.rows), 1)
 
 
-def solve_on_complement(
+def on_complement(
     problem: Eigenproblem,
     ritz: Ritz,
-    resolvent: Inverse | None,
     shifts: PerColumn,
-    rhs: Block,
     goal: Goal,
     *,
     damping: PerColumn | None = None,
     rough: bool = False,
-) -> Solved:
-    """Z, B-orthogonal to `ritz`, for which `(A - shift B) z - rhs` lies in the span of `B X`.
+) -> Run:
+    """For Z, B-orthogonal to `ritz`, with `(A - shift B) z - rhs` in the span of `B X`."""
 
-    A resolvent serves as the preconditioner, and the rest is as in `minres`.
-    """
-    precondition: Callable[[Block], Block] | None = problem.preconditioner
-    if resolvent is not None:
-        # Just off the eigenvalue, rounding along the Ritz vector does not swamp the rest.
-        precondition = functools.partial(resolvent, shifts - 4 * problem.rounding(shifts))
-    plain = precondition is None and problem.B is None
-    return minres(
-        functools.partial(problem.shifted, shifts),
-        rhs if rough else ritz.project_residuals(ritz.project_residuals(rhs)),
-        goal=goal,
-        max_steps=problem.krylov_steps,
-        precondition=precondition,
-        project=ritz.project_residuals,
-        project_solution=None if plain else ritz.project_vectors,
-        damping=damping,
-        rough=rough,
-    )
+    def run(
+        rhs: Block, precondition: Callable[[Block], Block] | None, limit: int | Array
+    ) -> Solved:
+        plain = precondition is None and problem.B is None
+        return minres(
+            functools.partial(problem.shifted, shifts),
+            rhs if rough else ritz.project_residuals(ritz.project_residuals(rhs)),
+            goal=goal,
+            max_steps=limit,
+            precondition=precondition,
+            project=ritz.project_residuals,
+            project_solution=None if plain else ritz.project_vectors,
+            damping=damping,
+            rough=rough,
+        )
+
+    return run
+
+
+def solve_on_complement(
+    problem: Eigenproblem,
+    ritz: Ritz,
+    inverse: Inverse | None,
+    shifts: PerColumn,
+    rhs: Block,
+    goal: Goal,
+    *,
+    rough: bool = False,
+) -> Solved:
+    """`on_complement`, preconditioned by the inverse if there is one."""
+    run = on_complement(problem, ritz, shifts, goal, rough=rough)
+    if isinstance(inverse, SharedFactor):
+        return inverse.solve(problem, shifts, rhs, run)[0]
+    if inverse is None:
+        return run(rhs, problem.preconditioner, problem.krylov_steps)
+    # Just off the eigenvalue, rounding along the Ritz vector does not swamp the rest.
+    near = functools.partial(inverse, shifts - 4 * problem.rounding(shifts))
+    return run(rhs, near, problem.krylov_steps)

@@ -96,7 +96,7 @@ def minres(
     rhs: Block,
     *,
     goal: Goal,
-    max_steps: int,
+    max_steps: int | Int[Array, ""],
     precondition: Callable[[Block], Block] | None = None,
     project: Callable[[Block], Block] = lambda x: x,
     project_solution: Callable[[Block], Block] | None = None,

@@ -3,7 +3,7 @@ import pytest
 from tests.matrices import SOLVERS
 
 
-@pytest.fixture(params=["dense", "factorized", "lanczos"])
+@pytest.fixture(params=["dense", pytest.param("factorized", marks=pytest.mark.slow), "lanczos"])
 def solver(request):
     """The solvers that must succeed on any spectrum. Others can be asked for by name."""
     return SOLVERS[request.param]

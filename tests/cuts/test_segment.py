@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import jaxrq
 from jaxrq._cuts.affinity import Stencil
 from tests.cuts.reference import affinities, indicator
-from tests.test_lapack_order import unordered_calls
+from tests.test_lapack_order import compiled_for_cpu, unordered_calls
 
 
 def scene(height, width, channels=3, noise=0.05, seed=0):
@@ -80,7 +80,7 @@ def test_a_batch_of_three_classes_with_bad_lanes(radius):
     strokes = np.stack([labels, labels % 3, labels])
     options = {"radius": radius, "num_classes": 3, "throw": False}
     batch = jax.jit(jax.vmap(lambda *x: jaxrq.segment(*x, **options)))
-    program = batch.lower(images, strokes).compile()
+    program = compiled_for_cpu(batch, images, strokes)
     assert not unordered_calls(program.as_text())
     cuts = program(images, strokes)
     assert str(cuts.status) == "[success, invalid_input, non_finite]"

@@ -240,3 +240,37 @@ def test_methods_that_cannot_work_are_refused():
         run(np.eye(9), dense=True)
     with pytest.raises(ValueError, match='"dense", "factorize", "iterate"'):
         run(np.eye(9), method="arpack")
+
+
+@pytest.mark.slow(keep=0)
+@pytest.mark.parametrize("safeguard", [True, False])
+def test_grqi_on_a_plate_converges_cubically_wherever_the_modes_lie(safeguard):
+    A, B = structures.plate(8)
+    values, V = scipy.linalg.eigh(A.toarray(), B.toarray())
+    for modes in ([0, 1, 2], [0, 40, 200]):
+        errors = V @ np.random.default_rng(0).standard_normal((len(V), 3)) / len(V) ** 0.5
+        sol = jaxrq.grqi(A, V[:, modes] + 1e-3 * errors, B=B, safeguard=safeguard)
+        assert_allclose(sol.eigenvalues, values[modes], rtol=1e-9)
+        assert sol.num_steps <= 3
+        assert sol.num_matvecs < 600
+        assert not sol.proved
+
+
+@pytest.mark.slow
+def test_the_derivative_of_grqi_factorises_for_modes_that_lie_far_apart():
+    A, B = structures.plate(8)
+    values, V = scipy.linalg.eigh(A.toarray(), B.toarray())
+    A, modes, change = A.tocoo(), [0, 200], np.random.default_rng(0).random(len(V))
+
+    def vectors(t):
+        entries = A.data * (1 + t * change[A.row] * (A.row == A.col))
+        return jaxrq.grqi(
+            jaxrq.Sparse(entries, A.row, A.col, A.shape), V[:, modes], B=B
+        ).eigenvectors
+
+    X, slopes = map(np.asarray, jax.jvp(vectors, (0.0,), (1.0,)))
+    gaps = values[modes] - values[:, None]
+    expected = V @ (
+        V.T @ ((change * A.diagonal())[:, None] * X) / np.where(gaps == 0, np.inf, gaps)
+    )
+    assert_allclose(slopes, expected, atol=1e-7 * np.abs(expected).max())

@@ -18,8 +18,8 @@ from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane
 from ..._core.options import ROUNDING_MULTIPLE
 from ..._core.vectors import Real, inner, matmul, select
-from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Tall
-from ..._linalg.orthonormal import diagonal, orthonormalise, polishing
+from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Tall, further_down
+from ..._linalg.orthonormal import orthonormalise
 from ..._operators.base import Columns, LinearMap
 from ..sphere import Point, Preconditioner, Solver, SolverResult, SphereProblem
 from .dense import minimum_in_span
@@ -61,13 +61,13 @@ class _Inverse(LinearMap):
 
 
 class _Iterate(NamedTuple):
-    """`pair` holds the point y and the eigenvector z, and `moves` what the last step added.
+    """`pair` holds the point y and the eigenvector z, and `earlier` those of the step before.
 
     `doubt` is about how far the lowest eigenvalue may lie below that of z.
     """
 
     pair: Tall
-    moves: Tall
+    earlier: Tall
     point: Point
     doubt: Real
     at_rest: Bool[Array, ""]
@@ -121,7 +121,7 @@ class Factorized(Solver):
             return (
                 going,
                 count + 1,
-                shifts._replace(next=_next_shift(sphere, new, shifts)),
+                shifts._replace(next=_next_shift(sphere, new, shifts, inverse.factor.num_negative)),
                 new,
                 inverse,
             )
@@ -165,7 +165,7 @@ def _factorise(sphere: SphereProblem, matrices: ShiftedMatrix, shift: Real) -> _
     schur += jnp.diag(jnp.where(absent, jnp.where(size > 0, size, 1), 0))
     vectors, values = jax.lax.linalg.eigh(schur)
     sound = jnp.all(errors <= ROUNDING_MULTIPLE)
-    sound &= jnp.min(jnp.abs(values)) > epsilon(shift.dtype) ** 0.6 * size
+    sound &= jnp.min(jnp.abs(values)) > 4 * epsilon(shift.dtype) * size
     # Each negative eigenvalue that the constraints remove is one of the Schur complement.
     definite = factor.num_negative == jnp.sum(values < 0, dtype=np.int32)
     correction = matmul(Z[:, :-1], matmul(vectors / values, vectors.conj().T))
@@ -191,7 +191,7 @@ def _descend(
 
 
 def _step(sphere: SphereProblem, inverse: _Inverse, shift: Real, old: _Iterate) -> _Iterate:
-    """The best point and vector in the span of the last two, their moves and their corrections."""
+    """The best point and vector in the span of the last two pairs and the corrections."""
     matvec, mass, project = (
         jax.vmap(f, 1, 1) for f in (sphere.matvec, sphere.mass_matvec, sphere.project)
     )
@@ -204,16 +204,13 @@ def _step(sphere: SphereProblem, inverse: _Inverse, shift: Real, old: _Iterate) 
     R = jnp.where(known, R, jnp.column_stack([sphere.linear, sphere.random]))
     corrections = inverse.solve(R)
 
-    def clean(turn: Array, X: Tall) -> Tall:
-        return orthonormalise(project(X), metric)
-
-    # Projecting again removes what orthonormalising magnified of the normals.
-    span = blocks.at_unit_size(blocks.join(old.pair, corrections, old.moves))
-    basis = jax.lax.fori_loop(np.int32(0), np.int32(2), clean, span)
-    G, H = blocks.gram(basis, mass(basis)), blocks.gram(basis, matvec(basis))
-    present = diagonal(G) > 0.5
-    polish = jnp.where(present, polishing(G), 0)
-    H = blocks.gram(polish, matmul(H, polish))
+    # Orthonormalising magnifies what rounding left of the normals, so it is projected out again.
+    span = blocks.at_unit_size(blocks.join(old.pair, corrections, old.earlier))
+    basis = project(orthonormalise(project(span), metric))
+    turn, squares = jax.lax.linalg.eigh(blocks.gram(basis, mass(basis)))
+    present = squares > 0.25
+    polish = turn * jax.lax.rsqrt(jnp.where(present, squares, jnp.inf))
+    H = blocks.gram(polish, matmul(blocks.gram(basis, matvec(basis)), polish))
     H += jnp.diag(jnp.where(present, 0, 2 * jnp.sum(jnp.abs(H)) + epsilon(H.dtype) * result.norm))
     rotation, lows = jax.lax.linalg.eigh(H)
     vectors = matmul(basis, matmul(polish, rotation))
@@ -252,21 +249,19 @@ def _is_solved(sphere: SphereProblem, at: _Iterate, shifts: _Shifts) -> Bool[Arr
     return at.at_rest & (shifts.definite >= multiplier - allowed)
 
 
-def _next_shift(sphere: SphereProblem, at: _Iterate, shifts: _Shifts) -> Real:
+def _next_shift(
+    sphere: SphereProblem, at: _Iterate, shifts: _Shifts, num_negative: Int[Array, ""]
+) -> Real:
     """Just above the multiplier, as far as the lowest eigenvalue seems to allow that."""
-    multiplier, lowest, eps = at.point.multiplier, at.result.lowest, epsilon(shifts.next.dtype)
+    multiplier, lowest = at.point.multiplier, at.result.lowest
     slack = sphere._slack(multiplier, at.result.norm, at.point.length)
     bound = lowest - jnp.clip(
         2 * at.doubt, slack, jnp.maximum((lowest - shifts.definite) / 2, slack)
     )
     wish = jnp.minimum(multiplier + (lowest - multiplier) / 16, bound)
     middle = (shifts.definite + shifts.indefinite) / 2
-    # Until one is definite, the distance below the caller's zero grows from that of rounding.
-    distance = -(shifts.next + sphere.shift) / sphere.norm
-    distance = jnp.maximum(
-        jnp.where(distance < 1, jnp.minimum(eps**-0.25 * distance, 2), 8 * distance), eps**0.75
-    )
-    lower = -sphere.shift - distance * sphere.norm
+    distance = -(shifts.next + sphere.shift)
+    lower = -sphere.shift - further_down(distance, sphere.norm, num_negative, len(at.pair))
     return jnp.where(
         shifts.definite == -jnp.inf, lower, jnp.where(wish < shifts.indefinite, wish, middle)
     )

@@ -22,7 +22,7 @@ from ..._core.dtypes import epsilon
 from ..._core.options import rounding_level
 from ..._core.results import Failure, Status
 from ..._core.vectors import Real, reciprocal, select
-from ..._linalg.factor.shifted_matrix import NUDGE, Factor, ShiftedMatrix, Tall
+from ..._linalg.factor.shifted_matrix import NUDGE, Factor, ShiftedMatrix, Tall, further_down
 from ..._operators.measure import on_free
 from ..reduction import Eigenproblem
 from ..ritz import Ritz, Target, evaluate
@@ -133,9 +133,11 @@ def solve_by_factors(
         "that does not cut a cluster.",
     )
     rest, out_of_steps = (
-        SharedFactor(task.matrices, end.factor),
-        log.num_steps >= controls.max_steps,
+        SharedFactor(task.matrices, end.factor, None),
+        log.num_steps + 1 >= controls.max_steps,
     )
+    # The first cycle is a step too, though it also takes in the start.
+    log = log._replace(num_steps=jnp.minimum(log.num_steps + 1, controls.max_steps))
     found = ascending(target, ritz.first(k), tied)
     return Outcome(*found, rest, out_of_steps, [doubt], log, proves=True, faults=faults)
 
@@ -245,15 +247,8 @@ class _Task(NamedTuple):
         if not self.target.is_end:
             least = rounding_level(self.typical + jnp.abs(shift))
             return shift - jnp.maximum(growth * jnp.abs(shift - self.target.centre), growth * least)
-        # Many eigenvalues below it are no accident of rounding.
         origin = -self.target.sign * self.problem.offset
-        distance = growth * (origin - shift)
-        plunge = jnp.maximum(distance, 2 * self.typical + origin)
-        distance = jnp.where(
-            count > len(state.search.ritz.values),
-            jnp.minimum(plunge, 8 * jnp.maximum(origin - shift, self.typical + jnp.abs(origin))),
-            distance,
-        )
+        distance = further_down(origin - shift, self.typical, count, self.problem.space.size)
         return jnp.where(jnp.isnan(usable), origin - distance, shift + (usable - shift) / 3)
 
     def edge(self, ritz: Ritz, attempt: Int[Array, ""] | np.int32) -> tuple[Real, Int[Array, ""]]:
@@ -300,7 +295,9 @@ class _Task(NamedTuple):
         converged = jnp.all(wanted.accurate(problem, 0.9)) & ((shortfall <= 2) | ~gained)
         idle = jnp.where(gained | old.hidden, 0, old.idle + 1)
         spent = (
-            (steps >= self.controls.max_steps) | (idle >= _MAX_IDLE_CYCLES) | jnp.isnan(shortfall)
+            (steps + 1 >= self.controls.max_steps)
+            | (idle >= _MAX_IDLE_CYCLES)
+            | jnp.isnan(shortfall)
         )
         moves, better = self._better_shift(old, found)
         purpose = jnp.where(spent, _STOPPED, jnp.where(moves, _ITERATE, _AGAIN))

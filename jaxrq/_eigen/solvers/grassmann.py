@@ -10,6 +10,7 @@ keeps what x mostly is.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from ..._linalg.minres import Solved, minres
 from ..._linalg.orthonormal import orthonormalise
 from ..reduction import Eigenproblem
 from ..ritz import Ritz, evaluate, rayleigh_ritz
-from ..shifted import Resolvent, solve_on_complement
+from ..shifted import Resolvent, SharedFactor, on_complement
 from ..solution import Controls, Log, Outcome
 
 # The sine of the largest angle of a step that is trusted.
@@ -44,24 +45,32 @@ class _State(NamedTuple):
     least: Real
     last_gain: Int[Array, ""]
     log: Log
+    shared: SharedFactor | None
+
+
+class _Step(NamedTuple):
+    block: Block
+    num_products: Int[Array, ""]
+    shared: SharedFactor | None
 
 
 def iterate(
     problem: Eigenproblem,
     resolvent: Resolvent | None,
+    shared: SharedFactor | None,
     start: Block,
     safeguard: bool,
     controls: Controls,
 ) -> Outcome:
-    """Refine the span of the orthonormal block `start`."""
+    """Refine the span of the orthonormal block `start`, by direct solves or else by MINRES."""
     width = blocks.width(start)
 
     def turn(old: _State) -> _State:
         active = old.running & (old.log.num_steps >= 0)
         if safeguard and resolvent is None:
-            block, products = _corrected(problem, old.ritz, old.damped, active)
+            block, products, shared = _corrected(problem, old, active)
         else:
-            block, products = _inverted(problem, resolvent, old, safeguard, active)
+            block, products, shared = _inverted(problem, resolvent, old, safeguard, active)
         basis, taken = orthonormalise(block, problem.B, needed=active), jnp.array(True)
         if safeguard:
             taken = ~active | old.damped | _is_short(old.ritz, basis)
@@ -82,13 +91,20 @@ def iterate(
         least = jnp.where(better, error, old.least)
         log = Log(steps, total, old.log.history)
         log = controls.record(problem, log, ritz, old.running & taken)
-        return _State(ritz, shortfall, running, damped, _best(old), least, last_gain, log)
+        return _State(ritz, shortfall, running, damped, _best(old), least, last_gain, log, shared)
 
     blank, zero, log = Ritz.blank(problem, start), jnp.zeros_like(problem.norm), controls.empty_log
-    first = _State(blank, zero, controls.active, zero > 0, blank, zero, jnp.int32(0), log(problem))
+    first = _State(
+        blank, zero, controls.active, zero > 0, blank, zero, jnp.int32(0), log(problem), shared
+    )
     end = jax.lax.while_loop(lambda state: state.running, turn, first)
     return Outcome(
-        _best(end), None, resolvent, end.log.num_steps >= controls.max_steps, [], end.log
+        _best(end),
+        None,
+        resolvent or end.shared,
+        end.log.num_steps >= controls.max_steps,
+        [],
+        end.log,
     )
 
 
@@ -97,45 +113,58 @@ def _best(state: _State) -> Ritz:
 
 
 def solve_plain(
-    problem: Eigenproblem, resolvent: Resolvent | None, values: PerColumn, rhs: Block
-) -> Solved:
+    problem: Eigenproblem,
+    resolvent: Resolvent | None,
+    shared: SharedFactor | None,
+    values: PerColumn,
+    rhs: Block,
+) -> tuple[Solved, SharedFactor | None]:
     """`(A - theta B)^-1 rhs`, with a backward error at rounding level."""
     if resolvent is not None:
-        return Solved(resolvent(values, rhs), jnp.ones_like(values, bool), jnp.int32(0))
-    return minres(
-        functools.partial(problem.shifted, values),
-        rhs,
-        precondition=problem.preconditioner,
-        goal=lambda _, found: problem.rounding(values) / 4 * found,
-        max_steps=problem.krylov_steps,
-    )
+        return Solved(resolvent(values, rhs), jnp.ones_like(values, bool), jnp.int32(0)), None
+
+    def run(
+        rhs: Block, precondition: Callable[[Block], Block] | None, limit: int | Array
+    ) -> Solved:
+        return minres(
+            functools.partial(problem.shifted, values),
+            rhs,
+            precondition=precondition,
+            goal=lambda _, found: problem.rounding(values) / 4 * found,
+            max_steps=limit,
+        )
+
+    if shared is None:
+        return run(rhs, problem.preconditioner, problem.krylov_steps), None
+    return shared.solve(problem, values, rhs, run)
 
 
 def _inverted(
     problem: Eigenproblem, resolvent: Resolvent | None, old: _State, safeguard: bool, active: Array
-) -> tuple[Block, Int[Array, ""]]:
-    """The plain step or a damped one, and the products that it took."""
+) -> _Step:
+    """The plain step or a damped one."""
     ritz = old.ritz
 
-    def step(state: tuple[Block, Array]) -> tuple[Block, Array]:
-        X, damped, products = state[0], old.damped & safeguard, state[1]
+    def step(state: _Step) -> _Step:
+        (X, products, shared), damped = state, old.damped & safeguard
         if safeguard and resolvent is not None:
             rhs = select(damped, ritz.residuals, ritz.weighted)
             Z = resolvent(ritz.values, rhs, damped * ritz.slack(problem))
         else:
-            Z, _, products = solve_plain(problem, resolvent, ritz.values, ritz.weighted * active)
+            (Z, _, products), shared = solve_plain(
+                problem, resolvent, shared, ritz.values, ritz.weighted * active
+            )
         # Exact eigenvectors are kept, since a solve could merge those of one eigenvalue.
         exact = (ritz.errors <= ritz.rounding / 4) & (ritz.graded_excess <= 0.5)
         Z = select(damped, X - Z, blocks.select_columns(exact, X, Z))
-        return blocks.at_unit_size(Z), products
+        return _Step(blocks.at_unit_size(Z), products, shared)
 
-    return only_if(active, step, (ritz.vectors, jnp.int32(0)))
+    return only_if(active, step, _Step(ritz.vectors, jnp.int32(0), old.shared))
 
 
-def _corrected(
-    problem: Eigenproblem, ritz: Ritz, damped: Array, active: Array
-) -> tuple[Block, Int[Array, ""]]:
+def _corrected(problem: Eigenproblem, old: _State, active: Array) -> _Step:
     """Newton's step is as cubic as the plain one, and its systems are far easier for MINRES."""
+    ritz, damped, shared = old.ritz, old.damped, old.shared
     inverse = reciprocal(ritz.sizes)
     graded = ritz.errors / jnp.maximum(ritz.graded_excess, 1e-9)
     wanted = jnp.minimum(ritz.aim, jnp.where(ritz.graded_excess > 0.5, graded, jnp.inf)) / 4
@@ -147,12 +176,14 @@ def _corrected(
         return jnp.where(damped, _DAMPED_RTOL * given, newton)
 
     rhs, damping = ritz.residuals * active, jnp.where(damped, ritz.errors * inverse, 0)
-    if problem.preconditioner is not None:
+    if problem.preconditioner is not None or shared is not None:
         rhs = ritz.project_residuals(ritz.project_residuals(rhs))
-    correction, _, products = solve_on_complement(
-        problem, ritz, None, ritz.values, rhs, goal, damping=damping, rough=True
-    )
-    return ritz.vectors - correction, products
+    run = on_complement(problem, ritz, ritz.values, goal, damping=damping, rough=True)
+    if shared is None:
+        solved = run(rhs, problem.preconditioner, problem.krylov_steps)
+    else:
+        solved, shared = shared.solve(problem, ritz.values, rhs, run, unaided=damped)
+    return _Step(ritz.vectors - solved.x, solved.num_products, shared)
 
 
 def _is_short(ritz: Ritz, basis: Block) -> Bool[Array, ""]:

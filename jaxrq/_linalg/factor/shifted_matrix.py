@@ -137,6 +137,16 @@ class Factor(NamedTuple):
         return jnp.sum(self.panels.signs - 1) == 0
 
 
+def further_down(distance: Real, scale: Real, num_negative: Int[Array, ""], size: int) -> Real:
+    """How far below zero to look for a definite shift, where that at `distance` was not.
+
+    The c-th of n eigenvalues lies about `scale * c / n` above the lowest for a Laplacian, and at
+    the square of that share for a plate.
+    """
+    share = jnp.maximum(num_negative, 1).astype(scale.dtype) / size
+    return jnp.maximum(32 * distance, 8 * scale * share**1.5)
+
+
 class Trust(NamedTuple):
     """What refinement from a random start shows about a factor.
 
