@@ -65,6 +65,8 @@ SOLVERS |= {
         (s := jaxrq.eigsh(A, 1, sigma=3.3, like=x, dense=False, **k)),
         s.eigenvectors,
     ),
+    "Factorized": through("crqopt", solver=jaxrq.Factorized()),
+    "shift and invert": through("eigsh", method="factorize", B=MASS),
     "grqi by MINRES": through("grqi", preconditioner=np.float32(np.eye(4))),
 }
 
@@ -140,6 +142,7 @@ ITERATIVE = {
     "filter": lambda d: jaxrq.eigsh(lambda v: d * v, 2, like=d, throw=False).eigenvectors,
     "shifted": lambda d: jaxrq.eigsh(bands(d, 3), 2, sigma=1.0, B=bands(d), throw=False).basis,
     "tridiagonal": lambda d: jaxrq.grqi(bands(d), d, throw=False).eigenvectors,
+    "factorize": lambda d: jaxrq.factorize(bands(d, 3), throw=False).solve(d),
     "defaults": lambda d: (
         jaxrq.segment(
             d.reshape(20, 15), np.eye(20, 15, 1) + 2 * np.eye(20, 15, -9), throw=False

@@ -95,3 +95,24 @@ def test_every_public_parameter_has_a_type():
         for function in filter(inspect.isfunction, map(vars(module).get, module.__all__)):
             for parameter in inspect.signature(function).parameters.values():
                 assert parameter.annotation not in (typing.Any, parameter.empty), function
+
+
+def test_an_operator_with_its_own_inverse_reaches_the_interior_quickly():
+    class Circulant(jaxrq.Operator):
+        symbol: jax.Array
+
+        def mv(self, x):
+            return jnp.fft.irfft(self.symbol.astype(complex) * jnp.fft.rfft(x))
+
+        def factorize(self, shift):
+            return Circulant(1 / (self.symbol - shift))
+
+    symbol = np.arange(201.0) ** 2
+
+    def total(t):
+        sol = jaxrq.eigsh(Circulant(t * symbol), 2, sigma=2490.0, like=np.ones(400))
+        return sol.eigenvalues.sum(), sol.num_matvecs
+
+    slope, products = jax.grad(total, has_aux=True)(1.0)
+    assert np.isclose(slope, 2 * 50**2)
+    assert products < 1000

@@ -70,6 +70,7 @@ class Cut(Solution):
         indicator: The paper's x, larger on class 1. With more than two classes, one for each
             along a last axis.
         value: `x'(D - W)x`.
+        proved: As in `CRQSolution`, for all the solves.
     """
 
     labels: Int[Array, "..."]
@@ -77,6 +78,7 @@ class Cut(Solution):
     indicator: Float[Array, "..."]
     value: Float[Array, "*lanes"]
     num_matvecs: Int[Array, "*lanes"]
+    proved: Bool[Array, "*lanes"]
 
 
 def constrained_cut(
@@ -341,6 +343,7 @@ class _Side(NamedTuple):
     code: Int[Array, ""]
     num_steps: Int[Array, ""]
     num_matvecs: Int[Array, ""]
+    proved: Bool[Array, ""]
     history: History | None
 
 
@@ -385,6 +388,7 @@ def solve_cut(
         residual=jnp.where(unanswered, jnp.nan, jnp.max(sides.residual)),
         num_steps=jnp.max(sides.num_steps),
         num_matvecs=jnp.sum(sides.num_matvecs, dtype=jnp.int32),
+        proved=jnp.all(sides.proved) & ~diagnosis.failed,
         history=None if sides.history is None else _joined(sides.history, sides.num_steps),
     ), diagnosis
 
@@ -452,6 +456,7 @@ def _cut_one(
         code=code,
         num_steps=solution.num_steps,
         num_matvecs=solution.num_matvecs,
+        proved=solution.proved,
         history=solution.history,
     )
 

@@ -9,11 +9,13 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.compiling import run_compiled
 from .._core.dtypes import RealLike, as_real_scalar
+from .._core.implicit import stop_gradient
 from .._core.options import FixedLike, Options, check_key, static_count, static_flag
 from .._core.results import Diagnosis, Failure, Status, any_failure
 from .._core.space import seed_of
 from .._linalg.definite import DENSE_UP_TO
 from .._linalg.factor.analysis import check_factorable, pays_to_factorise
+from .._operators.base import Operator
 from .._operators.convert import OperatorLike
 from .inputs import Arguments, check_arguments, check_count, check_method
 from .reduction import reduce_to_unit_scale
@@ -110,6 +112,8 @@ def eigsh(
     for name in unknown:
         raise TypeError(f"`eigsh` takes no argument `{name}`. {_FROM_SCIPY.get(name, '')}".strip())
     k, target = static_count(k, "k"), _check_target(which, sigma)
+    if isinstance(A, Operator) and target.kind == "near" and B is None and preconditioner is None:
+        preconditioner = stop_gradient(A).factorize(jax.lax.stop_gradient(target.centre))
     arguments = check_arguments(A, B, preconditioner, fixed, X0, like)
     check_count(k, "`k`", arguments.space, fixed)
     options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)

@@ -119,8 +119,9 @@ def _failures(definite: Bool[Array, ""], refuted: Bool[Array, ""]) -> list[Failu
         Failure(
             refuted,
             Status.not_positive_definite,
-            "`B` is not positive definite to working precision. Entries on which it vanishes can "
-            "be held with `fixed`, where the solver takes that.",
+            "`B` is not positive definite to working precision. `eigsh` takes a semidefinite or "
+            'indefinite one with `method="factorize"`. Elsewhere, entries on which it vanishes can '
+            "be held with `fixed`.",
         ),
         Failure(
             ~definite,

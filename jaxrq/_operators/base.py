@@ -1,6 +1,7 @@
 """What a caller's operator must do, and what the solvers can ask of any."""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
@@ -10,7 +11,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Shaped
 
 from .._core.blocks import Block
-from .._core.dtypes import Numbers, as_numbers, epsilon, real_dtype, single_dtype, working_dtype
+from .._core.dtypes import (
+    Numbers,
+    RealLike,
+    as_numbers,
+    epsilon,
+    real_dtype,
+    single_dtype,
+    working_dtype,
+)
 from .._core.space import Space
 from .._core.vectors import Real, Vector
 from .layouts import Pattern, take
@@ -54,6 +63,13 @@ class Operator(eqx.Module):
 
     def diagonal(self) -> Shaped[Array, " n"] | None:
         """The diagonal, or `None` if it is not at hand. It gives the size, and scales a `B`."""
+        return None
+
+    def factorize(self, shift: RealLike) -> "Operator | Callable[[Vector], Vector] | None":
+        """The inverse of this less `shift` times the identity, or `None` if there is no quick one.
+
+        It may be rough. Without `B`, it is the preconditioner of `eigsh` for `sigma` and "SM".
+        """
         return None
 
     def _product(self, x: Inexact[Array, " columns *block"]) -> Inexact[Array, " rows *block"]:

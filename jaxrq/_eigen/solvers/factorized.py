@@ -1,14 +1,13 @@
-"""`eigsh` by factorisations: where to put the shift, and the proof that nothing was missed.
+"""`eigsh` by factorisations: a shift that can be iterated with, and the proof by inertia.
 
 By Sylvester's law, `A - s B` has as many negative pivots as there are eigenvalues between s and any
 shift that makes it definite. So one count above the wanted pairs, and in the interior one below
-them, tells whether there are others.
+them, tells whether any was missed.
 
-Each turn of one loop takes one factorisation, for whichever purpose is next. For the top of the
-spectrum all is mirrored: shifts and values here are those of `target.sign * A`.
+Each turn of one loop takes one factorisation, for whichever purpose is next, so that the program
+holds it once. For the top of the spectrum all is mirrored: A stands for `target.sign * A`.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -16,64 +15,48 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..._core import blocks
 from ..._core.blocks import Block
 from ..._core.dtypes import epsilon
 from ..._core.options import rounding_level
 from ..._core.results import Failure, Status
-from ..._core.vectors import Real, reciprocal, select
-from ..._linalg.factor.shifted_matrix import NUDGE, Factor, ShiftedMatrix, Tall, further_down
+from ..._core.vectors import Real, select
+from ..._linalg.factor.shifted_matrix import NUDGE, Factor, ShiftedMatrix, further_down
 from ..._operators.measure import on_free
 from ..reduction import Eigenproblem
-from ..ritz import Ritz, Target, evaluate
+from ..ritz import Ritz, Target
 from ..shifted import SharedFactor, factorise_pencil, shifted_matrices
-from ..solution import Controls, Log, Outcome
+from ..solution import Controls, Outcome
 from ..verification import gaps_to_guards
 from .search import ascending, starting_block
-from .shift_invert import Cycle, at_unit_mass, run_cycle
+from .shift_invert import CONVERGED, MOVED, Search, ShiftInvert
 
-# What the next factorisation is for, and then the ways to end.
-_TEST_B, _TEST_A, _ITERATE, _ABOVE, _BELOW, _PROVED, _INDEFINITE, _STOPPED = np.arange(
-    8, dtype=np.int32
-)
-# The counts to try: well clear of the last pair, just clear of it, and short of its cluster.
+# What the next factorisation is for, and the ways to end.
+_TEST_B, _TEST_A, _ITERATE, _COUNT_ABOVE, _COUNT_BELOW = np.arange(5, dtype=np.int32)
+_PROVED, _INDEFINITE, _GIVEN_UP = np.arange(5, 8, dtype=np.int32)
+# How far to count, in the order of trying: well past the last pair, just past it, and where it is
+# tied with another, to just short of its cluster.
 _CLEAR, _CLOSE, _SHORT = np.arange(3, dtype=np.int32)
-# In place of a purpose: another cycle with the same factor.
-_AGAIN = np.int32(-1)
 _MAX_FACTORISATIONS = 40
-_MAX_IDLE_CYCLES = 6
-
-
-class _Search(NamedTuple):
-    """The pairs, and how the cycles go.
-
-    Attributes:
-        shift: The one to iterate with next.
-        cycles, idle: How many there were at this shift, and since the shortfall last halved.
-        misses: How many counts have shown that pairs are missing.
-        hidden: Whether one just did, so that the guards are to start afresh.
-    """
-
-    ritz: Ritz
-    shift: Real
-    least_shortfall: Real
-    cycles: Int[Array, ""]
-    idle: Int[Array, ""]
-    misses: Int[Array, ""]
-    hidden: Bool[Array, ""]
-    log: Log
 
 
 class _State(NamedTuple):
-    """`usable` is the last shift that could be iterated with, and `above` the last count."""
+    """The loop over factorisations, of which `factor` is the last.
+
+    Attributes:
+        usable: The last shift that could be iterated with, or NaN.
+        floor: A number that no eigenvalue lies below.
+        semidefinite: Whether B is, as far as that was tested.
+        reach: How far to count.
+        above: The number of negative pivots of the last factor.
+    """
 
     purpose: Int[Array, ""]
-    search: _Search
+    search: Search
     factor: Factor
     usable: Real
-    mass_is_semidefinite: Bool[Array, ""]
-    may_have_lower: Bool[Array, ""]
-    attempt: Int[Array, ""]
+    floor: Real
+    semidefinite: Bool[Array, ""]
+    reach: Int[Array, ""]
     above: Int[Array, ""]
     turns: Int[Array, ""]
 
@@ -82,21 +65,19 @@ def solve_by_factors(
     problem: Eigenproblem, target: Target, k: int, X0: Block | None, controls: Controls
 ) -> Outcome:
     task = _Task(problem, target, k, shifted_matrices(problem), controls)
-    start, zero, no = starting_block(problem, k, X0, 4), np.int32(0), np.False_
-    far, tests_mass = jnp.full_like(problem.norm, jnp.inf), problem.B and not target.is_end
-    log = controls.empty_log(problem)
+    blank, shift = Ritz.blank(problem, starting_block(problem, k, X0, 4)), task.first_shift()
+    # At an end the factor is definite, which is all that the iteration and the count need.
+    purpose = _ITERATE if problem.B is None or target.is_end else _TEST_B
     first = _State(
-        purpose=jnp.where(controls.active, _TEST_B if tests_mass else _ITERATE, _STOPPED),
-        search=_Search(
-            Ritz.blank(problem, start), task.first_shift(), far, zero, zero, zero, no, log
-        ),
+        purpose=jnp.where(controls.active, purpose, _GIVEN_UP),
+        search=Search.begin(blank, shift, controls.empty_log(problem)),
         factor=task.matrices.no_factor(),
-        usable=far * jnp.nan,
-        mass_is_semidefinite=np.True_,
-        may_have_lower=no,
-        attempt=_CLEAR,
-        above=zero,
-        turns=zero,
+        usable=jnp.full_like(shift, jnp.nan),
+        floor=jnp.full_like(shift, -jnp.inf),
+        semidefinite=jnp.array(True),
+        reach=jnp.asarray(_CLEAR),
+        above=jnp.int32(0),
+        turns=jnp.int32(0),
     )
     end = jax.lax.while_loop(
         lambda state: (state.purpose < _PROVED) & (state.turns < _MAX_FACTORISATIONS),
@@ -105,41 +86,24 @@ def solve_by_factors(
     )
 
     ritz, log = end.search.ritz, end.search.log
-    tied = (end.attempt == _SHORT) & (np.arange(k) >= task.edge(ritz, _SHORT)[1])
-    unusable = controls.active & jnp.isnan(end.usable)
-    faults = (
-        Failure(
-            (end.purpose == _INDEFINITE) | (unusable & target.is_end),
-            Status.not_positive_definite,
-            "`B` is not positive definite, and nothing makes up for it. It may be indefinite where "
-            "`A` is definite. With `sigma` it may be semidefinite beside any `A`.",
-        ),
-        Failure(
-            unusable,
-            Status.singular,
-            "`A - sigma B` could not be factorised accurately at any shift near `sigma`. Perhaps "
-            "`A` and `B` share a null vector: hold it with `fixed`.",
-        ),
-        Failure(
-            (log.num_steps > 0) & jnp.any(ritz.sizes[:k] == 0),
-            Status.not_positive_definite,
-            f"There are fewer than {k} such eigenvalues: `B` is positive on too few directions.",
-        ),
-    )
+    tied = (end.reach == _SHORT) & (np.arange(k) >= task.edge(ritz, end.reach)[1])
     doubt = Failure(
         end.purpose != _PROVED,
         Status.unverified,
         "Eigenpairs were found, but inertia did not confirm that none was missed. Choose a `k` "
         "that does not cut a cluster.",
     )
-    rest, out_of_steps = (
-        SharedFactor(task.matrices, end.factor, None),
-        log.num_steps + 1 >= controls.max_steps,
-    )
     # The first cycle is a step too, though it also takes in the start.
-    log = log._replace(num_steps=jnp.minimum(log.num_steps + 1, controls.max_steps))
-    found = ascending(target, ritz.first(k), tied)
-    return Outcome(*found, rest, out_of_steps, [doubt], log, proves=True, faults=faults)
+    steps = jnp.minimum(log.num_steps + 1, controls.max_steps)
+    return Outcome(
+        *ascending(target, ritz.first(k), tied),
+        rest=SharedFactor(task.matrices, end.factor, None),
+        out_of_steps=steps >= controls.max_steps,
+        failures=[doubt],
+        log=log._replace(num_steps=steps),
+        proves=True,
+        faults=task.faults(end),
+    )
 
 
 class _Task(NamedTuple):
@@ -149,230 +113,145 @@ class _Task(NamedTuple):
     matrices: ShiftedMatrix
     controls: Controls
 
+    def turn(self, old: _State) -> _State:
+        problem, target, purpose = self.problem, self.target, old.purpose
+        rank, expected = self.edge(old.search.ritz, old.reach)
+        edge = target.centre + jnp.where(purpose == _COUNT_ABOVE, rank, -rank)
+        shift = jnp.where(purpose == _ITERATE, old.search.shift, edge)
+        shift = jnp.where(purpose == _TEST_A, self.zero, shift)
+        one, eps = jnp.ones_like(shift), epsilon(shift.dtype)
+        of_B, of_pencil = (0 * one, one, NUDGE * eps * one), (target.sign * one, -shift, 0 * one)
+        terms = select(purpose == _TEST_B, of_B, of_pencil)
+        factor = factorise_pencil(problem, self.matrices, *terms)
+
+        doubtful = ~factor.definite & (purpose >= (_COUNT_ABOVE if target.is_end else _ITERATE))
+        width = len(old.search.ritz.values)
+        trust = self.matrices.examine(factor, problem.seed + 6, doubtful, width)
+        trusted = factor.definite | trust.regular | trust.stable
+        state = old._replace(factor=factor, turns=old.turns + 1)
+        state = self._after_test(state, purpose <= _TEST_A)
+        state = self._after_count(state, purpose >= _COUNT_ABOVE, trusted, rank, expected)
+        return self._iterate(state, purpose == _ITERATE, trusted)
+
+    def _after_test(self, old: _State, due: Bool[Array, ""]) -> _State:
+        """B must be semidefinite, or else A definite."""
+        passed, of_B = old.factor.definite, old.purpose == _TEST_B
+        purpose = jnp.where(passed, _ITERATE, jnp.where(of_B, _TEST_A, _INDEFINITE))
+        return old._replace(
+            purpose=jnp.where(due, purpose, old.purpose),
+            semidefinite=jnp.where(due, of_B & passed, old.semidefinite),
+        )
+
+    def _iterate(self, old: _State, due: Bool[Array, ""], usable: Bool[Array, ""]) -> _State:
+        problem, shift, active = self.problem, old.search.shift, due & usable
+        method = ShiftInvert(*self[:4], old.factor, old.semidefinite)
+        search = method.iterate(old.search, self.controls, active)
+        purpose = jnp.where(search.ending == MOVED, _ITERATE, _GIVEN_UP)
+        purpose = jnp.where(search.ending == CONVERGED, _COUNT_ABOVE, purpose)
+        gaps, slack = gaps_to_guards(problem, self.target, search.ritz, self.k)
+        reach = jnp.where(gaps[-1] <= 2 * slack[-1], _SHORT, _CLEAR)
+        bounds = active & old.factor.definite & old.semidefinite
+        next_shift = jnp.where(due & ~usable, self._other_shift(old), search.shift)
+        return old._replace(
+            purpose=jnp.where(active, purpose, old.purpose),
+            search=search._replace(shift=next_shift),
+            usable=jnp.where(active, shift, old.usable),
+            floor=jnp.where(bounds, jnp.maximum(shift, old.floor), old.floor),
+            reach=jnp.where(active, reach, old.reach),
+        )
+
+    def _after_count(
+        self, old: _State, due: Array, trusted: Array, rank: Real, expected: Int[Array, ""]
+    ) -> _State:
+        target, search, count = self.target, old.search, old.factor.num_negative
+        total, halfway = count, jnp.array(False)
+        if not target.is_end:
+            halfway = (old.purpose == _COUNT_ABOVE) & trusted & (old.floor < target.centre - rank)
+            # Beside a definite A, each count is of the eigenvalues between zero and the shift.
+            astride = ~old.semidefinite & (jnp.abs(target.centre) < rank)
+            between = jnp.where(astride, old.above + count, jnp.abs(old.above - count))
+            total = jnp.where(old.purpose == _COUNT_BELOW, between, count)
+        empty = (rank <= 0) & (not target.is_end)
+        halfway &= ~empty
+        wrong = due & ~halfway & ~empty & ~(trusted & (total == expected))
+        missed = wrong & (old.reach == _SHORT)
+        purpose = jnp.where(wrong, jnp.where(missed, _ITERATE, _COUNT_ABOVE), _PROVED)
+        purpose = jnp.where(halfway, _COUNT_BELOW, purpose)
+
+        # What is missing may lie on the side of sigma that a moved shift did not look at.
+        shift = search.shift if target.is_end else jnp.where(missed, target.centre, search.shift)
+        search = search._replace(shift=shift, misses=search.misses + missed)
+        return old._replace(
+            purpose=jnp.where(due, purpose, old.purpose),
+            search=search._replace(renew=search.renew | missed),
+            reach=old.reach + wrong,
+            above=count,
+        )
+
+    def edge(self, ritz: Ritz, reach: Int[Array, ""]) -> tuple[Real, Int[Array, ""]]:
+        """The rank up to which eigenvalues are counted, and how many there should be."""
+        gaps, slack = gaps_to_guards(self.problem, self.target, ritz, self.k)
+        ranks, places = self.target.rank(ritz.values[: self.k]), jnp.arange(self.k, dtype=np.int32)
+        room = jnp.where(gaps[-1] < jnp.inf, gaps[-1], jnp.abs(ranks[-1])) / 8
+        past = jnp.maximum(jnp.max(ranks + 2 * slack), ranks[-1] + room * (reach == _CLEAR))
+        lows, highs = ranks - 2 * slack, ranks + slack
+        apart = ~jnp.any((places[:, None] < places) & (highs[:, None] >= lows), axis=0)
+        first = jnp.max(jnp.where(apart, places, 0))
+        return select(reach == _SHORT, (lows[first], first), (past, np.int32(self.k)))
+
     @property
-    def eps(self) -> float:
-        return epsilon(self.problem.dtype)
+    def zero(self) -> Real:
+        """The caller's, from before the shift of an array was taken out."""
+        return -self.target.sign * self.problem.offset
 
     @property
     def typical(self) -> Real:
         """The size of the high eigenvalues, which a few huge or tiny rows do not change."""
-        problem, free = self.problem, self.problem.A.free
-        logarithms = on_free(free, jnp.log(problem.space.flatten(problem.rows)))
-        rows = jnp.exp(
-            jnp.sum(logarithms) / (problem.space.size if free is None else jnp.sum(free))
-        )
-        return (
-            rows
-            if problem.rows_of_B is None
-            else rows / jnp.mean(problem.space.flatten(problem.rows_of_B))
-        )
+        problem, free, flatten = self.problem, self.problem.A.free, self.problem.space.flatten
+        count = problem.space.size if free is None else jnp.sum(free)
+        rows = jnp.exp(jnp.sum(on_free(free, jnp.log(flatten(problem.rows)))) / count)
+        return rows / (1 if problem.rows_of_B is None else jnp.mean(flatten(problem.rows_of_B)))
 
     def first_shift(self) -> Real:
         if not self.target.is_end:
             return jnp.asarray(self.target.centre)
-        # Just below the caller's zero, where a free structure or a graph has an eigenvalue. The
-        # next ones lie near `1 / n` for a Laplacian, and `1 / n^2` for a plate.
-        share = max(self.problem.space.size**-1.8, 32 * self.eps)
-        return -self.target.sign * self.problem.offset - share * self.typical
+        # Just below zero, where a free structure or a graph has an eigenvalue. The next ones lie
+        # near `1 / n` for a Laplacian, and `1 / n^2` for a plate.
+        share = max(self.problem.space.size**-1.8, 32 * epsilon(self.problem.dtype))
+        return self.zero - share * self.typical
 
-    def turn(self, old: _State) -> _State:
-        problem, target, purpose, search = self.problem, self.target, old.purpose, old.search
-        rank, expected = self.edge(search.ritz, old.attempt)
-        edge = rank if target.is_end else target.centre + jnp.where(purpose == _ABOVE, rank, -rank)
-        shift = jnp.where(
-            purpose == _TEST_A, -problem.offset, jnp.where(purpose == _ITERATE, search.shift, edge)
-        )
-        a, b, nudge = jnp.where(
-            purpose == _TEST_B,
-            np.array([0, 1, NUDGE * self.eps], shift.dtype),
-            jnp.stack([target.sign + 0 * shift, -shift, 0 * shift]),
-        )
-        factor = factorise_pencil(problem, self.matrices, a, b, nudge)
-
-        iterating, definite = purpose == _ITERATE, factor.definite
-        doubtful = ~definite & (purpose >= (_ABOVE if target.is_end else _ITERATE))
-        trust = self.matrices.examine(factor, problem.seed + 6, doubtful, len(search.ritz.values))
-        trusted = definite | trust.regular | trust.stable
-        state = old._replace(factor=factor, turns=old.turns + 1)
-        state = self._iterate(state, iterating & trusted)
-        return self._move_on(old, state, trusted, expected)
-
-    def _move_on(
-        self, old: _State, new: _State, trusted: Bool[Array, ""], expected: Int[Array, ""]
-    ) -> _State:
-        """What follows from a factorisation that was not iterated with."""
-        target, purpose, search, count = (
-            self.target,
-            old.purpose,
-            new.search,
-            new.factor.num_negative,
-        )
-        definite, refused = new.factor.definite, (purpose == _ITERATE) & ~trusted
-        after = jnp.where(
-            purpose <= _TEST_A, jnp.where(definite, _ITERATE, purpose + 1), new.purpose
-        )
-        after = jnp.where((purpose == _TEST_A) & ~definite, _INDEFINITE, after)
-        semidefinite = jnp.where(purpose == _TEST_B, definite, old.mass_is_semidefinite)
-        shift = jnp.where(refused, self._other_shift(old, count), search.shift)
-
-        # Beside a definite A, each count is of the eigenvalues between zero and the shift.
-        rank = self.edge(old.search.ritz, old.attempt)[0]
-        astride = ~semidefinite & (jnp.abs(target.centre) < rank)
-        between = jnp.where(astride, old.above + count, jnp.abs(old.above - count))
-        total = jnp.where(purpose == _BELOW, jnp.where(rank > 0, between, 0), count)
-        halfway = (purpose == _ABOVE) & old.may_have_lower & trusted
-        counted = (purpose >= _ABOVE) & ~halfway
-        wrong = counted & ~(trusted & (total == expected))
-        hidden = wrong & (old.attempt == _SHORT)
-        verdict = jnp.where(wrong, jnp.where(hidden, _ITERATE, _ABOVE), _PROVED)
-        after = jnp.where(counted, verdict, jnp.where(halfway, _BELOW, after))
-
-        # What is missing may lie on the other side of sigma, where the shift did not look.
-        if not target.is_end:
-            shift = jnp.where(hidden, target.centre, shift)
-        search = search._replace(
-            shift=shift, misses=search.misses + hidden, hidden=search.hidden | hidden
-        )
-        return new._replace(
-            purpose=after,
-            search=search,
-            mass_is_semidefinite=semidefinite,
-            attempt=new.attempt + wrong,
-            above=count,
-        )
-
-    def _other_shift(self, state: _State, count: Int[Array, ""]) -> Real:
+    def _other_shift(self, state: _State) -> Real:
         """The shift to try where this one could not be iterated with."""
-        shift, usable, growth = state.search.shift, state.usable, self.eps**-0.25
+        shift, usable, size = state.search.shift, state.usable, self.problem.space.size
         if not self.target.is_end:
             least = rounding_level(self.typical + jnp.abs(shift))
-            return shift - jnp.maximum(growth * jnp.abs(shift - self.target.centre), growth * least)
-        origin = -self.target.sign * self.problem.offset
-        distance = further_down(origin - shift, self.typical, count, self.problem.space.size)
-        return jnp.where(jnp.isnan(usable), origin - distance, shift + (usable - shift) / 3)
+            distance = jnp.maximum(jnp.abs(shift - self.target.centre), least)
+            return shift - epsilon(shift.dtype) ** -0.25 * distance
+        distance = further_down(self.zero - shift, self.typical, state.factor.num_negative, size)
+        return jnp.where(jnp.isnan(usable), self.zero - distance, shift + (usable - shift) / 3)
 
-    def edge(self, ritz: Ritz, attempt: Int[Array, ""] | np.int32) -> tuple[Real, Int[Array, ""]]:
-        """The rank up to which eigenvalues are counted, and how many there should be."""
-        gaps, slack = gaps_to_guards(self.problem, self.target, ritz, self.k)
-        ranks, places = self.target.rank(ritz.values[: self.k]), jnp.arange(self.k, dtype=np.int32)
-        room = jnp.where(gaps[-1] < jnp.inf, gaps[-1] / 8, jnp.abs(ranks[-1]) / 8)
-        beyond = jnp.maximum(
-            jnp.max(ranks + 2 * slack), jnp.where(attempt == _CLEAR, ranks[-1] + room, -jnp.inf)
+    def faults(self, end: _State) -> tuple[Failure, ...]:
+        unusable = self.controls.active & jnp.isnan(end.usable)
+        absent = jnp.any(end.search.ritz.sizes[: self.k] == 0)
+        return (
+            Failure(
+                (end.purpose == _INDEFINITE) | (unusable & self.target.is_end),
+                Status.not_positive_definite,
+                "`B` is not positive definite, and nothing makes up for it. It may be indefinite "
+                "where `A` is definite. With `sigma` it may be semidefinite beside any `A`.",
+            ),
+            Failure(
+                unusable,
+                Status.singular,
+                "`A - sigma B` could not be factorised accurately at any shift near `sigma`. "
+                "Perhaps `A` and `B` share a null vector: hold it with `fixed`.",
+            ),
+            Failure(
+                absent
+                & (end.search.log.num_steps + 1 < self.controls.max_steps)
+                & (self.problem.B is not None),
+                Status.not_positive_definite,
+                f"There are fewer than {self.k} such eigenvalues: `B` is positive on too few "
+                "directions.",
+            ),
         )
-        lows, highs = ranks - 2 * slack, ranks + slack
-        apart = ~jnp.any((places[:, None] < places) & (highs[:, None] >= lows), axis=0)
-        first = jnp.max(jnp.where(apart, places, 0))
-        return select(attempt == _SHORT, (lows[first], first), (beyond, np.int32(self.k)))
-
-    def _iterate(self, state: _State, active: Bool[Array, ""]) -> _State:
-        """Cycles with this factor, until the pairs are accurate or another shift is better."""
-        first = state.search._replace(cycles=np.int32(0)), jnp.where(active, _AGAIN, state.purpose)
-        search, purpose = jax.lax.while_loop(
-            lambda loop: loop[1] == _AGAIN, lambda loop: self._cycle(state, loop[0]), first
-        )
-        gaps, slack = gaps_to_guards(self.problem, self.target, search.ritz, self.k)
-        lowest = (state.factor.definite & state.mass_is_semidefinite) | self.target.is_end
-        new = state.search.shift, ~lowest, jnp.where(gaps[-1] <= 2 * slack[-1], _SHORT, _CLEAR)
-        usable, lower, attempt = select(
-            active, new, (state.usable, state.may_have_lower, state.attempt)
-        )
-        return state._replace(
-            purpose=purpose, search=search, usable=usable, may_have_lower=lower, attempt=attempt
-        )
-
-    def _cycle(self, state: _State, old: _Search) -> tuple[_Search, Int[Array, ""]]:
-        """The search after one more cycle, and the next purpose."""
-        problem, k, steps = self.problem, self.k, old.log.num_steps + 1
-        space, width = problem.space, len(old.ritz.values)
-        fresh = (blocks.peaks(old.ritz.vectors) == 0) | (old.hidden & (np.arange(width) >= k))
-        start = blocks.select_columns(fresh, problem.random(steps + 1, width), old.ritz.vectors)
-        found, X = self._lanczos(state, old, space.flatten(start))
-        ritz = evaluate(problem, space.unflatten(at_unit_mass(X, problem.mass)))
-
-        wanted = ritz.first(k)
-        shortfall = jnp.where(jnp.all(wanted.present), wanted.shortfall, jnp.inf)
-        gained = 2 * shortfall < old.least_shortfall
-        converged = jnp.all(wanted.accurate(problem, 0.9)) & ((shortfall <= 2) | ~gained)
-        idle = jnp.where(gained | old.hidden, 0, old.idle + 1)
-        spent = (
-            (steps + 1 >= self.controls.max_steps)
-            | (idle >= _MAX_IDLE_CYCLES)
-            | jnp.isnan(shortfall)
-        )
-        moves, better = self._better_shift(old, found)
-        purpose = jnp.where(spent, _STOPPED, jnp.where(moves, _ITERATE, _AGAIN))
-
-        log = Log(steps, old.log.num_matvecs + width * (found.num_blocks + 1), old.log.history)
-        search = old._replace(
-            ritz=ritz,
-            shift=jnp.where(moves & ~converged, better, old.shift),
-            least_shortfall=jnp.where(idle == 0, shortfall, old.least_shortfall),
-            cycles=old.cycles + 1,
-            idle=idle,
-            hidden=np.False_,
-            log=self.controls.record(problem, log, wanted, jnp.array(True)),
-        )
-        return search, jnp.where(converged, _ABOVE, purpose)
-
-    def _lanczos(self, state: _State, search: _Search, X: Tall) -> tuple[Cycle, Tall]:
-        problem, target, matrices, factor = self.problem, self.target, self.matrices, state.factor
-
-        def rank(values: Array) -> Array:
-            sizes = values if target.is_end else jnp.abs(values)
-            ranks = -values if target.is_end else target.rank(search.shift + reciprocal(values))
-            return jnp.where(sizes > 8 * self.eps * jnp.max(jnp.abs(values)), ranks, jnp.inf)
-
-        def shortfall(found: Cycle) -> Real:
-            # A residual of the pencil is about that of T times `theta - s`.
-            offsets, errors = reciprocal(found.values[: self.k]), found.errors[: self.k]
-            value = jnp.abs(target.sign * (search.shift + offsets) + problem.offset)
-            rounding = (
-                jnp.minimum(rounding_level(problem.norm), problem.swamping) / problem.norm_of_B
-            )
-            aim = jnp.maximum(
-                problem.tolerance.rtol * jnp.minimum(value, problem.width), rounding / 8
-            )
-            goal = (
-                jnp.clip(aim * reciprocal(jnp.abs(offsets)), 4 * self.eps, 1e-3) / 8.0**search.idle
-            )
-            needed = jnp.where(search.hidden, jnp.inf, jnp.max(errors / goal))
-            return jnp.where(self._too_near(search, found), 0, needed)
-
-        def forward(X: Tall) -> Tall:
-            return matrices.forward(factor, problem.mass(X))
-
-        def invert(X: Tall) -> Tall:
-            return matrices.solve(factor, problem.mass(X), ~factor.definite)[0]
-
-        def metric(X: Tall) -> Tall:
-            return jax.lax.cond(
-                state.mass_is_semidefinite, lambda: problem.mass(X), lambda: problem.A(X)
-            )
-
-        # Either way the vectors come out of a solve. That frees them of the null space of B, and
-        # of the rough errors that a stiff A magnifies.
-        if target.is_end:
-            # The inverse is `F'F`, and `F B F'` is T in the inner product of `A - s B`.
-            backward = functools.partial(matrices.backward, factor)
-            found, Y = run_cycle(lambda Y: forward(backward(Y)), None, forward(X), rank, shortfall)
-            return found, backward(Y)
-        found, X = run_cycle(invert, None if problem.B is None else metric, X, rank, shortfall)
-        return found, invert(X)
-
-    def _too_near(self, search: _Search, found: Cycle) -> Bool[Array, ""]:
-        """Whether the rounding of a huge eigenvalue of T drowns the wanted ones."""
-        least = jnp.min(jnp.abs(found.values[: self.k]))
-        return found.largest > least * jnp.where(search.cycles < 2, self.eps**-0.4, 200)
-
-    def _better_shift(self, search: _Search, found: Cycle) -> tuple[Bool[Array, ""], Real]:
-        """Whether the shift is too near an eigenvalue or too far from all, and where to put it."""
-        offsets, near = reciprocal(found.values), self._too_near(search, found)
-        spread = jnp.max(jnp.where(found.values != 0, jnp.abs(offsets - offsets[0]), 0))
-        doubt = jnp.minimum(found.errors[0], 0.5) * jnp.abs(offsets[0])
-        far = jnp.abs(offsets[0]) > 4 * jnp.maximum(spread, doubt)
-        far &= self.target.is_end | (search.misses == 0)
-        # The share varies, so that a shift which lands on another eigenvalue is not tried again.
-        distance = jnp.maximum(spread / (7 + search.log.num_steps % 4), doubt)
-        distance = jnp.where(near, jnp.maximum(distance, 200 / found.largest), distance)
-        better = search.shift + offsets[0] - jnp.where(far & (offsets[0] < 0), -distance, distance)
-        return (near | far) & (found.largest > 0), better

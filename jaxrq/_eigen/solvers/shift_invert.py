@@ -1,140 +1,165 @@
-"""One cycle of the block Lanczos method on `T = (A - s B)^-1 B`.
+"""Restarted Lanczos cycles on `T = (A - s B)^-1 B`, for as long as the shift s is a good one.
 
 An eigenvalue theta of the pencil is one of T at `nu = 1 / (theta - s)`. T is self-adjoint under
-every combination of A and B, so any that is positive definite can be the inner product.
+every combination of A and B, so any that is positive definite can be the inner product. For the
+top of the spectrum all is mirrored: A stands for `target.sign * A`.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._core import blocks
-from ..._core.blocks import PerColumn, Small
 from ..._core.dtypes import epsilon
-from ..._core.vectors import Real, matmul, reciprocal
-from ..._linalg.factor.shifted_matrix import Tall
-from ..._linalg.orthonormal import diagonal, orthonormalise
+from ..._core.options import rounding_level
+from ..._core.vectors import Real, reciprocal
+from ..._linalg.block_lanczos import Cycle, at_unit_mass, run_cycle
+from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Tall
+from ..reduction import Eigenproblem
+from ..ritz import Ritz, Target, evaluate
+from ..solution import Controls, Log
 
-Map: TypeAlias = Callable[[Tall], Tall]
+RUNNING, CONVERGED, MOVED, STOPPED = np.arange(4, dtype=np.int32)
 
-# The basis has about this many columns, and at least so many blocks.
-_BASIS, _LEAST_BLOCKS = 144, 4
-# A block seldom gains more than this, so the pairs need no look until they could be good enough.
-_BEST_GAIN = 100
-# Each sweep of Gram-Schmidt over all pairs at once squares the cosines.
-_SWEEPS = 6
+_MAX_IDLE_CYCLES = 6
+# The most by which the largest nu may exceed a wanted one, if the pairs are slow to converge.
+_SAFE_RATIO = 200
 
 
-class Cycle(NamedTuple):
-    """The best Ritz pairs of T by rank. One that cannot be ranked has the value zero.
+class Search(NamedTuple):
+    """The pairs by rank, and how the cycles go.
 
     Attributes:
-        errors: The lengths of the residuals, as shares of the values.
-        largest: The size of the largest Ritz value of all.
+        shift: The one to iterate with next.
+        cycles, idle: How many there were at this shift, and since the shortfall last halved.
+        misses: How many counts have shown that pairs are missing.
+        renew: Whether one just did, so that the guards are to start afresh.
     """
 
-    values: PerColumn
-    errors: PerColumn
-    largest: Real
-    num_blocks: Int[Array, ""]
+    ritz: Ritz
+    shift: Real
+    ending: Int[Array, ""]
+    least_shortfall: Real
+    cycles: Int[Array, ""]
+    idle: Int[Array, ""]
+    misses: Int[Array, ""]
+    renew: Bool[Array, ""]
+    log: Log
+
+    @staticmethod
+    def begin(ritz: Ritz, shift: Real, log: Log) -> "Search":
+        zero, far = jnp.int32(0), jnp.full_like(shift, jnp.inf)
+        return Search(ritz, shift, zero + STOPPED, far, zero, zero, zero, jnp.array(False), log)
 
 
-class _Run(NamedTuple):
-    """`T V = V H + block E'`, where E picks the `last` block of V.
+class ShiftInvert(NamedTuple):
+    """`factor` is that at the shift of the search. Unless B is `semidefinite`, A is definite."""
 
-    `duals` and `last_dual` are V and its last block times the metric.
-    """
+    problem: Eigenproblem
+    target: Target
+    k: int
+    matrices: ShiftedMatrix
+    factor: Factor
+    semidefinite: Bool[Array, ""]
 
-    basis: Tall
-    duals: Tall | None
-    H: Small
-    block: Tall
-    last: Tall
-    last_dual: Tall | None
+    def iterate(self, search: Search, controls: Controls, active: Bool[Array, ""]) -> Search:
+        """Until the pairs are accurate, another shift is better, or nothing more is gained."""
+        ending = jnp.where(active, RUNNING, search.ending)
+        return jax.lax.while_loop(
+            lambda search: search.ending == RUNNING,
+            functools.partial(self._cycle, controls),
+            search._replace(cycles=jnp.int32(0), ending=ending),
+        )
 
+    def _cycle(self, controls: Controls, old: Search) -> Search:
+        problem, steps, width = self.problem, old.log.num_steps + 1, len(old.ritz.values)
+        fresh = (blocks.peaks(old.ritz.vectors) == 0) | (old.renew & (np.arange(width) >= self.k))
+        start = blocks.select_columns(fresh, problem.random(steps + 1, width), old.ritz.vectors)
+        found, X = self._lanczos(old, problem.space.flatten(start))
+        ritz = evaluate(problem, problem.space.unflatten(at_unit_mass(X, problem.mass)))
 
-def run_cycle(
-    T: Map,
-    metric: Map | None,
-    start: Tall,
-    rank: Callable[[Float[Array, " m"]], Float[Array, " m"]],
-    shortfall: Callable[[Cycle], Real],
-) -> tuple[Cycle, Tall]:
-    """The pairs and their vectors, once the `shortfall` is at most one or the basis is full."""
-    size, width = start.shape
-    depth = max(_BASIS // width, _LEAST_BLOCKS)
+        wanted = ritz.first(self.k)
+        shortfall = jnp.where(jnp.all(wanted.present), wanted.shortfall, jnp.inf)
+        gained = 2 * shortfall < old.least_shortfall
+        converged = jnp.all(wanted.accurate(problem, 0.9)) & ((shortfall <= 2) | ~gained)
+        idle = jnp.where(gained | old.renew, 0, old.idle + 1)
+        spent = (steps + 1 >= controls.max_steps) | (idle >= _MAX_IDLE_CYCLES)
+        moves, better = self._better_shift(old, found)
+        ending = jnp.where(spent | jnp.isnan(shortfall), STOPPED, jnp.where(moves, MOVED, RUNNING))
 
-    def weighted(X: Tall) -> Tall:
-        return X if metric is None else metric(X)
+        log = Log(steps, old.log.num_matvecs + width * (found.num_blocks + 2), old.log.history)
+        return old._replace(
+            ritz=ritz,
+            shift=jnp.where(moves & ~converged, better, old.shift),
+            ending=jnp.where(converged, CONVERGED, ending),
+            least_shortfall=jnp.where(idle == 0, shortfall, old.least_shortfall),
+            cycles=old.cycles + 1,
+            idle=idle,
+            renew=jnp.array(False),
+            log=controls.record(problem, log, wanted, jnp.array(True)),
+        )
 
-    def extend(j: Array, old: _Run) -> _Run:
-        def with_block(X: Tall, block: Tall) -> Tall:
-            return jax.lax.dynamic_update_slice_in_dim(X, block, j * width, 1)
+    def _lanczos(self, search: Search, X: Tall) -> tuple[Cycle, Tall]:
+        """The vectors come out of a solve, which frees them of the null space of B, and of the
+        rough errors that a stiff A magnifies.
+        """
+        problem, matrices, factor = self.problem, self.matrices, self.factor
+        rules = functools.partial(self._rank, search), functools.partial(self._shortfall, search)
 
-        duals = old.basis if old.duals is None else old.duals
-        new = orthonormalise(blocks.at_unit_size(old.block), metric, against=(old.basis, duals))
-        dual, image = weighted(new), T(new)
-        before = blocks.gram(old.last if old.last_dual is None else old.last_dual, image)
-        own = blocks.gram(dual, image)
-        # H has a spare first block of columns, which takes the zeros before the first step.
-        row = jnp.concatenate([before, own]).conj().T
-        H = jax.lax.dynamic_update_slice(old.H, row, (j * width, j * width))
-        block = image - matmul(old.last, before) - matmul(new, own)
-        if old.duals is None:
-            return _Run(with_block(old.basis, new), None, H, block, new, None)
-        return _Run(with_block(old.basis, new), with_block(old.duals, dual), H, block, new, dual)
+        def forward(X: Tall) -> Tall:
+            return matrices.forward(factor, problem.mass(X))
 
-    def look(state: tuple[_Run, Cycle, Small, Array]) -> tuple[_Run, Cycle, Small, Array]:
-        run, old, _, count = state
-        run = jax.lax.fori_loop(old.num_blocks, count, extend, run)
-        vectors, values = jax.lax.linalg.eigh(run.H[:, width:], symmetrize_input=False)
-        best = jnp.argsort(rank(values))[:width]
-        ranked = rank(values)[best] < jnp.inf
-        weights = jnp.where(ranked, vectors[:, best], 0)
-        last = jax.lax.dynamic_slice_in_dim(weights, (count - 1) * width, width)
-        unit = reciprocal(jnp.max(jnp.abs(values)))
-        gram = blocks.gram(unit * run.block, weighted(unit * run.block))
-        squares = blocks.inners(last, matmul(gram, last))
-        errors = jnp.where(ranked, jnp.sqrt(jnp.abs(squares)) / jnp.abs(unit * values[best]), 1)
-        found = Cycle(jnp.where(ranked, values[best], 0), errors, jnp.max(jnp.abs(values)), count)
-        more = jnp.log(shortfall(found)) / np.log(_BEST_GAIN).item()
-        more = jnp.where(more > 0, jnp.ceil(jnp.minimum(more, 3)), 0).astype(np.int32)
-        return run, found, weights, jnp.minimum(count + more, depth)
+        def invert(X: Tall) -> Tall:
+            return matrices.solve(factor, problem.mass(X), ~factor.definite)[0]
 
-    basis, zeros = jnp.zeros((size, depth * width), start.dtype), jnp.zeros_like(start)
-    H, none = jnp.zeros((depth * width, (depth + 1) * width), start.dtype), zeros[0].real
-    run = _Run(basis, metric and basis, H, start, zeros, metric and zeros)
-    first = run, Cycle(none, none, none[0], np.int32(0)), H[:, :width], np.int32(2)
-    run, found, weights, count = jax.lax.while_loop(lambda s: s[1].num_blocks < s[3], look, first)
+        def metric(X: Tall) -> Tall:
+            return jax.lax.cond(self.semidefinite, lambda: problem.mass(X), lambda: problem.A(X))
 
-    # The last block makes this `T V y / nu`, which is one step better than `V y`.
-    last = jax.lax.dynamic_slice_in_dim(weights, (count - 1) * width, width)
-    return found, matmul(run.basis, weights) + matmul(run.block, last * reciprocal(found.values))
+        if self.target.is_end:
+            # The inverse is `F'F`, and `F B F'` is T in the inner product of `A - s B`.
+            backward = functools.partial(matrices.backward, factor)
+            found, Y = run_cycle(lambda Y: forward(backward(Y)), None, forward(X), *rules)
+            return found, backward(Y)
+        found, X = run_cycle(invert, None if problem.B is None else metric, X, *rules)
+        return found, invert(X)
 
+    def _rank(self, search: Search, nu: Float[Array, " m"]) -> Float[Array, " m"]:
+        """A nu of the size of rounding belongs to an infinite eigenvalue, and has no rank."""
+        noise = 8 * epsilon(nu.dtype) * jnp.max(jnp.abs(nu))
+        if self.target.is_end:
+            return jnp.where(nu > noise, -nu, jnp.inf)
+        ranks = self.target.rank(search.shift + reciprocal(nu))
+        return jnp.where(jnp.abs(nu) > noise, ranks, jnp.inf)
 
-def at_unit_mass(X: Tall, mass: Map) -> Tall:
-    """Nearly B-orthogonal columns, made `X'BX = diag(+-1)`. None takes on a later one's errors.
+    def _shortfall(self, search: Search, found: Cycle) -> Real:
+        """A residual of the pencil is about that of T times `theta - s`."""
+        problem, offsets = self.problem, reciprocal(found.values[: self.k])
+        value = jnp.abs(self.target.sign * (search.shift + offsets) + problem.offset)
+        rounding = jnp.minimum(rounding_level(problem.norm), problem.swamping) / problem.norm_of_B
+        aim = jnp.maximum(problem.tolerance.rtol * jnp.minimum(value, problem.width), rounding / 8)
+        goal = jnp.clip(aim * reciprocal(jnp.abs(offsets)), 4 * epsilon(aim.dtype), 1e-3)
+        needed = jnp.max(found.errors[: self.k] / goal) * 8.0**search.idle
+        needed = jnp.where(search.renew, jnp.inf, needed)
+        return jnp.where(self._too_near(search, found), 0, needed)
 
-    A column that is far from orthogonal to an earlier one is no new vector, and vanishes.
-    """
-    X = blocks.at_unit_size(X)
-    gram = blocks.gram(X, mass(X))
+    def _too_near(self, search: Search, found: Cycle) -> Bool[Array, ""]:
+        """Whether the rounding of a huge nu drowns the wanted ones."""
+        limit = jnp.where(search.cycles < 2, epsilon(found.values.dtype) ** -0.4, _SAFE_RATIO)
+        return found.largest > limit * jnp.min(jnp.abs(found.values[: self.k]))
 
-    def measured(weights: Small) -> tuple[Small, PerColumn, Array]:
-        now = blocks.gram(weights, matmul(gram, weights))
-        roots = reciprocal(jnp.sqrt(jnp.abs(diagonal(now))))
-        return now, roots, jnp.triu(roots[:, None] * jnp.abs(now) * roots, 1)
-
-    def gram_schmidt(_: Array, weights: Small) -> Small:
-        now, _, cosines = measured(weights)
-        weights -= matmul(weights, jnp.triu(now, 1) * reciprocal(diagonal(now))[:, None])
-        return jnp.where(jnp.max(cosines, axis=0) < 0.5, weights, 0)
-
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    weights = jax.lax.fori_loop(np.int32(0), np.int32(_SWEEPS), gram_schmidt, identity)
-    _, roots, cosines = measured(weights)
-    return matmul(X, weights * roots * (jnp.max(cosines, axis=0) < epsilon(X.dtype) ** 0.75))
+    def _better_shift(self, search: Search, found: Cycle) -> tuple[Bool[Array, ""], Real]:
+        """Whether the shift is too near an eigenvalue or too far from all, and where to put it."""
+        offsets, near = reciprocal(found.values), self._too_near(search, found)
+        spread = jnp.max(jnp.where(found.values != 0, jnp.abs(offsets - offsets[0]), 0))
+        doubt = jnp.minimum(found.errors[0], 0.5) * jnp.abs(offsets[0])
+        far = jnp.abs(offsets[0]) > 4 * jnp.maximum(spread, doubt)
+        far &= self.target.is_end | (search.misses == 0)
+        # The share varies, so that a shift which lands on another eigenvalue is not tried again.
+        distance = jnp.maximum(spread / (7 + search.log.num_steps % 4), doubt)
+        distance = jnp.where(near, jnp.maximum(distance, _SAFE_RATIO / found.largest), distance)
+        better = search.shift + offsets[0] - jnp.where(far & (offsets[0] < 0), -distance, distance)
+        return (near | far) & (found.largest > 0), better
