@@ -26,24 +26,36 @@ NAMES = (
     "eigsh_dense",
     "refine",
     "eigenvector_steps",
+    "stiff",
+)
+# Parts that can run alone. `stiff_factor` is `run_factor` in `stiff`.
+PARTS = (
+    "stiff_factor",
+    "stiff_modes",
+    "stiff_sweep",
+    "stiff_refine",
+    "stiff_trust_region",
+    "stiff_compile",
+    "stiff_million",
 )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(NAMES))
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(NAMES + PARTS))
     parser.add_argument("--photographs", type=Path, metavar="FOLDER", help="for scribbles")
     parser.add_argument("--baseline", type=Path, metavar="FOLDER", help="for first_call")
     options = parser.parse_args()
     names = options.names or NAMES
-    if unknown := set(names) - set(NAMES):
+    if unknown := set(names) - set(NAMES + PARTS):
         parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")
     jax.config.update("jax_enable_x64", True)
     print(describe_machine())
     for name in names:
-        module = importlib.import_module(f"{__package__}.{name}")
+        source, _, part = name.partition("_") if name in PARTS else (name, "", "")
+        module = importlib.import_module(f"{__package__}.{source}")
         print(f"\n== {name}: {module.__doc__.splitlines()[0]}")
-        module.run(
+        getattr(module, f"run_{part}" if part else "run")(
             *{"scribbles": [options.photographs], "first_call": [options.baseline]}.get(name, [])
         )
         jax.clear_caches()

@@ -1,12 +1,13 @@
 """Times both sides in one run, checks both answers, and prints the ratio."""
 
 import concurrent.futures
+import math
 import multiprocessing
 import os
 import platform
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -63,6 +64,13 @@ def median_times(contenders: Contenders, rounds: int) -> dict[str, float]:
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds of one call, and its result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - start, result
+
+
 def compare(
     title: str,
     ours: Contenders,
@@ -70,36 +78,54 @@ def compare(
     *,
     error: Callable[[Any], float],
     tolerance: float,
-    targets: Mapping[str, float],
+    targets: Mapping[str, float] | None = None,
+    beside: Sequence[Contenders] = (),
     rounds: int = 7,
-) -> None:
+    patience: float = math.inf,
+) -> dict[str, float]:
     """Print how many times faster each of `ours` is than the best of `peers`.
 
-    Each contender first runs once apart, which compiles it and gives the answer to check. A
+    Each contender first runs once apart, which compiles it and gives the answer to check. That is
+    the first call that is printed, so it leaves out whatever the process had compiled before. A
     peer whose `error` is past `tolerance` is left out; one of ours ends the run.
+
+    The best of each group in `beside` is printed too, against the same peer. A peer whose first
+    call takes more than `patience` seconds is not run again, so leave that out if peers compile.
+    The result holds the seconds of each line, with the best peer's first.
     """
+    others = {name: run for group in (peers, *beside) for name, run in group.items()}
     errors, first = {}, {}
-    for name, run in {**ours, **peers}.items():
-        start = time.perf_counter()
-        answer = jax.block_until_ready(run())
-        first[name], errors[name] = time.perf_counter() - start, float(error(answer))
+    for name, run in {**ours, **others}.items():
+        first[name], answer = timed(run)
+        errors[name] = float(error(answer))
+        del answer  # It may be a large factor.
     accurate = {name for name, found in errors.items() if found <= tolerance}
     if not accurate >= set(ours) or not accurate & set(peers):
         raise SystemExit(f"{title}: errors past {tolerance:.1e}: {errors}")
-    trial = {name: first[name] for name in accurate & set(peers)}
-    trial |= median_times({name: peers[name] for name in trial if first[name] < _LONG}, 1)
-    finalists = {name: peers[name] for name in sorted(trial, key=trial.__getitem__)[:_FINALISTS]}
-    times = median_times({**ours, **finalists}, rounds)
-    best = min(finalists, key=times.__getitem__)
+    trial = {name: first[name] for name in others if name in accurate}
+    trial |= median_times({name: others[name] for name in trial if first[name] < _LONG}, 1)
+    ranked = sorted(trial, key=trial.__getitem__)
+    finalists = [[name for name in ranked if name in group] for group in (peers, *beside)]
+    again = finalists[0][:_FINALISTS] + [name for names in finalists[1:] for name in names[:1]]
+    repeated = {name: others[name] for name in again if first[name] <= patience}
+    times = {name: first[name] for name in again} | median_times({**ours, **repeated}, rounds)
+    best = min(finalists[0][:_FINALISTS], key=times.__getitem__)
 
-    print(f"{title}\n  {best:<52}{1e3 * times[best]:10.2f} ms  error {errors[best]:.0e}")
-    for name in ours:
+    print(title)
+    shown = [best, *ours, *(names[0] for names in finalists[1:] if names)]
+    for name in shown:
         ratio = times[best] / times[name]
         line = f"  {name:<52}{1e3 * times[name]:10.2f} ms  error {errors[name]:.0e}"
-        line += f"  {ratio:5.2f} times as fast"
-        if name in targets:
+        line += f"  first call {first[name]:6.2f} s"
+        if name != best:
+            line += f"  {ratio:5.2f} times as fast"
+        if targets and name in targets:
             line += f" (target {targets[name]:.3g}: {verdict(ratio >= targets[name])})"
-        print(line)
+        print(line, flush=True)
+    for group, names in zip(beside, finalists[1:], strict=True):
+        if group and not names:
+            print(f"  Left out, with errors past {tolerance:.0e}: {'; '.join(group)}")
+    return {name: times[name] for name in shown}
 
 
 def in_new_process(function: Callable, *arguments: Any) -> Any:

@@ -1,6 +1,7 @@
 """Stiffness and mass matrices, assembled by scikit-fem."""
 
 import numpy as np
+import scipy.sparse
 import skfem
 from skfem.helpers import dd, ddot, dot, trace
 from skfem.models.elasticity import lame_parameters, linear_elasticity
@@ -13,12 +14,36 @@ def bending(u, v, w):
     return (1 - _POISSON) * ddot(dd(u), dd(v)) + _POISSON * trace(dd(u)) * trace(dd(v))
 
 
+@skfem.BilinearForm
+def _inertia(u, v, w):
+    return u * v
+
+
 def plate(side, clamped=True):
     """A Kirchhoff plate of Morley triangles, 1.5 by 1, with about `4 side^2` unknowns."""
-    mesh = skfem.MeshTri.init_tensor(np.linspace(0, 1.5, side + 1), np.linspace(0, 1, side + 1))
-    basis = skfem.Basis(mesh, skfem.ElementTriMorley())
-    mass = skfem.BilinearForm(lambda u, v, _: u * v)
-    return _held(basis, bending, mass, basis.get_dofs().all() if clamped else [])
+    basis = _plate_basis(side)
+    return _held(basis, bending, _inertia, basis.get_dofs().all() if clamped else [])
+
+
+def plate_designs(side):
+    """The centres of the clamped plate's triangles, and K and M as a function of their thickness.
+
+    Every thickness gives the same pattern.
+    """
+    basis = _plate_basis(side)
+    free = basis.complement_dofs(basis.get_dofs())
+    unknowns = basis.element_dofs.T
+    places = tuple(map(np.ravel, np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])))
+    stiffness, mass = (form.elemental(basis).tolocal() for form in (bending, _inertia))
+
+    def matrices(thickness):
+        t = thickness[:, None, None]
+        return tuple(
+            scipy.sparse.csr_array((values.ravel(), places))[free][:, free]
+            for values in (t**3 * stiffness, t * mass)
+        )
+
+    return basis.mesh.p[:, basis.mesh.t].mean(axis=1), matrices
 
 
 def solid(side, clamped=True):
@@ -29,6 +54,11 @@ def solid(side, clamped=True):
     mass = skfem.BilinearForm(lambda u, v, _: dot(u, v))
     held = basis.get_dofs(lambda x: x[0] == 0).all() if clamped else []
     return _held(basis, linear_elasticity(*lame_parameters(1.0, _POISSON)), mass, held)
+
+
+def _plate_basis(side):
+    mesh = skfem.MeshTri.init_tensor(np.linspace(0, 1.5, side + 1), np.linspace(0, 1, side + 1))
+    return skfem.Basis(mesh, skfem.ElementTriMorley())
 
 
 def _held(basis, stiffness, mass, held):
