@@ -290,12 +290,14 @@ def _count(system: System, lower: Real, upper: Real) -> tuple[Int[Array, ""], Di
 
         needed &= (place != 1) | ~mass_is_sound
         nudge = jnp.where(place == 0, NUDGE * eps, 0).astype(a.dtype)
-        first = needed, nudge, jnp.where(b < 0, np.int32(matrices.size), 0), np.True_
+        first = needed, nudge, jnp.where(b < 0, jnp.int32(matrices.size), 0), jnp.array(True)
         *_, negative, trusted = jax.lax.while_loop(lambda state: state[0], attempt, first)
         return jnp.where(place == 0, negative == 0, mass_is_sound), (negative, trusted)
 
     tasks = jnp.arange(4, dtype=np.int32), a, b, wanted
-    semidefinite, (counts, trusted) = jax.lax.scan(count, jnp.array(True), tasks)
+    found: tuple[Array, Array]
+    semidefinite, found = jax.lax.scan(count, jnp.array(True), tasks)
+    counts, trusted = found
     # Beside a definite A, each count is of the eigenvalues between zero and the shift.
     below = jnp.where(semidefinite | (ends >= 0), counts[2:], -counts[2:])
     failures += [

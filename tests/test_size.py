@@ -24,6 +24,12 @@ LIMITS = {
     "grqi": ((900, 3), (2200, 11)),
     "segment": ((3700, 98), (6000, 165)),
 }
+FACTORISING = {
+    "crqopt, B": ((1, 1), (1, 1)),
+    "eigsh, B": ((1, 1), (1, 1)),
+    "eigsh, sigma": ((1, 1), (1, 1)),
+    "grqi": ((1, 1), (1, 1)),
+}
 
 
 def count(program):
@@ -43,10 +49,12 @@ def test_calls_are_counted_at_each_place():
     assert count(jax.jit(lambda x: loop(loop(x))).lower(1.0).as_text()) == (6, 2)
 
 
-@pytest.mark.parametrize("name", cases())
-def test_a_program_and_its_gradient_are_no_larger_than_this(name):
-    case = cases()[name]
-    for function, limits in zip((jax.jit(case), with_gradient(case)), LIMITS[name], strict=True):
+@pytest.mark.parametrize(
+    ("name", "iterate"), [*((name, True) for name in LIMITS), *((x, False) for x in FACTORISING)]
+)
+def test_a_program_and_its_gradient_are_no_larger_than_this(name, iterate):
+    case, both = cases(iterate)[name], (LIMITS if iterate else FACTORISING)[name]
+    for function, limits in zip((jax.jit(case), with_gradient(case)), both, strict=True):
         operations, loops = count(function.lower(1.0).as_text())
         assert operations <= limits[0]
         assert loops <= limits[1]

@@ -232,10 +232,14 @@ def _checked(result: Result, diagnosis: Diagnosis, solver: str) -> Result:
     passed = eqx.branched_error_if(
         jnp.array(True), diagnosis.failed, diagnosis.index, ["", *messages]
     )
-    # The check runs only if its output is used. Each field takes it as a scalar, so that no
+
+    # The check runs only if its output is used. Each public field takes it as a scalar, so that no
     # long vector passes through the host.
-    arrays, rest = eqx.partition(result, eqx.is_array)
-    return eqx.combine(jax.tree.map(lambda x: jnp.where(passed, x, _unusable(x)), arrays), rest)
+    def guarded(path: tuple, x: object) -> object:
+        private = jax.tree_util.keystr(path).startswith("._")
+        return jnp.where(passed, x, _unusable(x)) if isinstance(x, Array) and not private else x
+
+    return jax.tree.map_with_path(guarded, result)
 
 
 def _unusable(x: Array) -> Array:

@@ -87,7 +87,7 @@ def eigsh(
             inertia, and "iterate" takes products alone. The default is "dense" up to 256 unknowns,
             for k above n / 8, and for the interior of a dense array's spectrum. It is "factorize"
             for "SA", "SM" and `sigma` where the sparse pattern makes that pay and there is no
-            preconditioner.
+            preconditioner, except in the interior of a band matrix.
         dense: `True` is `method="dense"`, and `False` is `method="iterate"`.
         key: The key for the random starts. The default is a fixed one.
         rtol: Each pair needs `|Av - lam Bv| <= atol + rtol * scale * |Bv|`, or a residual at
@@ -140,7 +140,9 @@ def _choose_method(
         return method
     if (A._is_array and interior) or size <= max(DENSE_UP_TO, 8 * k):
         return "dense"
-    suits = target.kind in ("low", "near") and arguments.preconditioner is None
+    # One shared shift is slow to reach the edges of a wide gap, and bands need not share one.
+    suits = target.kind == "low" or (interior and not arguments.banded)
+    suits &= arguments.preconditioner is None
     return "factorize" if suits and pays_to_factorise(A, B, interior=interior) else "iterate"
 
 

@@ -142,8 +142,7 @@ def _factorises(arguments: Arguments, method: object) -> bool:
         check_factorable(A, B, arguments.space.size)
     if method is not None or arguments.preconditioner is not None:
         return method == "factorize"
-    banded = all(x is None or jax.eval_shape(type(x)._bands, x) is not None for x in (A, B))
-    return not banded and pays_to_factorise(A, B, interior=True)
+    return not arguments.banded and pays_to_factorise(A, B, interior=True)
 
 
 def _solve(

@@ -28,6 +28,12 @@ class Arguments(System):
     fixed: Shaped[Array, "..."] | None
     X0: Block | None
 
+    @property
+    def banded(self) -> bool:
+        """Whether each shift can have a direct solve of its own."""
+        given = (x for x in (self.A, self.B) if x is not None)
+        return all((pattern := x._pattern()) is not None and pattern.banded for x in given)
+
 
 def check_arguments(
     A: OperatorLike,

@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
 from .._core import blocks
@@ -88,7 +87,7 @@ class SharedFactor(NamedTuple):
     factor: Factor
     shift: Real | None
 
-    def __call__(self, R: Block) -> Block:
+    def apply(self, R: Block) -> Block:
         space = Space.of_columns(R)
         return space.unflatten(self.matrices.inverse(self.factor, space.flatten(R)))
 
@@ -102,7 +101,7 @@ class SharedFactor(NamedTuple):
     ) -> tuple[Solved, "SharedFactor"]:
         """Columns that do not converge soon get a new factor, at the shift of the middle one."""
         if self.shift is None:
-            return run(rhs, self, problem.krylov_steps), self
+            return run(rhs, self.apply, problem.krylov_steps), self
 
         def turn(state: tuple) -> tuple:
             old, pending, kept, first = state
@@ -117,7 +116,9 @@ class SharedFactor(NamedTuple):
             kept = only_if(~near & jnp.logical_not(unaided), renewed, kept)
             shared = SharedFactor(self.matrices, *kept)
             limit = jnp.where(unaided, problem.krylov_steps, _STEPS_WITH_A_FACTOR)
-            new = run(rhs * pending, lambda R: only_if(jnp.logical_not(unaided), shared, R), limit)
+            new = run(
+                rhs * pending, lambda R: only_if(jnp.logical_not(unaided), shared.apply, R), limit
+            )
             x = blocks.select_columns(pending, new.x, old.x)
             solved = Solved(
                 x,
@@ -129,11 +130,11 @@ class SharedFactor(NamedTuple):
                 solved,
                 pending & ~new.converged & ~own & jnp.logical_not(unaided),
                 kept,
-                np.False_,
+                jnp.array(False),
             )
 
         pending = blocks.peaks(rhs) != 0
-        first = Solved(zeros_like(rhs), ~pending, np.int32(0)), pending, self[1:], np.True_
+        first = Solved(zeros_like(rhs), ~pending, jnp.int32(0)), pending, self[1:], jnp.array(True)
         solved, _, kept, _ = jax.lax.while_loop(lambda state: jnp.any(state[1]), turn, first)
         return solved, SharedFactor(self.matrices, *kept)
 
@@ -142,7 +143,7 @@ Inverse: TypeAlias = Resolvent | SharedFactor
 
 
 def shifted_matrices(problem: Eigenproblem) -> ShiftedMatrix:
-    A, B = problem.A, problem.B and problem.B.operator
+    A, B = problem.A, None if problem.B is None else problem.B.operator
     return ShiftedMatrix.of(A.operator, B, A.free, problem.space.size, problem.dtype)
 
 

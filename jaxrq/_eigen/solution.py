@@ -121,9 +121,10 @@ def conclude(
 
     ritz = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), ritz)
     X = blocks.with_positive_peaks(ritz.vectors)
-    if (BX := problem.B and problem.B(X)) is not None:
-        BX *= jnp.sign(blocks.inners(X, BX))
-    ritz = ritz._replace(vectors=X, images_under_B=BX)
+    BX = None if problem.B is None else problem.B(X)
+    ritz = ritz._replace(
+        vectors=X, images_under_B=None if BX is None else BX * jnp.sign(blocks.inners(X, BX))
+    )
     found = differentiable(pencil, problem, ritz, outcome.rest, outcome.tied, diagnosis.failed)
     eigenvectors = found.eigenvectors
     if jnp.issubdtype(problem.dtype, jnp.complexfloating):

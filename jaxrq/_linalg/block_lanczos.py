@@ -104,7 +104,7 @@ def run_cycle(
     basis, zeros = jnp.zeros((size, depth * width), start.dtype), jnp.zeros_like(start)
     H, none = jnp.zeros((depth * width, (depth + 1) * width), start.dtype), zeros[0].real
     run = _Run(basis, metric and basis, H, start, zeros, metric and zeros)
-    first = run, Cycle(none, none, none[0], np.int32(0)), H[:, :width], np.int32(2)
+    first = run, Cycle(none, none, none[0], jnp.int32(0)), H[:, :width], jnp.int32(2)
     run, found, weights, count = jax.lax.while_loop(lambda s: s[1].num_blocks < s[3], look, first)
 
     # The last block makes this `T V y / nu`, which is one step better than `V y`.
@@ -131,6 +131,6 @@ def at_unit_mass(X: Tall, mass: Map) -> Tall:
         return jnp.where(jnp.max(cosines, axis=0) < 0.5, weights, 0)
 
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    weights = jax.lax.fori_loop(np.int32(0), np.int32(_SWEEPS), gram_schmidt, identity)
+    weights = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_SWEEPS), gram_schmidt, identity)
     _, roots, cosines = measured(weights)
     return matmul(X, weights * roots * (jnp.max(cosines, axis=0) < epsilon(X.dtype) ** 0.75))

@@ -88,6 +88,7 @@ class Pattern(NamedTuple):
     rows: Table
     columns: Table
     slots: Table
+    banded: bool = False
     stencil: bool = False
 
 
@@ -208,8 +209,9 @@ def choose_layout(row_table: Table, column_table: Table, shape: tuple[int, int])
 def _pattern_of_diagonals(given: Table, offsets: tuple[int, ...], size: int) -> Pattern:
     slots = np.flatnonzero(np.bincount(given.indices))
     diagonal, rows = np.divmod(slots, size)
-    stencil = len(offsets) <= 7 and max(map(abs, offsets)) > MAX_BANDWIDTH
-    return Pattern(Table(rows), Table(rows + np.array(offsets)[diagonal]), Table(slots), stencil)
+    columns, banded = rows + np.array(offsets)[diagonal], max(map(abs, offsets)) <= MAX_BANDWIDTH
+    stencil = len(offsets) <= 7 and not banded
+    return Pattern(Table(rows), Table(columns), Table(slots), banded, stencil)
 
 
 @functools.lru_cache(maxsize=8)
@@ -227,7 +229,7 @@ def pattern_of_bands(count: int, size: int) -> Pattern:
     rows, slots, off = columns + offsets, offsets * size + columns, offsets > 0
     mirrored = (rows, columns[off]), (columns, rows[off]), (slots, slots[off] + count * size)
     a, b, c = (Table(np.concatenate(pair)) for pair in mirrored)
-    return Pattern(a, b, c)
+    return Pattern(a, b, c, banded=True)
 
 
 def _segment_cost(lengths: Int[np.ndarray, " rows"], width: int) -> float:

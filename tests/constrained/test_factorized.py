@@ -44,7 +44,7 @@ def test_trust_region_in_every_case_and_an_easy_problem_takes_no_factor():
     orthogonal = smooth - V[:, 0] * (V[:, 0] @ smooth)
     cases = {
         "inside": (0, smooth, 1e3),
-        "boundary": (0, smooth, 0.1 / d[0]),
+        "boundary": (0, smooth + V.sum(1), 0.5 / d[0]),
         "indefinite": (d[3], smooth, 10 / d[0]),
         "hard": (d[3], orthogonal, 1e3 / d[0]),
         "easy": (-d[-1], smooth, 1e-9),

@@ -274,3 +274,10 @@ def test_the_derivative_of_grqi_factorises_for_modes_that_lie_far_apart():
         V.T @ ((change * A.diagonal())[:, None] * X) / np.where(gaps == 0, np.inf, gaps)
     )
     assert_allclose(slopes, expected, atol=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.slow
+def test_both_edges_of_a_wide_gap():
+    d, e = np.zeros(1000), np.resize([0.5, 1.0], 999)
+    w, _ = jaxrq.eigsh(jaxrq.Tridiagonal(d, e), 4, sigma=1e-3, method="factorize")
+    assert_allclose(w, nearest(scipy.linalg.eigvalsh_tridiagonal(d, e), 1e-3, 4), atol=1e-12)

@@ -102,7 +102,7 @@ class Factorized(Solver):
     def _resume(self, sphere: SphereProblem, result: SolverResult) -> SolverResult:
         """Go on from `result` in the lanes that are active, and leave it as it is in the others."""
         y, mass, U = result.vector, sphere.mass and sphere.mass.operator, sphere.null_space.basis
-        far, no = jnp.full_like(sphere.norm, jnp.inf), np.False_
+        far, no = jnp.full_like(sphere.norm, jnp.inf), jnp.array(False)
 
         def turn(state: tuple) -> tuple:
             _, count, shifts, old, _ = state
@@ -130,7 +130,7 @@ class Factorized(Solver):
         pair, normals = jnp.column_stack([y, sphere.random]), None if U is None else U.T
         first = (
             sphere.active & (result.num_steps < sphere.max_steps),
-            np.int32(0),
+            jnp.int32(0),
             # The caller's zero is where a stiff matrix has its lowest eigenvalues.
             _Shifts(
                 jnp.maximum(-sphere.shift, sphere.floor) if not sphere.ball else -sphere.shift,
@@ -187,7 +187,7 @@ def _descend(
         more = (count < 2) | ~(done | distant | (count >= _STEPS_WITH_A_FACTOR))
         return new, count, more & (new.result.num_steps < sphere.max_steps)
 
-    return jax.lax.while_loop(lambda state: state[2], step, (start, np.int32(0), inverse.valid))[0]
+    return jax.lax.while_loop(lambda state: state[2], step, (start, jnp.int32(0), inverse.valid))[0]
 
 
 def _step(sphere: SphereProblem, inverse: _Inverse, shift: Real, old: _Iterate) -> _Iterate:

@@ -197,7 +197,7 @@ class _Task(NamedTuple):
         lows, highs = ranks - 2 * slack, ranks + slack
         apart = ~jnp.any((places[:, None] < places) & (highs[:, None] >= lows), axis=0)
         first = jnp.max(jnp.where(apart, places, 0))
-        return select(reach == _SHORT, (lows[first], first), (past, np.int32(self.k)))
+        return select(reach == _SHORT, (lows[first], first), (past, jnp.int32(self.k)))
 
     @property
     def zero(self) -> Real:

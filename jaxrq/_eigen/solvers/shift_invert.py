@@ -35,7 +35,8 @@ class Search(NamedTuple):
 
     Attributes:
         shift: The one to iterate with next.
-        cycles, idle: How many there were at this shift, and since the shortfall last halved.
+        cycles: How many there were at this shift.
+        idle: How many promised accurate pairs since the shortfall last halved.
         misses: How many counts have shown that pairs are missing.
         renew: Whether one just did, so that the guards are to start afresh.
     """
@@ -86,7 +87,8 @@ class ShiftInvert(NamedTuple):
         shortfall = jnp.where(jnp.all(wanted.present), wanted.shortfall, jnp.inf)
         gained = 2 * shortfall < old.least_shortfall
         converged = jnp.all(wanted.accurate(problem, 0.9)) & ((shortfall <= 2) | ~gained)
-        idle = jnp.where(gained | old.renew, 0, old.idle + 1)
+        expected = self._shortfall(old._replace(idle=jnp.int32(0)), found) <= 8
+        idle = jnp.where(gained | old.renew, 0, old.idle + expected)
         spent = (steps + 1 >= controls.max_steps) | (idle >= _MAX_IDLE_CYCLES)
         moves, better = self._better_shift(old, found)
         ending = jnp.where(spent | jnp.isnan(shortfall), STOPPED, jnp.where(moves, MOVED, RUNNING))
@@ -96,7 +98,7 @@ class ShiftInvert(NamedTuple):
             ritz=ritz,
             shift=jnp.where(moves & ~converged, better, old.shift),
             ending=jnp.where(converged, CONVERGED, ending),
-            least_shortfall=jnp.where(idle == 0, shortfall, old.least_shortfall),
+            least_shortfall=jnp.where(gained | old.renew, shortfall, old.least_shortfall),
             cycles=old.cycles + 1,
             idle=idle,
             renew=jnp.array(False),

@@ -49,18 +49,18 @@ class Analysis:
         def numbered(pattern: Pattern, unit: complex) -> scipy.sparse.csr_array:
             places = pattern.rows.indices, pattern.columns.indices
             return scipy.sparse.csr_array(
-                (unit * (pattern.slots.indices + 1.0), places), (size, size)
+                (unit * (pattern.slots.indices.astype(complex) + 1), places), (size, size)
             )
 
         # One sum joins the patterns and the diagonal, and keeps the slots as its two parts.
         joined = numbered(A, 1) + scipy.sparse.eye_array(size, format="csr") / 2
-        self._hollow, self._has_B = joined.diagonal() < 1, B is not None
+        self._hollow, self._has_B = joined.diagonal().real < 1, B is not None
         self._joined = (joined if B is None else joined + numbered(B, 1j)).tocoo()
         self._size, self.num_entries = size, self._joined.nnz
 
     @functools.cached_property
     def _graph(self) -> Graph:
-        return as_graph(*self._joined.coords, self._size)
+        return as_graph(self._joined.row, self._joined.col, self._size)
 
     @functools.cached_property
     def _levels(self) -> np.ndarray:

@@ -63,8 +63,8 @@ def factorise(plan: Plan, values: Inexact[Array, " values"]) -> Panels:
         return Panels(entries, signs), _write(pool, update.ravel(), base)
 
     values = jnp.pad(values, (0, len(plan.places.indices) - len(values)), constant_values=1)
-    entries = jnp.zeros(plan.entries, values.dtype).at[plan.places.load()]
-    entries = entries.set(values, unique_indices=True, **_IN_BOUNDS)
+    places = jnp.zeros(plan.entries, values.dtype).at[plan.places.load()]
+    entries = places.set(values, unique_indices=True, **_IN_BOUNDS)
     factor = Panels(entries, jnp.ones(len(plan.unknown.indices), values.real.dtype))
     return _in_rounds(plan, eliminate, (factor, jnp.zeros(plan.pool, values.dtype)))[0]
 

@@ -217,7 +217,7 @@ class ShiftedMatrix(eqx.Module):
             return scales * jnp.where(turn < 0, first, jax.lax.rsqrt(sums))
 
         start, some = jnp.where(telling & ~hollow, roots, 1), jnp.any(on_free(self.free, hollow))
-        turns = -some.astype(np.int32), jnp.where(telling & ~some, 1, np.int32(_BALANCING_STEPS))
+        turns = -some.astype(np.int32), jnp.where(telling & ~some, 1, jnp.int32(_BALANCING_STEPS))
         return power_of_two(2**0.5 * jax.lax.fori_loop(*turns, step, start))
 
     def no_factor(self) -> Factor:
@@ -261,9 +261,13 @@ class ShiftedMatrix(eqx.Module):
             def measured() -> tuple[Tall, Bool[Array, ""]]:
                 rest = R - self.product(factor, X)
                 error = errors(X, rest)
-                return rest, check & jnp.any((error > _STABLE) & (2 * error < errors(X, old)))
+                return rest, jnp.asarray(check) & jnp.any(
+                    (error > _STABLE) & (2 * error < errors(X, old))
+                )
 
-            return jax.lax.cond(any_lane(jnp.asarray(check)), measured, lambda: (old, np.False_))
+            return jax.lax.cond(
+                any_lane(jnp.asarray(check)), measured, lambda: (old, jnp.array(False))
+            )
 
         X, rest, *_ = refine(
             lambda rest, _: (self.inverse(factor, rest), jnp.array(True)),
@@ -292,6 +296,12 @@ class ShiftedMatrix(eqx.Module):
             stable = jnp.where(count == 0, left <= rounding, stable)
             return R, left, going & (count < _MAX_REFINEMENTS), stable, count + 1
 
-        first = start, jnp.full_like(factor.a, jnp.inf), jnp.asarray(needed), np.False_, np.int32(0)
+        first = (
+            start,
+            jnp.full_like(factor.a, jnp.inf),
+            jnp.asarray(needed),
+            jnp.array(False),
+            jnp.int32(0),
+        )
         _, left, _, stable, _ = jax.lax.while_loop(lambda state: state[2], step, first)
         return Trust(left <= NEGLIGIBLE**2, stable)
