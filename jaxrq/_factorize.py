@@ -193,7 +193,7 @@ def _factorize(system: System, shift: Real) -> tuple[Factorization, Diagnosis]:
     def attempt(state: tuple) -> tuple:
         side, nudge, counts, _ = state
         factor = matrices.factorise(jnp.ones_like(b), b, jnp.where(side == 2, -nudge, nudge))
-        regular = matrices.examine(factor, seed + 2, True).regular
+        regular = matrices.examine(factor, seed + 2, True)
         counts = jnp.where(side < np.array([2, 3]), factor.num_negative, counts)
         onward = (side == 0) | regular | (_larger(nudge) == nudge)
         side = jnp.where((side == 0) & regular, 4, side + onward)
@@ -285,7 +285,7 @@ def _count(system: System, lower: Real, upper: Real) -> tuple[Int[Array, ""], Di
             nudge = state[1]
             factor = matrices.factorise(a, b, nudge)
             doubtful = (place > 1) & ~factor.definite
-            trusted = ~doubtful | matrices.examine(factor, seed + 2, doubtful).regular
+            trusted = ~doubtful | matrices.examine(factor, seed + 2, doubtful)
             return ~trusted & (_larger(nudge) > nudge), _larger(nudge), factor.num_negative, trusted
 
         needed &= (place != 1) | ~mass_is_sound

@@ -7,12 +7,16 @@ cost, and masks for itself the few scalars that must stand still in a finished l
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool, PyTree, Shaped
 
+from .compiling import with_numpy_promotion
 from .vectors import Same
+
+_LARGE = 1000
 
 
 @custom_vmap
@@ -33,6 +37,27 @@ def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 def only_if(condition: Bool[Array, ""], function: Callable[[Same], Same], x: Same) -> Same:
     """`function(x)` or x. Under `vmap` the branches of a `cond` would all run, and at once."""
     return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], function(s[1])), (condition, x))[1]
+
+
+def in_turn_if_large(size: int, function: Callable[..., Same], *arguments: PyTree) -> Same:
+    """`function(*arguments)`, whose lanes a CPU takes one after another from some `size` on.
+
+    One large factorisation fills the cache, and lanes in step would each take the slowest path of
+    any. Nothing may carry gradients, and `function` may not close over a tracer.
+    """
+    if size < _LARGE or jax.default_backend() != "cpu":
+        return function(*arguments)
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    others = []
+
+    @sequential_vmap
+    @with_numpy_promotion
+    def of_arrays(arrays: PyTree[Array]) -> PyTree[Array]:
+        result, other = eqx.partition(function(*eqx.combine(arrays, rest)), eqx.is_array)
+        others.append(other)
+        return result
+
+    return eqx.combine(of_arrays(arrays), others[0])
 
 
 def when_batched(batched_form: Callable, single_form: Callable) -> Callable:

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._core.compiling import run_compiled
 from .._core.dtypes import RealLike, as_real_scalar
 from .._core.implicit import stop_gradient
+from .._core.lanes import in_turn_if_large
 from .._core.options import FixedLike, Options, check_key, static_count, static_flag
 from .._core.results import Diagnosis, Failure, Status, any_failure
 from .._core.space import seed_of
@@ -192,7 +193,9 @@ def _solve(
     if path == "dense":
         outcome = solve_densely(problem, target, k, controls)
     elif path == "factorize":
-        outcome = solve_by_factors(problem, target, k, X0, controls)
+        outcome = in_turn_if_large(
+            problem.space.size, solve_by_factors, problem, target, k, X0, stop_gradient(controls)
+        )
     else:
         resolvent = band_resolvent(problem)
         method: type[Method] = Chebyshev if filtered else LOBPCG

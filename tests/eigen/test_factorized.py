@@ -263,7 +263,7 @@ def test_the_derivative_of_grqi_factorises_for_modes_that_lie_far_apart():
     A, modes, change = A.tocoo(), [0, 200], np.random.default_rng(0).random(len(V))
 
     def vectors(t):
-        entries = A.data * (1 + t * change[A.row] * (A.row == A.col))
+        entries = A.data * (1 + t * (change[A.row] * (A.row == A.col)))
         return jaxrq.grqi(
             jaxrq.Sparse(entries, A.row, A.col, A.shape), V[:, modes], B=B
         ).eigenvectors
@@ -281,3 +281,18 @@ def test_both_edges_of_a_wide_gap():
     d, e = np.zeros(1000), np.resize([0.5, 1.0], 999)
     w, _ = jaxrq.eigsh(jaxrq.Tridiagonal(d, e), 4, sigma=1e-3, method="factorize")
     assert_allclose(w, nearest(scipy.linalg.eigvalsh_tridiagonal(d, e), 1e-3, 4), atol=1e-12)
+
+
+def test_large_lanes_go_one_at_a_time_with_their_own_status_and_gradient():
+    A = grid(1200).tocoo()
+
+    def lowest(t):
+        sol = jaxrq.eigsh(
+            jaxrq.Sparse(t * A.data, A.row, A.col, A.shape), 1, which="SA", throw=False
+        )
+        return jnp.where(sol.success, sol.eigenvalues[0], 0), sol.proved
+
+    slopes, proved = jax.jit(jax.vmap(jax.grad(lowest, has_aux=True)))(np.array([1, np.nan, -2]))
+    assert proved.tolist() == [True, False, True]
+    least = 2 - 2 * np.cos(np.pi / 1201)
+    assert_allclose(slopes, [least, 0, 4 - least], rtol=1e-8)

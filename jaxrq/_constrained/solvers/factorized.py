@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from ..._core import blocks
 from ..._core.dtypes import epsilon
-from ..._core.lanes import any_lane
+from ..._core.lanes import any_lane, in_turn_if_large
 from ..._core.options import ROUNDING_MULTIPLE
 from ..._core.vectors import Real, inner, matmul, select
 from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Tall, further_down
@@ -101,6 +101,9 @@ class Factorized(Solver):
 
     def _resume(self, sphere: SphereProblem, result: SolverResult) -> SolverResult:
         """Go on from `result` in the lanes that are active, and leave it as it is in the others."""
+        return in_turn_if_large(len(result.vector), Factorized._rounds, self, sphere, result)
+
+    def _rounds(self, sphere: SphereProblem, result: SolverResult) -> SolverResult:
         y, mass, U = result.vector, sphere.mass and sphere.mass.operator, sphere.null_space.basis
         far, no = jnp.full_like(sphere.norm, jnp.inf), jnp.array(False)
 

@@ -126,8 +126,9 @@ class _Task(NamedTuple):
 
         doubtful = ~factor.definite & (purpose >= (_COUNT_ABOVE if target.is_end else _ITERATE))
         width = len(old.search.ritz.values)
-        trust = self.matrices.examine(factor, problem.seed + 6, doubtful, width)
-        trusted = factor.definite | trust.regular | trust.stable
+        seed = problem.seed + 6
+        examined = self.matrices.examine(factor, seed, doubtful, to_rounding=True, columns=width)
+        trusted = factor.definite | examined
         state = old._replace(factor=factor, turns=old.turns + 1)
         state = self._after_test(state, purpose <= _TEST_A)
         state = self._after_count(state, purpose >= _COUNT_ABOVE, trusted, rank, expected)

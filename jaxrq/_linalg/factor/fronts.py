@@ -16,7 +16,7 @@ _LEAF = 16
 # A front with more pivots is split, which leaves nearly all the work to matrix products.
 _MAX_PIVOTS = 248
 # Each shape takes most of a second to compile, and must save this much `cost` to be worth that.
-_MAX_SHAPES, _WORTH_A_SHAPE = 7, 10_000_000
+_MAX_SHAPES, _WORTH_A_SHAPE = 7, 4_000_000
 
 
 class Fronts(NamedTuple):

@@ -147,19 +147,6 @@ def further_down(distance: Real, scale: Real, num_negative: Int[Array, ""], size
     return jnp.maximum(32 * distance, 8 * scale * share**1.5)
 
 
-class Trust(NamedTuple):
-    """What refinement from a random start shows about a factor.
-
-    Attributes:
-        regular: It converges, so no matrix between the factored and the true one is singular, and
-            their inertia is the same. This is wrong with probability at most 1e-6.
-        stable: The two differ by rounding alone.
-    """
-
-    regular: Bool[Array, ""]
-    stable: Bool[Array, ""]
-
-
 class ShiftedMatrix(eqx.Module):
     """A and B on the `free` entries, without gradients. A `B` of `None` is the identity."""
 
@@ -278,30 +265,40 @@ class ShiftedMatrix(eqx.Module):
         )
         return X, errors(X, rest)
 
-    def examine(self, factor: Factor, seed: Seed, needed: ArrayLike, columns: int = 1) -> Trust:
-        """A program that already solves with that many `columns` compiles little more for this."""
+    def examine(
+        self,
+        factor: Factor,
+        seed: Seed,
+        needed: ArrayLike,
+        *,
+        to_rounding: bool = False,
+        columns: int = 1,
+    ) -> Bool[Array, ""]:
+        """Whether refinement from a random start converges, which shows that the inertia is true.
+
+        No matrix between the factored and the true one is then singular. That verdict is wrong with
+        probability at most 1e-6.
+
+        Args:
+            to_rounding: Whether it is enough that the two differ by rounding alone.
+            columns: A program that already solves with so many compiles less for this.
+        """
         scales, eps = factor.scales[:, None], epsilon(factor.a.dtype)
         start = on_free(
             self.free, Space.flat(self.size).random(seed, self.storage.A.dtype, columns)
         )
 
         def step(state: tuple) -> tuple:
-            R, before, _, stable, count = state
+            R, before, _, _, count = state
             X = self.inverse(factor, R / scales)
             R -= scales * self.product(factor, X)
             left = jnp.sum(blocks.inners(R, R))
             rounding = (_STABLE * eps) ** 2 * jnp.sum(blocks.inners(X / scales, X / scales))
+            passed = (left <= NEGLIGIBLE**2) | (to_rounding & (count == 0) & (left <= rounding))
             # The first step can lengthen a residual, since the iteration is not a normal matrix.
-            going = (left > NEGLIGIBLE**2) & ((count == 0) | (4 * left < before))
-            stable = jnp.where(count == 0, left <= rounding, stable)
-            return R, left, going & (count < _MAX_REFINEMENTS), stable, count + 1
+            going = ~passed & ((count == 0) | (4 * left < before)) & (count < _MAX_REFINEMENTS)
+            return R, left, going, passed, count + 1
 
-        first = (
-            start,
-            jnp.full_like(factor.a, jnp.inf),
-            jnp.asarray(needed),
-            jnp.array(False),
-            jnp.int32(0),
-        )
-        _, left, _, stable, _ = jax.lax.while_loop(lambda state: state[2], step, first)
-        return Trust(left <= NEGLIGIBLE**2, stable)
+        far = jnp.full_like(factor.a, jnp.inf)
+        first = start, far, jnp.asarray(needed), jnp.array(False), jnp.int32(0)
+        return jax.lax.while_loop(lambda state: state[2], step, first)[3]
