@@ -27,6 +27,7 @@ NAMES = (
     "refine",
     "eigenvector_steps",
     "stiff",
+    "accelerator",
 )
 # Parts that can run alone. `stiff_factor` is `run_factor` in `stiff`.
 PARTS = (
