@@ -99,9 +99,14 @@ class SharedFactor(NamedTuple):
         run: Run,
         unaided: ArrayLike = False,
     ) -> tuple[Solved, "SharedFactor"]:
-        """Columns that do not converge soon get a new factor, at the shift of the middle one."""
+        """Columns that do not converge soon get a new factor, at the shift of the middle one.
+
+        With `unaided` there is one run, without any factor.
+        """
         if self.shift is None:
             return run(rhs, self.apply, problem.krylov_steps), self
+        aided, shifts = jnp.logical_not(unaided), jnp.nan_to_num(shifts)
+        limit = jnp.where(aided, _STEPS_WITH_A_FACTOR, problem.krylov_steps)
 
         def turn(state: tuple) -> tuple:
             old, pending, kept, first = state
@@ -113,25 +118,16 @@ class SharedFactor(NamedTuple):
             def renewed(_: tuple[Factor, Real]) -> tuple[Factor, Real]:
                 return factorise_pencil(problem, self.matrices, jnp.ones_like(shift), -shift), shift
 
-            kept = only_if(~near & jnp.logical_not(unaided), renewed, kept)
-            shared = SharedFactor(self.matrices, *kept)
-            limit = jnp.where(unaided, problem.krylov_steps, _STEPS_WITH_A_FACTOR)
-            new = run(
-                rhs * pending, lambda R: only_if(jnp.logical_not(unaided), shared.apply, R), limit
+            kept = only_if(aided & ~near, renewed, kept)
+            precondition = functools.partial(
+                only_if, aided, SharedFactor(self.matrices, *kept).apply
             )
-            x = blocks.select_columns(pending, new.x, old.x)
-            solved = Solved(
-                x,
-                jnp.where(pending, new.converged, old.converged),
-                old.num_products + new.num_products,
-            )
-            own = ~near & (jnp.arange(len(shifts)) == middle)
-            return (
-                solved,
-                pending & ~new.converged & ~own & jnp.logical_not(unaided),
-                kept,
-                jnp.array(False),
-            )
+            new = run(rhs * pending, precondition, limit)
+            x, converged = blocks.select_columns(pending, new[:2], old[:2])
+            solved = Solved(x, converged, old.num_products + new.num_products)
+            # No factor would serve a column better than its own.
+            served = ~near & (jnp.arange(len(shifts)) == middle)
+            return solved, pending & aided & ~converged & ~served, kept, jnp.array(False)
 
         pending = blocks.peaks(rhs) != 0
         first = Solved(zeros_like(rhs), ~pending, jnp.int32(0)), pending, self[1:], jnp.array(True)

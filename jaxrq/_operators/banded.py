@@ -32,9 +32,6 @@ class _BandMatrix(LinearMap):
     def _product(self, x: Columns) -> Columns:
         return _band_product(self._bands().astype(x.dtype), x)
 
-    def _pattern(self) -> Pattern:
-        return pattern_of_bands(*jax.eval_shape(lambda self: self._bands(), self).shape)
-
     def _values_at(self, slots: Array, rows: Array, columns: Array) -> Shaped[Array, " entries"]:
         bands = self._bands()
         return jnp.append(bands, bands.conj()).at[slots].get(mode="fill", fill_value=0)
@@ -68,6 +65,9 @@ class Banded(_BandMatrix):
             raise ValueError(
                 f"`bands` must have shape (bandwidth + 1, n), but has shape {self.bands.shape}."
             )
+
+    def _pattern(self) -> Pattern:
+        return pattern_of_bands(min(self.bands.shape[-2:]), self.shape[0])
 
     def _bands(self) -> Shaped[Array, "bands n"]:
         bands = self.bands[: self.shape[0]]
@@ -109,6 +109,9 @@ class Tridiagonal(_BandMatrix):
             )
             d, e = d.astype(dtype), e.astype(dtype)
         self.diagonal, self.off_diagonal = d, e
+
+    def _pattern(self) -> Pattern:
+        return pattern_of_bands(2, self.shape[0])
 
     def _bands(self) -> Shaped[Array, "2 n"]:
         diagonal = self.diagonal.real.astype(self.dtype)

@@ -76,7 +76,7 @@ class Table:
 
     def load(self) -> Int[Array, "..."]:
         # The barrier keeps the compiler from folding, slowly, whatever is done to the constant.
-        return jax.lax.optimization_barrier(jnp.asarray(self.indices))
+        return jax.lax.optimization_barrier(self.indices)
 
 
 class Pattern(NamedTuple):

@@ -101,59 +101,52 @@ class Factorized(Solver):
 
     def _resume(self, sphere: SphereProblem, result: SolverResult) -> SolverResult:
         """Go on from `result` in the lanes that are active, and leave it as it is in the others."""
-        return in_turn_if_large(len(result.vector), Factorized._rounds, self, sphere, result)
+        return in_turn_if_large(len(result.vector), _solve, sphere, result)
 
-    def _rounds(self, sphere: SphereProblem, result: SolverResult) -> SolverResult:
-        y, mass, U = result.vector, sphere.mass and sphere.mass.operator, sphere.null_space.basis
-        far, no = jnp.full_like(sphere.norm, jnp.inf), jnp.array(False)
 
-        def turn(state: tuple) -> tuple:
-            _, count, shifts, old, _ = state
-            inverse = _factorise(sphere, matrices, shifts.next)
-            known = select(
-                inverse.valid,
-                (jnp.maximum(shifts.definite, shifts.next), shifts.indefinite),
-                (shifts.definite, shifts.next),
-            )
-            shifts = _Shifts(shifts.next, *known)
-            new = _descend(sphere, inverse, shifts, old)
-            going = ~(inverse.valid & _is_solved(sphere, new, shifts)) & ~jnp.isnan(
-                new.point.residual
-            )
-            going &= (new.result.num_steps < sphere.max_steps) & (count < _MAX_FACTORISATIONS)
-            return (
-                going,
-                count + 1,
-                shifts._replace(next=_next_shift(sphere, new, shifts, inverse.factor.num_negative)),
-                new,
-                inverse,
-            )
+class _Round(NamedTuple):
+    """What is known after `number` factorisations, of which `inverse` is the last."""
 
-        matrices = ShiftedMatrix.of(sphere.operator, mass, sphere.null_space.free, len(y), y.dtype)
-        pair, normals = jnp.column_stack([y, sphere.random]), None if U is None else U.T
-        first = (
-            sphere.active & (result.num_steps < sphere.max_steps),
-            jnp.int32(0),
-            # The caller's zero is where a stiff matrix has its lowest eigenvalues.
-            _Shifts(
-                jnp.maximum(-sphere.shift, sphere.floor) if not sphere.ball else -sphere.shift,
-                -far,
-                far,
-            ),
-            _Iterate(pair, jnp.zeros_like(pair), Point(far, far, far, far), far, no, result),
-            _Inverse(matrices, matrices.no_factor(), normals, normals, no),
-        )
-        _, _, shifts, end, inverse = jax.lax.while_loop(lambda state: state[0], turn, first)
-        found = end.result._replace(
-            vector=end.pair[:, 0],
-            lower_bound=shifts.definite,
-            out_of_steps=False,
-            proved=True,
-        )
-        one = jnp.ones_like(sphere.norm)
-        return select(sphere.active, found, result)._replace(
-            inverse=Preconditioner(inverse, one, None)
-        )
+    running: Bool[Array, ""]
+    number: Int[Array, ""]
+    shifts: _Shifts
+    at: _Iterate
+    inverse: _Inverse
+
+
+def _solve(sphere: SphereProblem, result: SolverResult) -> SolverResult:
+    y, U = result.vector, sphere.null_space.basis
+    mass = None if sphere.mass is None else sphere.mass.operator
+    matrices = ShiftedMatrix.of(sphere.operator, mass, sphere.null_space.free, len(y), y.dtype)
+
+    def one_round(old: _Round) -> _Round:
+        shift, definite, indefinite = old.shifts
+        inverse = _factorise(sphere, matrices, shift)
+        definite = jnp.where(inverse.valid, jnp.maximum(definite, shift), definite)
+        shifts = _Shifts(shift, definite, jnp.where(inverse.valid, indefinite, shift))
+        at = _descend(sphere, inverse, shifts, old.at)
+        done = (inverse.valid & _is_solved(sphere, at, shifts)) | jnp.isnan(at.point.residual)
+        done |= (at.result.num_steps >= sphere.max_steps) | (old.number >= _MAX_FACTORISATIONS)
+        shift = _next_shift(sphere, at, shifts, inverse.factor.num_negative)
+        return _Round(~done, old.number + 1, shifts._replace(next=shift), at, inverse)
+
+    far, no = jnp.full_like(sphere.norm, jnp.inf), jnp.array(False)
+    pair, normals = jnp.column_stack([y, sphere.random]), None if U is None else U.T
+    # The caller's zero is where a stiff matrix has its lowest eigenvalues.
+    shift = -sphere.shift if sphere.ball else jnp.maximum(-sphere.shift, sphere.floor)
+    first = _Round(
+        running=sphere.active & (result.num_steps < sphere.max_steps),
+        number=jnp.int32(0),
+        shifts=_Shifts(shift, -far, far),
+        at=_Iterate(pair, jnp.zeros_like(pair), Point(far, far, far, far), far, no, result),
+        inverse=_Inverse(matrices, matrices.no_factor(), normals, normals, no),
+    )
+    end = jax.lax.while_loop(lambda state: state.running, one_round, first)
+    found = end.at.result._replace(
+        vector=end.at.pair[:, 0], lower_bound=end.shifts.definite, out_of_steps=False, proved=True
+    )
+    inverse = Preconditioner(end.inverse, jnp.ones_like(sphere.norm), None)
+    return select(sphere.active, found, result)._replace(inverse=inverse)
 
 
 def _factorise(sphere: SphereProblem, matrices: ShiftedMatrix, shift: Real) -> _Inverse:
@@ -220,13 +213,11 @@ def _step(sphere: SphereProblem, inverse: _Inverse, shift: Real, old: _Iterate) 
     found = minimum_in_span(sphere, lows, vectors, result.norm, jnp.array(True))
 
     y = sphere._normalise(found.vector, found.inside)
-    pair, point, steps = (
-        jnp.column_stack([y, vectors[:, 0]]),
-        sphere.evaluate(y),
-        result.num_steps + 1,
-    )
+    pair, point = jnp.column_stack([y, vectors[:, 0]]), sphere.evaluate(y)
+    steps = result.num_steps + 1
     wanted = sphere._requested(point.multiplier, point.length)
     at_rest = (point.residual <= wanted) | (2 * point.residual > old.point.residual)
+    at_rest &= sphere.is_stationary(point, result.norm)
     doubt = jnp.sqrt(jnp.abs(inner(R[:, 1], corrections[:, 1]) * (lows[0] - shift)))
     sphere._report(True, steps, point.residual)
     result = result._replace(
@@ -237,19 +228,15 @@ def _step(sphere: SphereProblem, inverse: _Inverse, shift: Real, old: _Iterate) 
         history=result.history and result.history.record(steps, point.residual, point.value),
     )
     doubt = jnp.where(known, doubt, lows[0] - shift)
-    return _Iterate(
-        pair, old.pair, point, doubt, at_rest & sphere.is_stationary(point, result.norm), result
-    )
+    return _Iterate(pair, old.pair, point, doubt, at_rest, result)
 
 
 def _is_solved(sphere: SphereProblem, at: _Iterate, shifts: _Shifts) -> Bool[Array, ""]:
     multiplier, lowest = at.point.multiplier, at.result.lowest
     slack = sphere._slack(multiplier, at.result.norm, at.point.length)
     # The slack is for an eigenvalue that does lie there, since it can be vast in a graded problem.
-    allowed = jnp.where(
-        (lowest - multiplier > 2 * slack) & (shifts.indefinite > multiplier + slack), 0, 2 * slack
-    )
-    return at.at_rest & (shifts.definite >= multiplier - allowed)
+    clear = (lowest - multiplier > 2 * slack) & (shifts.indefinite > multiplier + slack)
+    return at.at_rest & (shifts.definite >= multiplier - jnp.where(clear, 0, 2 * slack))
 
 
 def _next_shift(
@@ -258,13 +245,8 @@ def _next_shift(
     """Just above the multiplier, as far as the lowest eigenvalue seems to allow that."""
     multiplier, lowest = at.point.multiplier, at.result.lowest
     slack = sphere._slack(multiplier, at.result.norm, at.point.length)
-    bound = lowest - jnp.clip(
-        2 * at.doubt, slack, jnp.maximum((lowest - shifts.definite) / 2, slack)
-    )
-    wish = jnp.minimum(multiplier + (lowest - multiplier) / 16, bound)
-    middle = (shifts.definite + shifts.indefinite) / 2
-    distance = -(shifts.next + sphere.shift)
-    lower = -sphere.shift - further_down(distance, sphere.norm, num_negative, len(at.pair))
-    return jnp.where(
-        shifts.definite == -jnp.inf, lower, jnp.where(wish < shifts.indefinite, wish, middle)
-    )
+    margin = jnp.maximum(jnp.minimum(2 * at.doubt, (lowest - shifts.definite) / 2), slack)
+    wish = jnp.minimum(multiplier + (lowest - multiplier) / 16, lowest - margin)
+    higher = jnp.where(wish < shifts.indefinite, wish, (shifts.definite + shifts.indefinite) / 2)
+    distance = further_down(-sphere.shift - shifts.next, sphere.norm, num_negative, len(at.pair))
+    return jnp.where(shifts.definite == -jnp.inf, -sphere.shift - distance, higher)
