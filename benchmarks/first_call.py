@@ -62,14 +62,14 @@ def with_gradient(case):
     return jax.jit(jax.grad(lambda t: jnp.sum(case(t) ** 3)))
 
 
-def run(baseline=None):
+def run(baseline=None, names=None):
     folders = [Path(jaxrq.__file__).parent.parent, *([baseline] if baseline else [])]
     ratios = []
     print(
         f"  {'':<36}{'first call':>12}{'later call':>14}"
         + "  baseline's over ours" * bool(baseline)
     )
-    for name in cases():
+    for name in names or cases():
         for mode in ("solve", "gradient"):
             (first, warm), *other = np.array([_in_new_process(f, name, mode) for f in folders])
             line = f"  {name + ', gradient' * (mode == 'gradient'):<36}"

@@ -26,8 +26,9 @@ _STEP_ON_CPU, _STEP_ON_ACCELERATOR = 2**16, 2**25
 _CHEAP = 1e9
 # Up to this size, ordering takes so little time that no estimate is made first.
 _ALWAYS_ORDERED = 20_000
-# An iteration is expected to cost this many operations for each entry and level of the graph.
-_OPERATIONS_OF_ITERATING = 3000
+# An iteration for an end of the spectrum takes as long as this many operations for each entry and
+# level of the graph. With B or in the interior it takes far longer, and often fails.
+_EASY, _HARD = 150, 30_000
 _LEAST_PRODUCTS = 100
 
 
@@ -74,9 +75,9 @@ class Analysis:
     def fits(self) -> bool:
         return self.tree.entries <= MAX_ENTRIES and self.tree.below.max() <= MAX_FRONT
 
-    def pays(self, difficulty: float) -> bool:
-        """Whether factorising should beat an iteration that is this much slower than the usual."""
-        iterating = difficulty * _OPERATIONS_OF_ITERATING * self.num_entries * len(self._levels)
+    def pays(self, effort: int) -> bool:
+        """Whether factorising beats so many operations for each entry and level of the graph."""
+        iterating = effort * self.num_entries * len(self._levels)
         # The widest level parts the graph. The best separator is seldom below a quarter of it.
         if self._size > _ALWAYS_ORDERED and (self._levels.max() / 4) ** 3 > max(iterating, _CHEAP):
             return False
@@ -120,16 +121,19 @@ def analyse(A: LinearMap, B: LinearMap | None) -> Analysis | None:
     return _analyse(of_A, of_B, A.shape[0])
 
 
-def pays_to_factorise(A: LinearMap, B: LinearMap | None, *, interior: bool = False) -> bool:
+def pays_to_factorise(
+    A: LinearMap, B: LinearMap | None, *, interior: bool = False, last_resort: bool = False
+) -> bool:
     """The default choice, which rests on the patterns alone.
 
     Iterations are at their best on a stencil, and at their worst with B or inside the spectrum.
+    As a `last_resort`, a factor is made only once an iteration has proved slow.
     """
     pattern, hard = A._pattern(), interior or B is not None
     if pattern is None or (pattern.stencil and not hard):
         return False
     analysis = analyse(A, B)
-    return analysis is not None and analysis.pays(10 if hard else 1)
+    return analysis is not None and analysis.pays(_HARD if hard or last_resort else _EASY)
 
 
 def products_for_a_factor(A: LinearMap, B: LinearMap | None) -> int:
