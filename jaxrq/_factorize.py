@@ -21,6 +21,8 @@ from ._operators.base import Columns, LinearMap
 from ._operators.convert import OperatorLike, System, acting_on, as_operators
 from ._operators.measure import measure, prepare, random_signs
 
+_MOST_BLUR = 1e-3
+
 
 class Inertia(NamedTuple):
     """How many eigenvalues of a matrix are negative, zero to working precision, and positive."""
@@ -86,7 +88,7 @@ class Factorization(LinearMap):
             )
         if self.status.shape:
             raise ValueError("This is a batch of factorisations. Call `solve` under `jax.vmap`.")
-        return _solve(self, rhs, True)
+        return _solve(self, rhs, True) if rhs.size else rhs.astype(self.dtype)
 
     def _product(self, x: Columns) -> Columns:
         return _solve(self, x, False).astype(x.dtype)
@@ -135,8 +137,8 @@ def count_eigenvalues(
     """How many eigenvalues of `A v = lam B v` lie in `[lower, upper)`, with their multiplicity.
 
     It takes one factorisation for each end, and one to test `B`. An eigenvalue that is within
-    rounding of an end counts as equal to it. Where the end also makes pivots vanish, that reaches
-    up to `16 sqrt(eps)` of the size of the rows.
+    rounding of an end counts as equal to it. That is `64 eps` of the size of the rows, or up to
+    `16 sqrt(eps)` where pivots vanish too. Past a thousandth of the larger end, the count fails.
 
     Args:
         A: As in `factorize`.
@@ -274,7 +276,8 @@ def _count(system: System, lower: Real, upper: Real) -> tuple[Int[Array, ""], Di
     trace = eps**2 * largest_size(matrices.storage.B) * reciprocal(largest_size(matrices.storage.A))
     a = jnp.append(jnp.array([0, 1], ends.dtype), jnp.where(finite, 1, trace))
     b = jnp.append(jnp.array([1, 0], ends.dtype), -jnp.where(finite, ends, jnp.sign(ends)))
-    has_B = system.B is not None
+    has_B, span = system.B is not None, jnp.max(jnp.where(finite, jnp.abs(ends), 0))
+    mass = jnp.sum(jnp.abs(matrices.storage.B[matrices.storage.diagonal()]))
     wanted = jnp.append(np.array([has_B, has_B]), finite | has_B) & sound
 
     def count(mass_is_sound: Array, task: tuple) -> tuple[Array, tuple[Array, Array]]:
@@ -286,7 +289,11 @@ def _count(system: System, lower: Real, upper: Real) -> tuple[Int[Array, ""], Di
             factor = matrices.factorise(a, b, nudge)
             doubtful = (place > 1) & ~factor.definite
             trusted = ~doubtful | matrices.examine(factor, seed + 2, doubtful)
-            return ~trusted & (_larger(nudge) > nudge), _larger(nudge), factor.num_negative, trusted
+            again = ~trusted & (_larger(nudge) > nudge)
+            # The nudge moves the eigenvalues by about this much.
+            blur = nudge * jnp.sum(factor.scales**-2) * reciprocal(mass)
+            sharp = (place < 2) | (a != 1) | (span == 0) | (blur <= _MOST_BLUR * span)
+            return again, _larger(nudge), factor.num_negative, trusted & sharp
 
         needed &= (place != 1) | ~mass_is_sound
         nudge = jnp.where(place == 0, NUDGE * eps, 0).astype(a.dtype)
@@ -309,7 +316,8 @@ def _count(system: System, lower: Real, upper: Real) -> tuple[Int[Array, ""], Di
         Failure(
             ~jnp.all(trusted),
             Status.singular,
-            "The factorisation at an end is too inaccurate to count with. Move that end a little.",
+            "Rounding cannot tell on which side of an end some eigenvalues lie. Move that end, or "
+            "use float64.",
         ),
     ]
     diagnosis = Diagnosis.of(failures)

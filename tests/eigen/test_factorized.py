@@ -82,7 +82,11 @@ def is_right(sol, A, B, expected, scale, tolerance):
     # Rounding the entries of A moves an eigenvalue by up to this.
     blur = np.finfo(sol.eigenvalues.dtype).eps * np.sum(np.abs(V) * (np.abs(A) @ np.abs(V)), axis=0)
     close = np.abs(w - expected) <= tolerance * (np.abs(expected) + scale) + blur
-    return close.all() and np.allclose(signs, np.eye(len(w)), atol=tolerance)
+    return (
+        close.all()
+        and np.all(np.diff(w) >= 0)
+        and np.allclose(signs, np.eye(len(w)), atol=tolerance)
+    )
 
 
 @pytest.mark.slow(keep=1)

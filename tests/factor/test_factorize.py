@@ -140,6 +140,7 @@ def test_bad_input():
     assert np.isnan(failed.solve(np.ones(16))).all()
     with pytest.raises(ValueError, match=r"`rhs` must have shape \(16,\)"):
         failed.solve(np.ones(15))
+    assert jaxrq.factorize(A).solve(np.ones((16, 0))).shape == (16, 0)
     with pytest.raises(TypeError, match="is a function"):
         jaxrq.factorize(lambda v: v)
     with pytest.raises(ValueError, match="indices are not traced"):
@@ -171,3 +172,11 @@ def test_counts_with_definite_semidefinite_and_indefinite_mass():
             assert jaxrq.count_eigenvalues(A, lower, upper, B=B) == expected
     with pytest.raises(Exception, match="semidefinite"):
         jaxrq.count_eigenvalues(-A, 0.0, 1.0, B=B)
+
+
+def test_a_count_that_rounding_cannot_resolve_fails():
+    # The eigenvalues of this beam are `16 sin(j pi / 602)^4`, and three lie below 2e-6.
+    beam = path(300) @ path(300)
+    assert jaxrq.count_eigenvalues(beam, 0.0, 2e-6) == 3
+    for lower in (0.0, -np.inf):
+        assert jaxrq.count_eigenvalues(beam.astype(np.float32), lower, 2e-6, throw=False) in (3, -1)

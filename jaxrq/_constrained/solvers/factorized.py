@@ -123,7 +123,9 @@ def _solve(sphere: SphereProblem, result: SolverResult) -> SolverResult:
         shift, definite, indefinite = old.shifts
         inverse = _factorise(sphere, matrices, shift)
         definite = jnp.where(inverse.valid, jnp.maximum(definite, shift), definite)
-        shifts = _Shifts(shift, definite, jnp.where(inverse.valid, indefinite, shift))
+        # The first shift can fail for being singular alone, which bounds nothing.
+        bounds = ~inverse.valid & (old.number > 0)
+        shifts = _Shifts(shift, definite, jnp.where(bounds, shift, indefinite))
         at = _descend(sphere, inverse, shifts, old.at)
         done = (inverse.valid & _is_solved(sphere, at, shifts)) | jnp.isnan(at.point.residual)
         done |= (at.result.num_steps >= sphere.max_steps) | (old.number >= _MAX_FACTORISATIONS)
@@ -213,8 +215,13 @@ def _step(sphere: SphereProblem, inverse: _Inverse, shift: Real, old: _Iterate) 
     found = minimum_in_span(sphere, lows, vectors, result.norm, jnp.array(True))
 
     y = sphere._normalise(found.vector, found.inside)
-    pair, point = jnp.column_stack([y, vectors[:, 0]]), sphere.evaluate(y)
-    steps = result.num_steps + 1
+    point = sphere.evaluate(y)
+    # Among eigenvalues that are equal to rounding, the step may pick a less accurate mixture.
+    slack = sphere._slack(old.point.multiplier, result.norm, old.point.length)
+    kept = sphere.is_stationary(old.point, result.norm) & (old.point.residual < point.residual)
+    kept &= old.point.multiplier <= lows[0] + slack / 2
+    y, point = select(kept, (old.pair[:, 0], old.point), (y, point))
+    pair, steps = jnp.column_stack([y, vectors[:, 0]]), result.num_steps + 1
     wanted = sphere._requested(point.multiplier, point.length)
     at_rest = (point.residual <= wanted) | (2 * point.residual > old.point.residual)
     at_rest &= sphere.is_stationary(point, result.norm)

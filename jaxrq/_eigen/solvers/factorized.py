@@ -23,11 +23,11 @@ from ..._core.vectors import Real, select
 from ..._linalg.factor.shifted_matrix import NUDGE, Factor, ShiftedMatrix, further_down
 from ..._operators.measure import on_free
 from ..reduction import Eigenproblem
-from ..ritz import Ritz, Target
+from ..ritz import Ritz, Target, reorder
 from ..shifted import SharedFactor, factorise_pencil, shifted_matrices
 from ..solution import Controls, Outcome
 from ..verification import gaps_to_guards
-from .search import ascending, starting_block
+from .search import starting_block
 from .shift_invert import CONVERGED, MOVED, Search, ShiftInvert
 
 # What the next factorisation is for, and the ways to end.
@@ -96,7 +96,7 @@ def solve_by_factors(
     # The first cycle is a step too, though it also takes in the start.
     steps = jnp.minimum(log.num_steps + 1, controls.max_steps)
     return Outcome(
-        *ascending(target, ritz.first(k), tied),
+        *reorder((ritz.first(k), tied), jnp.argsort(ritz.values[:k])),
         rest=SharedFactor(task.matrices, end.factor, None),
         out_of_steps=steps >= controls.max_steps,
         failures=[doubt],

@@ -116,18 +116,13 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
     end = jax.lax.while_loop(lambda state: state.phase <= _REFUTED, step, first)
 
     gaps, slack = gaps_to_guards(problem, target, end.ritz, k)
-    found = ascending(target, end.ritz.first(k), gaps <= 2 * slack)
+    found = end.ritz.first(k), gaps <= 2 * slack
+    if target.kind == "high":
+        found = blocks.columns(found, slice(None, None, -1))
+    elif target.kind != "low":
+        found = reorder(found, jnp.argsort(found[0].values))
     out_of_steps = end.log.num_steps >= controls.max_steps
     return Outcome(*found, method.resolvent, out_of_steps, _doubts(end.phase), end.log)
-
-
-def ascending(
-    target: Target, ritz: Ritz, tied: Bool[Array, " k"]
-) -> tuple[Ritz, Bool[Array, " k"]]:
-    """From the order of rank."""
-    if target.is_end:
-        return blocks.columns((ritz, tied), slice(None, None, target.sign))
-    return reorder((ritz, tied), jnp.argsort(ritz.values))
 
 
 def starting_block(problem: Eigenproblem, k: int, X0: Block | None, multiple: int) -> Block:
