@@ -45,7 +45,7 @@ def choose_solver(
         if size <= DENSE_UP_TO:
             return Dense()
         first = LOPCG() if warm or system.B is not None else Lanczos()
-        if not sparse_normals and pays_to_factorise(system.A, system.B, last_resort=True):
+        if not sparse_normals and pays_to_factorise(system.A, system.B, readily=True):
             return InTurn(first, Factorized(), products_for_a_factor(system.A, system.B))
         limit = krylov_step_limit(size) if options.max_steps is None else options.max_steps
         return InTurn(first, Lanczos(), max(limit // 4, _LEAST_SHARE)) if warm else first

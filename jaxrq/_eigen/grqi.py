@@ -142,7 +142,7 @@ def _factorises(arguments: Arguments, method: object) -> bool:
         check_factorable(A, B, arguments.space.size)
     if method is not None or arguments.preconditioner is not None:
         return method == "factorize"
-    return not arguments.banded and pays_to_factorise(A, B, interior=True)
+    return not arguments.banded and pays_to_factorise(A, B, readily=True)
 
 
 def _solve(

@@ -122,18 +122,18 @@ def analyse(A: LinearMap, B: LinearMap | None) -> Analysis | None:
 
 
 def pays_to_factorise(
-    A: LinearMap, B: LinearMap | None, *, interior: bool = False, last_resort: bool = False
+    A: LinearMap, B: LinearMap | None, *, interior: bool = False, readily: bool = False
 ) -> bool:
     """The default choice, which rests on the patterns alone.
 
     Iterations are at their best on a stencil, and at their worst with B or inside the spectrum.
-    As a `last_resort`, a factor is made only once an iteration has proved slow.
+    With `readily`, any other pattern gets as dear a factor as it would there.
     """
     pattern, hard = A._pattern(), interior or B is not None
     if pattern is None or (pattern.stencil and not hard):
         return False
     analysis = analyse(A, B)
-    return analysis is not None and analysis.pays(_HARD if hard or last_resort else _EASY)
+    return analysis is not None and analysis.pays(_HARD if hard or readily else _EASY)
 
 
 def products_for_a_factor(A: LinearMap, B: LinearMap | None) -> int:
