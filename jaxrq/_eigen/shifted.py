@@ -123,7 +123,8 @@ class SharedFactor(NamedTuple):
                 only_if, aided, SharedFactor(self.matrices, *kept).apply
             )
             new = run(rhs * pending, precondition, limit)
-            x, converged = blocks.select_columns(pending, new[:2], old[:2])
+            x = blocks.select_columns(pending, new.x, old.x)
+            converged = jnp.where(pending, new.converged, old.converged)
             solved = Solved(x, converged, old.num_products + new.num_products)
             # No factor would serve a column better than its own.
             served = ~near & (jnp.arange(len(shifts)) == middle)

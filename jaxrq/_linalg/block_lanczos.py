@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import blocks
 from .._core.blocks import PerColumn, Small
@@ -15,6 +15,7 @@ from .._core.vectors import Real, matmul, reciprocal
 from .factor.shifted_matrix import Tall
 from .orthonormal import diagonal, orthonormalise
 
+Basis: TypeAlias = Inexact[Array, "_ m"]
 Map: TypeAlias = Callable[[Tall], Tall]
 
 # The basis has about this many columns, and at least so many blocks.
@@ -45,8 +46,8 @@ class _Run(NamedTuple):
     `duals` and `last_dual` are V and its last block times the metric.
     """
 
-    basis: Tall
-    duals: Tall | None
+    basis: Basis
+    duals: Basis | None
     H: Small
     block: Tall
     last: Tall
@@ -68,7 +69,7 @@ def run_cycle(
         return X if metric is None else metric(X)
 
     def extend(j: Array, old: _Run) -> _Run:
-        def with_block(X: Tall, block: Tall) -> Tall:
+        def with_block(X: Basis, block: Tall) -> Basis:
             return jax.lax.dynamic_update_slice_in_dim(X, block, j * width, 1)
 
         duals = old.basis if old.duals is None else old.duals

@@ -54,7 +54,7 @@ class Analysis:
             )
 
         # One sum joins the patterns and the diagonal, and keeps the slots as its two parts.
-        joined = numbered(A, 1) + scipy.sparse.eye_array(size, format="csr") / 2
+        joined = numbered(A, 1 + 0j) + scipy.sparse.eye_array(size, format="csr") / 2
         self._hollow, self._has_B = joined.diagonal().real < 1, B is not None
         self._joined = (joined if B is None else joined + numbered(B, 1j)).tocoo()
         self._size, self.num_entries = size, self._joined.nnz
@@ -73,7 +73,7 @@ class Analysis:
 
     @property
     def fits(self) -> bool:
-        return self.tree.entries <= MAX_ENTRIES and self.tree.below.max() <= MAX_FRONT
+        return self.tree.entries <= MAX_ENTRIES and int(self.tree.below.max()) <= MAX_FRONT
 
     def pays(self, effort: int) -> bool:
         """Whether factorising beats so many operations for each entry and level of the graph."""

@@ -104,7 +104,8 @@ def find_fronts(tree: EliminationTree, rows: Indices, columns: Indices) -> Front
 
     @functools.cache
     def padded_cost(pivots: int, others: int) -> float:
-        return min((_cost(p, u) for p, u in shapes if pivots <= p and others <= u), default=np.inf)
+        fitting = (_cost(p, u) for p, u in shapes if pivots <= p and others <= u)
+        return float(min(fitting, default=np.inf))
 
     # A second pass fills what would be padding.
     top = _amalgamate(tree, top, padded_cost)

@@ -95,7 +95,7 @@ def _dissect(graph: Graph, weight: Indices) -> Indices:
         x.astype(pymetis.zero_copy_dtype()) for x in (edges.indptr, edges.indices, weight)
     )
     adjacency = pymetis.CSRAdjacency(starts, neighbours)
-    return np.asarray(pymetis.nested_dissection(adjacency, vweights=weight)[1])
+    return np.array(pymetis.nested_dissection(adjacency, vweights=weight)[1], np.int32)
 
 
 def _after_neighbours(graph: Graph, rank: Indices, hollow: np.ndarray) -> Indices:

@@ -203,7 +203,10 @@ class ShiftedMatrix(eqx.Module):
             first = jnp.where(hollow & telling, 1 / sums, 1)
             return scales * jnp.where(turn < 0, first, jax.lax.rsqrt(sums))
 
-        start, some = jnp.where(telling & ~hollow, roots, 1), jnp.any(on_free(self.free, hollow))
+        start, some = (
+            jnp.where(telling & ~hollow, roots, 1),
+            jnp.any(hollow & (True if self.free is None else self.free)),
+        )
         turns = -some.astype(np.int32), jnp.where(telling & ~some, 1, jnp.int32(_BALANCING_STEPS))
         return power_of_two(2**0.5 * jax.lax.fori_loop(*turns, step, start))
 
