@@ -62,7 +62,7 @@ class Table:
 
     def __init__(self, indices: np.ndarray):
         narrow = indices.max(initial=0) <= np.iinfo(np.int32).max
-        self.indices = np.ascontiguousarray(indices, np.int32 if narrow else np.int64)
+        self.indices: np.ndarray = np.ascontiguousarray(indices, np.int32 if narrow else np.int64)
         self._key = (indices.shape, hashlib.sha256(self.indices.data).digest())
 
     def __hash__(self) -> int:

@@ -137,13 +137,13 @@ def _schedule(
     Full batches go first, and of those the earliest in postorder, which keeps the pool small.
     """
     count, parents = len(parent), parent.tolist()
-    waiting = np.bincount(parent, minlength=count + 1)
+    children = np.bincount(parent, minlength=count + 1)
     # Leaves queue apart, since a step of them has no children to add.
-    queue_of, sizes = 2 * shape_of + (waiting[:-1] > 0), np.repeat(batches, 2).tolist()
+    queue_of, sizes = 2 * shape_of + (children[:-1] > 0), np.repeat(batches, 2).tolist()
     ready = [
         np.flatnonzero(queue_of == q).tolist() if q % 2 == 0 else [] for q in range(len(sizes))
     ]
-    waiting, queues = waiting.tolist(), queue_of.tolist()
+    waiting, queues = children.tolist(), queue_of.tolist()
     shape_at: list[int] = []
     step_of, lane_of = [0] * count, [0] * count
     while any(ready):
