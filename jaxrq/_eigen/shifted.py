@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from .._core import blocks
 from .._core.blocks import Block, PerColumn
@@ -111,8 +111,7 @@ class SharedFactor(NamedTuple):
         def turn(state: tuple) -> tuple:
             old, pending, kept, first = state
             middle = jnp.argsort(jnp.where(pending, shifts, jnp.inf))[jnp.sum(pending) // 2]
-            # Just off the eigenvalue, rounding along the Ritz vector does not swamp the rest.
-            shift = shifts[middle] - 4 * problem.rounding(shifts[middle])
+            shift = _just_below(problem, shifts[middle])
             near = first & (8 * jnp.abs(shift - kept[1]) < jnp.ptp(shifts))
 
             def renewed(_: tuple[Factor, Real]) -> tuple[Factor, Real]:
@@ -137,6 +136,11 @@ class SharedFactor(NamedTuple):
 
 
 Inverse: TypeAlias = Resolvent | SharedFactor
+
+
+def _just_below(problem: Eigenproblem, values: Float[Array, "*k"]) -> Float[Array, "*k"]:
+    """Just off the eigenvalue, rounding along the Ritz vector does not swamp the rest."""
+    return values - 4 * problem.rounding(values)
 
 
 def shifted_matrices(problem: Eigenproblem) -> ShiftedMatrix:
@@ -244,6 +248,5 @@ def solve_on_complement(
         return inverse.solve(problem, shifts, rhs, run)[0]
     if inverse is None:
         return run(rhs, problem.preconditioner, problem.krylov_steps)
-    # Just off the eigenvalue, rounding along the Ritz vector does not swamp the rest.
-    near = functools.partial(inverse, shifts - 4 * problem.rounding(shifts))
+    near = functools.partial(inverse, _just_below(problem, shifts))
     return run(rhs, near, problem.krylov_steps)

@@ -144,13 +144,13 @@ def products_for_a_factor(A: LinearMap, B: LinearMap | None) -> int:
     return max(int(work / analysis.num_entries), _LEAST_PRODUCTS)
 
 
-def check_factorable(A: LinearMap, B: LinearMap | None, size: int, name: str = "A") -> None:
+def check_factorable(A: LinearMap, B: LinearMap | None, size: int) -> None:
     """Refuse what could only be factorised by making a large operator dense."""
     arrays = A._is_array and (B is None or B._is_array or B._pattern() is not None)
     arrays |= B is not None and B._is_array and A._pattern() is not None
     if size > DENSE_UP_TO and not arrays and analyse(A, B) is None:
         raise ValueError(
-            f"Past {DENSE_UP_TO} unknowns, a factorisation needs the entries of `{name}` and `B`: "
+            f"Past {DENSE_UP_TO} unknowns, a factorisation needs the entries of `A` and `B`: "
             "arrays, band matrices, or sparse matrices whose indices are not traced. Under `jit`, "
             "pass in `jaxrq.as_operator(matrix)` or the values alone, in place of a BCOO or BCSR."
         )
