@@ -32,6 +32,7 @@ NAMES = (
     "eigenvector_steps",
     "stiff",
     "accelerator",
+    "soundness",
 )
 # Parts that can run alone. `stiff_factor` is `run_factor` in `stiff`.
 PARTS = (

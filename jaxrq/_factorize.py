@@ -1,27 +1,31 @@
 """A reusable factorisation of `A - shift B`, and the counts of eigenvalues that inertia gives."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
+from ._core.accuracy import imprecise
 from ._core.compiling import run_compiled, with_numpy_promotion
 from ._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, epsilon, real_dtype
 from ._core.implicit import Linearisation, attach_derivative, hermitian_solve, stop_gradient
-from ._core.options import ROUNDING_MULTIPLE, static_flag
-from ._core.results import Diagnosis, Failure, Status, StatusArray, any_failure
+from ._core.options import static_flag
+from ._core.results import Diagnosis, Failure, Status, StatusArray, any_failure, raise_on_failure
 from ._core.space import Space, seed_of
 from ._core.vectors import Real, all_finite, largest_size, reciprocal
+from ._core.widening import keeping_double
 from ._linalg.factor.analysis import check_factorable
-from ._linalg.factor.shifted_matrix import NUDGE, Factor, ShiftedMatrix, Tall
+from ._linalg.factor.inertia import ABOVE, BELOW, BY_ROWS, FAR_BELOW, count_signs
+from ._linalg.factor.shifted_matrix import Factor, Nearest, ShiftedMatrix, Tall
 from ._operators.base import Columns, LinearMap
 from ._operators.convert import OperatorLike, System, acting_on, as_operators
 from ._operators.measure import measure, prepare, random_signs
 
+# An eigenvalue may count as equal to an end if rounding blurs it by at most this share of that end.
 _MOST_BLUR = 1e-3
 
 
@@ -61,6 +65,8 @@ class Factorization(LinearMap):
     _terms: _Terms
     _matrices: ShiftedMatrix
     _factor: Factor
+    _nearest: Nearest
+    _throw: bool = eqx.field(static=True, default=False)
 
     @property
     def success(self) -> Bool[Array, "*lanes"]:
@@ -73,14 +79,20 @@ class Factorization(LinearMap):
 
     @property
     def dtype(self) -> np.dtype:
-        return self._matrices.storage.A.dtype
+        return np.dtype(jax.dtypes.canonicalize_dtype(self._matrices.storage.A.dtype))
 
-    def solve(self, rhs: Numbers) -> Inexact[Array, " n *block"]:
+    @keeping_double
+    def solve(self, rhs: Numbers, *, throw: bool | None = None) -> Inexact[Array, " n *block"]:
         """The x with `(A - shift B) x = rhs`, for `rhs` of shape `(n,)` or `(n, k)`.
 
-        It is refined until its backward error is rounding, and is NaN if that fails or if the
-        factorisation did. It is differentiable in `A`, `B`, `shift` and `rhs`, to any order.
+        It is refined until its backward error is rounding in every row, and fails if rounding could
+        change it by 1%. It is differentiable in `A`, `B`, `shift` and `rhs`, to any order.
+
+        Args:
+            throw: Whether a failure raises. Otherwise each column that fails is NaN. The default
+                is what `factorize` was given.
         """
+        throw = self._throw if throw is None else static_flag(throw, "throw")
         rhs = as_numbers(rhs, "rhs")
         if rhs.ndim not in (1, 2) or len(rhs) != self.shape[0]:
             raise ValueError(
@@ -89,10 +101,13 @@ class Factorization(LinearMap):
             )
         if self.status.shape:
             raise ValueError("This is a batch of factorisations. Call `solve` under `jax.vmap`.")
-        return _solve(self, rhs, True) if rhs.size else rhs.astype(self.dtype)
+        if rhs.size == 0:
+            return rhs.astype(self.dtype)
+        X, diagnosis = _solve(self, rhs, True)
+        return raise_on_failure(X, diagnosis, "Factorization.solve") if throw else X
 
     def _product(self, x: Columns) -> Columns:
-        return _solve(self, x, False).astype(x.dtype)
+        return _solve(self, x, False)[0].astype(x.dtype)
 
     def _specialise(self, size: int, dtype: np.dtype) -> "Factorization":
         return self
@@ -101,6 +116,7 @@ class Factorization(LinearMap):
         return None
 
 
+@keeping_double
 def factorize(
     A: OperatorLike, *, B: OperatorLike | None = None, shift: RealLike = 0.0, throw: bool = True
 ) -> Factorization:
@@ -124,9 +140,11 @@ def factorize(
     """
     system, shift = _check(A, B), as_real_scalar(shift, "shift")
     size, throw = system.space.size, static_flag(throw, "throw")
-    return run_compiled("factorize", _factorize, size, system, shift, throw=throw)
+    F = run_compiled("factorize", _factorize, size, system, shift, throw=throw)
+    return dataclasses.replace(F, _throw=throw)
 
 
+@keeping_double
 def count_eigenvalues(
     A: OperatorLike,
     lower: RealLike,
@@ -138,9 +156,8 @@ def count_eigenvalues(
     """How many eigenvalues of `A v = lam B v` lie in `[lower, upper)`, with their multiplicity.
 
     It takes one factorisation for each end, and one to test `B`. An eigenvalue that is within
-    rounding of an end counts as equal to it. That is `64 eps` of the size of the rows, or up to
-    `16 sqrt(eps)` where pivots vanish too. Past a thousandth of the larger end, the count fails.
-    Where the only finite end is zero, the nearest eigenvalue that is not zero takes its place.
+    rounding of an end counts as equal to it. If that rounding is more than a thousandth of the end,
+    the count fails. For an end at zero, the other end or the gap to the next eigenvalue stands in.
 
     Args:
         A: As in `factorize`.
@@ -191,66 +208,18 @@ def _factorize(system: System, shift: Real) -> tuple[Factorization, Diagnosis]:
     b = -jax.lax.stop_gradient(terms.shift)
     failures.append(Failure(~jnp.isfinite(b), Status.non_finite, "`shift` is NaN or inf."))
     sound = ~any_failure(failures)
-
-    # A singular matrix is then nudged up and down, which tells its zero eigenvalues from the rest.
-    def attempt(state: tuple) -> tuple:
-        side, counts, factor = state
-        nudge = jnp.where(side == 1, NUDGE * epsilon(b.dtype), -factor.nudge)
-        factor, regular = _nudge_until_trusted(
-            matrices,
-            (jnp.ones_like(b), b, nudge),
-            factor,
-            lambda _: jnp.array(True),
-            may_grow=side > 0,
-        )
-        counts = jnp.where(side < np.array([2, 3]), factor.num_negative, counts)
-        return jnp.where((side == 0) & regular, 4, side + 1), counts, factor
-
-    side, (negative, not_positive), factor = jax.lax.while_loop(
-        lambda state: sound & (state[0] < 3),
-        attempt,
-        (jnp.zeros((), int), jnp.zeros(2, int), matrices.no_factor()),
-    )
+    counts = count_signs(matrices, jnp.ones_like(b), b, BY_ROWS, jnp.where(sound, BELOW, -1))
     singular = Failure(
-        side != 4,
+        ~counts.regular,
         Status.singular,
-        "`A - shift * B` is singular to working precision, or needs pivots that its sparse order "
-        "does not allow. Move `shift`, or hold the motions that cost no energy.",
+        "`A - shift * B` is singular to working precision. Move `shift`, or hold the motions that "
+        "cost no energy.",
     )
     diagnosis = Diagnosis.of([*failures, singular])
-    zero = jnp.maximum(not_positive - negative, 0)
+    negative, zero = jnp.maximum(counts.num_negative, 0).astype(int), counts.num_zero.astype(int)
     inertia = Inertia(negative, zero, jnp.where(sound, matrices.size - negative - zero, 0))
-    return Factorization(inertia, diagnosis.status, terms, matrices, factor), diagnosis
-
-
-def _nudge_until_trusted(
-    matrices: ShiftedMatrix,
-    first: tuple[Real, Real, Real],
-    otherwise: Factor,
-    is_doubtful: Callable[[Factor], Bool[Array, ""]],
-    *,
-    needed: ArrayLike = True,
-    may_grow: ArrayLike = True,
-) -> tuple[Factor, Bool[Array, ""]]:
-    """A factor of `a A + b B` with the least nudge that gives a true inertia, and whether any does.
-
-    `first` holds a, b and the nudge to begin with. Where none is `needed`, it is `otherwise`.
-    """
-    a, b, nudge = first
-    eps = epsilon(nudge.dtype)
-
-    def attempt(state: tuple) -> tuple:
-        nudge = state[1]
-        factor = matrices.factorise(a, b, nudge)
-        doubtful = is_doubtful(factor)
-        trusted = ~doubtful | matrices.examine(factor, seed_of(None) + 2, doubtful)
-        # The largest is past what enlarged pivots change.
-        larger = jnp.clip(8 * jnp.abs(nudge), NUDGE * eps, 16 * eps**0.5)
-        again = may_grow & ~trusted & (larger > jnp.abs(nudge))
-        return again, jnp.where(nudge < 0, -larger, larger), factor, trusted
-
-    start = jnp.asarray(needed), nudge, otherwise, jnp.array(True)
-    return jax.lax.while_loop(lambda state: state[0], attempt, start)[2:]
+    parts = terms, matrices, counts.factor, counts.nearest
+    return Factorization(inertia, diagnosis.status, *parts), diagnosis
 
 
 class _Equations(Linearisation[tuple[_Terms, Tall], Tall]):
@@ -258,16 +227,15 @@ class _Equations(Linearisation[tuple[_Terms, Tall], Tall]):
 
     matrices: ShiftedMatrix
     factor: Factor
+    nearest: Nearest
     failed: Bool[Array, ""]
     refined: bool = eqx.field(static=True)
 
     def solve(self, rhs: Tall) -> Tall:
-        if self.refined:
-            X, errors = self.matrices.solve(self.factor, rhs)
-            X = jnp.where(errors <= ROUNDING_MULTIPLE, X, jnp.nan)
-        else:
-            X = self.matrices.inverse(self.factor, rhs)
-        return jnp.where(self.failed, 0, X)
+        if not self.refined:
+            return jnp.where(self.failed, 0, self.matrices.inverse(self.factor, rhs))
+        X, accurate = self.matrices.solve_accurately(self.factor, self.nearest, rhs)
+        return jnp.where(self.failed, 0, jnp.where(accurate, X, jnp.nan))
 
     def equations(self, data: tuple[_Terms, Tall], answer: Tall) -> Tall:
         return data[1] - data[0].apply(answer)
@@ -278,19 +246,24 @@ class _Equations(Linearisation[tuple[_Terms, Tall], Tall]):
 
 @eqx.filter_jit
 @with_numpy_promotion
-def _solve(F: Factorization, rhs: Array, refined: bool) -> Columns:
+def _solve(F: Factorization, rhs: Array, refined: bool) -> tuple[Columns, Diagnosis]:
     if jnp.iscomplexobj(rhs) and F.dtype.kind != "c":
-        parts = _solve(F, jnp.column_stack([rhs.real, rhs.imag]), refined)
-        return jax.lax.complex(*jnp.split(parts, 2, axis=1)).reshape(rhs.shape)
+        parts, diagnosis = _solve(F, jnp.column_stack([rhs.real, rhs.imag]), refined)
+        return jax.lax.complex(*jnp.split(parts, 2, axis=1)).reshape(rhs.shape), diagnosis
     R = rhs.astype(F.dtype).reshape(len(rhs), rhs.size // len(rhs))
-    equations = _Equations(*stop_gradient((F._matrices, F._factor)), ~F.success, refined)
-    X = equations.solve(jax.lax.stop_gradient(R))
-    failed = ~F.success | ~all_finite(X)
-    equations = eqx.tree_at(lambda x: x.failed, equations, failed)
-    X = attach_derivative(
-        (F._terms, R), jnp.where(F.success, X, jnp.nan), equations, failed, failed
+    parts = stop_gradient((F._matrices, F._factor, F._nearest))
+    still = jax.lax.stop_gradient(R)
+    X = _Equations(*parts, ~F.success, refined).solve(still)
+    diagnosis = Diagnosis.of(
+        [
+            Failure(~F.success, Status.singular, "The factorisation failed: see its `status`."),
+            Failure(~all_finite(still), Status.non_finite, "`rhs` holds NaN or inf."),
+            imprecise(~all_finite(X), "the solution"),
+        ]
     )
-    return X.reshape(rhs.shape)
+    X, failed = jnp.where(F.success, X, jnp.nan), diagnosis.failed
+    X = attach_derivative((F._terms, R), X, _Equations(*parts, failed, refined), failed, failed)
+    return X.reshape(rhs.shape), diagnosis
 
 
 def _count(system: System, lower: Real, upper: Real) -> tuple[Int[Array, ""], Diagnosis]:
@@ -299,58 +272,46 @@ def _count(system: System, lower: Real, upper: Real) -> tuple[Int[Array, ""], Di
     message = "`lower` must not exceed `upper`, and neither may be NaN."
     failures.append(Failure(~(ends[0] <= ends[1]), Status.invalid_input, message))
     sound, eps, finite = ~any_failure(failures), epsilon(ends.dtype), jnp.isfinite(ends)
-
     # At an infinite end, a trace of A decides the rows in which B vanishes.
     trace = eps**2 * largest_size(matrices.storage.B) * reciprocal(largest_size(matrices.storage.A))
-    has_B, span = system.B is not None, jnp.max(jnp.where(finite, jnp.abs(ends), 0))
-    mass = jnp.sum(jnp.abs(matrices.storage.B[matrices.storage.diagonal()]))
+    has_B, sizes = system.B is not None, jnp.where(finite, jnp.abs(ends), 0)
+    blurs = jnp.where(finite, _MOST_BLUR * jnp.where(ends == 0, jnp.max(sizes), sizes), jnp.inf)
 
-    # The tasks are B, A unless B is semidefinite, the two ends, and three counts around zero. Those
-    # are for an end at zero that took a nudge, where no other end says how much blur is too much.
-    # The eigenvalues that count as zero must then lie far from all others, on both sides.
-    a = jnp.array([0, 1, *jnp.where(finite, 1, trace), 1, 1, 1], ends.dtype)
-    b = jnp.array([1, 0, *-jnp.where(finite, ends, jnp.sign(ends)), 0, 0, 0], ends.dtype)
-    multiples = jnp.array([0, 0, 0, 0, 1 / _MOST_BLUR, -1, -1 / _MOST_BLUR], ends.dtype)
-    unscaled = (span == 0) & (ends[0] < ends[1])
-    wanted = jnp.array([has_B, has_B, *(finite | has_B), *3 * [unscaled]]) & sound
+    # The tasks are B, A unless B is semidefinite, and the two ends.
+    tasks = (
+        np.arange(4),
+        jnp.array([0, 1, *jnp.where(finite, 1, trace)], ends.dtype),
+        jnp.array([1, 0, *-jnp.where(finite, ends, jnp.sign(ends))], ends.dtype),
+        np.array([ABOVE, BY_ROWS, BY_ROWS, BY_ROWS]),
+        jnp.array([ABOVE, BY_ROWS, *jnp.where(ends == 0, FAR_BELOW, BELOW)]),
+        jnp.pad(blurs, (2, 0)),
+        jnp.array([has_B, has_B, *(finite | has_B)]) & sound,
+    )
 
-    def count(state: tuple[Array, Real], task: tuple) -> tuple[tuple, tuple[Array, Array]]:
-        (mass_is_sound, at_end), (place, a, b, multiple, needed) = state, task
-        needed &= ((place != 1) | ~mass_is_sound) & ((place < 4) | (at_end > 0))
-        factor, trusted = _nudge_until_trusted(
-            matrices,
-            (a, b, jnp.where(place == 0, NUDGE * eps, multiple * at_end)),
-            matrices.no_factor(),
-            lambda factor: (place > 1) & ~factor.definite,
-            needed=needed,
-        )
-        negative = jnp.where(needed | (b >= 0), factor.num_negative, jnp.int32(matrices.size))
-        is_end = needed & (place > 1) & (place < 4) & (a == 1)
-        # The nudge moves the eigenvalues by about this much.
-        blur = factor.nudge * jnp.sum(factor.scales**-2) * reciprocal(mass)
-        sharp = ~is_end | (span == 0) | (blur <= _MOST_BLUR * span)
-        mass_is_sound = jnp.where(place == 0, negative == 0, mass_is_sound)
-        return (mass_is_sound, jnp.where(is_end, factor.nudge, at_end)), (negative, trusted & sharp)
+    def count(semidefinite: Array, task: tuple) -> tuple[Array, tuple[Array, Array]]:
+        place, a, b, first, last, blur, needed = task
+        needed &= (place != 1) | ~semidefinite
+        counts = count_signs(matrices, a, b, first, jnp.where(needed, last, -1), blur)
+        negative = jnp.where(needed, counts.num_negative, jnp.where(b < 0, matrices.size, 0))
+        sharp = (counts.blur <= blur) | (counts.negative[BELOW] == negative)
+        sharp = (negative >= 0) & (sharp | counts.zeros_stand_apart)
+        return jnp.where(place == 0, negative == 0, semidefinite), (negative, sharp)
 
-    tasks = jnp.arange(7, dtype=np.int32), a, b, multiples, wanted
     found: tuple[Array, Array]
-    (semidefinite, nudge), found = jax.lax.scan(count, (jnp.array(True), 0 * span), tasks)
-    counts, trusted = found
-    at_zero = jnp.where(finite[0], counts[2], counts[3])
-    crowded = unscaled & (nudge > 0) & ((counts[4] != at_zero) | (counts[5] != counts[6]))
+    semidefinite, found = jax.lax.scan(count, jnp.array(True), tasks)
+    counts, sharp = found
     # Beside a definite A, each count is of the eigenvalues between zero and the shift.
-    below = jnp.where(semidefinite | (ends >= 0), counts[2:4], -counts[2:4])
+    below = jnp.where(semidefinite | (ends >= 0), counts[2:], -counts[2:])
     failures += [
         Failure(
-            ~semidefinite & (counts[1] > 0),
+            counts[1] != 0,
             Status.not_positive_definite,
             "`B` must be positive semidefinite, or else `A` positive definite.",
         ),
         Failure(
-            ~jnp.all(trusted) | crowded,
-            Status.singular,
-            "Rounding cannot tell on which side of an end some eigenvalues lie. Move that end, or "
-            "use float64.",
+            ~jnp.all(sharp[2:]) & (ends[0] < ends[1]),
+            Status.imprecise,
+            "This precision cannot tell on which side of an end some eigenvalues lie.",
         ),
     ]
     diagnosis = Diagnosis.of(failures)

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.accuracy import rounding_level
 from .._core.compiling import Result
 from .._core.dtypes import epsilon
-from .._core.options import Options, Tolerance, rounding_level
+from .._core.options import Options, Tolerance
 from .._core.vectors import stored
 from .._linalg import lanewise
 from .._linalg.batch import Fields, Shortcut, may_be_batch
@@ -41,10 +42,11 @@ _HALVINGS, _NEWTON_STEPS = 14, 3
 
 
 class _Minimum(NamedTuple):
-    """Of `y'Ay + 2 g'y`, with `A y + g = multiplier y`."""
+    """Of `y'Ay + 2 g'y`, with `A y + g = multiplier y`. The spectrum is at least `gap` higher."""
 
     y: Vectors
     multiplier: Scalars
+    gap: Scalars
     certain: Bool[Array, " lanes"]
 
 
@@ -75,7 +77,7 @@ def _minimise(
     if ball:
         # On the edge between the two cases the derivative has a kink.
         certain &= jnp.where(inside, square < 1 - eps**0.5, t + tau < -rounding_level(size))
-    return _Minimum(y, t + tau, stored(certain))
+    return _Minimum(y, t + tau, margin, stored(certain))
 
 
 def _multiplier(
@@ -195,12 +197,12 @@ class CRQShortcut(Shortcut[Arguments, Result]):
         radius = stored(jnp.sqrt(1 - inner(centre, centre)))
         g = _times(A.matrix, centre)
         reduced = A, normals.reflections, g / radius, arguments[2].tolerance(C.dtype)
-        y, multiplier, certain = _minimise(*reduced, ball=False)
+        y, multiplier, gap, certain = _minimise(*reduced, ball=False)
 
         v = stored(centre + radius * y)
         image = _times(A.matrix, v)
         mu, residual = normals.split(image - multiplier * v)
-        certain &= A.resolves(v, residual, multiplier, jnp.zeros_like(radius))
+        certain &= A.resolves(v, residual, multiplier, jnp.zeros_like(radius), gap)
         volume = abs(jnp.prod(lanewise.diagonal(normals.R), axis=0))
         certain &= (volume > _LEAST_VOLUME) & (radius**2 > 2 * info.eps**0.5)
         certain &= lanewise.every(abs(jnp.log(normals.lengths)) < np.log(info.max) / 5)
@@ -231,7 +233,9 @@ class CRQShortcut(Shortcut[Arguments, Result]):
             rest = force - shifted(normal), room + inner(v, normal)
             z, s = _tangent_solve(A, normals.reflections, v, multiplier, True, *rest)
             z = stored(z + normal)
-            return z, A.unit * s, A.unit * normals.split(shifted(z) - s * v - force)[0]
+            d_mu, residual = normals.split(shifted(z) - s * v - force)
+            solved = A.solved(z, residual, multiplier, force)
+            return z * solved, A.unit * s * solved, A.unit * d_mu * solved
 
         pushed = lanewise.symmetric_product(change.A, v[:, None])[:, 0]
         unmet = _times(d_C, v) - d_b
@@ -265,12 +269,12 @@ class RegionShortcut(Shortcut[Region, Result]):
         g = stored(region.g.astype(dtype) / radius / H.unit)
         tolerance = options.tolerance(dtype)
         tolerance = Tolerance(tolerance.rtol, tolerance.atol / radius)
-        y, multiplier, certain = _minimise(H, H.matrix[:0], g, tolerance, ball=True)
+        y, multiplier, gap, certain = _minimise(H, H.matrix[:0], g, tolerance, ball=True)
 
         gradient = _times(H.matrix, y) + g
         residual = stored(gradient - multiplier * y)
         value = radius * (radius * H.unit * inner(y, gradient + g)) / 2
-        certain &= H.resolves(y, residual, multiplier, jnp.sqrt(inner(g, g)))
+        certain &= H.resolves(y, residual, multiplier, jnp.sqrt(inner(g, g)), gap)
         certain &= (radius > 0) & jnp.isfinite(value)
         return {
             "step": radius * y,
@@ -289,8 +293,11 @@ class RegionShortcut(Shortcut[Region, Result]):
 
         def solve(rhs: tuple) -> tuple:
             at = H, H.matrix[:0], p / radius, -sigma / H.unit, binding
-            z, s = _tangent_solve(*at, rhs[0] / H.unit, rhs[1])
-            return z, H.unit * s
+            force = rhs[0] / H.unit
+            z, s = _tangent_solve(*at, force, rhs[1])
+            residual = stored(_times(H.matrix, z) - at[3] * z - s * at[2] - force)
+            solved = H.solved(z, residual, at[3], force)
+            return z * solved, H.unit * s * solved
 
         pushed = lanewise.symmetric_product(change.A, p[:, None])[:, 0]
         force = -pushed - d_g

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from .._core.compiling import run_compiled
+from .._core.compiling import compiled
 from .._core.dtypes import Numbers, RealLike, as_numbers, is_traced
+from .._core.handover import unwanted
 from .._core.implicit import substitute
 from .._core.options import (
     FixedLike,
@@ -21,9 +22,10 @@ from .._core.options import (
     free_entries,
     static_flag,
 )
-from .._core.results import Diagnosis, Failure, Solution, Status
+from .._core.results import Diagnosis, Failure, Solution, Status, raise_on_failure
 from .._core.space import Space, seed_of
 from .._core.vectors import all_finite
+from .._core.widening import keeping_double
 from .._linalg.constraints import Constraints
 from .._linalg.sparse_constraints import SparseConstraints
 from .._operators.base import LinearMap
@@ -38,9 +40,10 @@ from .._operators.convert import (
 )
 from .._operators.sparse import Sparse
 from .batch import CRQShortcut
+from .choice import Choice
 from .problem import Arguments, as_problem
 from .reduce import reduce_to_sphere
-from .solve import choose_solver, conclude, solve_on_sphere
+from .solve import conclude, solve_on_sphere
 from .sphere import Solver
 
 # A sparse C is made dense only with at most this many columns, or this many entries in all.
@@ -71,6 +74,7 @@ class CRQSolution(Solution):
     proved: Bool[Array, "*lanes"]
 
 
+@keeping_double
 def crqopt(
     A: OperatorLike,
     C: Numbers | SparseLike | None = None,
@@ -138,7 +142,16 @@ def crqopt(
     """
     arguments = _check_arguments(A, B, preconditioner, C, b, fixed, fixed_values, v0)
     options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
-    return _run(arguments, solver, options, key, True, static_flag(throw, "throw"))
+    throw, size = static_flag(throw, "throw"), arguments.space.size
+    check_key(key)
+
+    def attempt(solver: Solver, wanted: ArrayLike) -> tuple[CRQSolution, Diagnosis]:
+        quick = CRQShortcut.suits(arguments, solver, options)
+        solve = CRQShortcut(_solve) if quick else _solve
+        return compiled(solve, size, arguments, solver, options, key, wanted)
+
+    found = _choice(arguments, options).solve(solver, attempt)
+    return raise_on_failure(*found, "crqopt") if throw else found[0]
 
 
 def constrained_minimum(
@@ -154,27 +167,17 @@ def constrained_minimum(
     v0: Numbers | None = None,
     key: PRNGKeyArray | None = None,
 ) -> CRQSolution:
-    """`crqopt`, which never raises. A lane that is not `wanted` fails without doing any work."""
+    """`crqopt` for its vector alone, which never raises.
+
+    A lane that is not `wanted` fails without doing any work.
+    """
     arguments = _check_arguments(A, None, preconditioner, C, b, fixed, fixed_values, v0)
-    return _run(arguments, None, options, key, wanted, False)
+    solver = _choice(arguments, options).first()
+    return compiled(_solve, arguments.space.size, arguments, solver, options, key, wanted, False)[0]
 
 
-def _run(
-    arguments: Arguments,
-    solver: Solver | None,
-    options: Options,
-    key: PRNGKeyArray | None,
-    wanted: ArrayLike,
-    throw: bool,
-) -> CRQSolution:
-    check_key(key)
-    warm, sparse = arguments.v0 is not None, _stays_sparse(arguments.C)
-    solver = choose_solver(solver, arguments, options, warm=warm, sparse_normals=sparse)
-    quick = wanted is True and CRQShortcut.suits(arguments, solver, options)
-    solve = CRQShortcut(_solve) if quick else _solve
-    return run_compiled(
-        "crqopt", solve, arguments.space.size, arguments, solver, options, key, wanted, throw=throw
-    )
+def _choice(arguments: Arguments, options: Options) -> Choice:
+    return Choice(arguments, options, arguments.v0 is not None, _stays_sparse(arguments.C))
 
 
 def _solve(
@@ -183,12 +186,12 @@ def _solve(
     options: Options,
     key: PRNGKeyArray | None,
     wanted: ArrayLike,
+    value_matters: bool = True,
 ) -> tuple[CRQSolution, Diagnosis]:
     dtype, seed, start = arguments.working_dtype(), seed_of(key), None
     constraints, failures = _as_constraints(arguments, dtype)
     problem = as_problem(arguments, dtype, constraints, seed)
-    if wanted is not True:
-        failures += [Failure(jnp.logical_not(wanted), Status.invalid_input, "No solve is wanted.")]
+    failures += unwanted(wanted)
     if arguments.v0 is not None:
         start = problem.over_weights(jax.lax.stop_gradient(arguments.v0).astype(dtype))
         failures += [Failure(~all_finite(start), Status.non_finite, "`v0` holds NaN or inf.")]
@@ -205,7 +208,7 @@ def _solve(
         dense=solver._needs_matrices,
     )
     result = solve_on_sphere(reduction.sphere, solver, problem.weights)
-    answer, shared, diagnosis = conclude("A", problem, reduction, result, solver)
+    answer, shared, diagnosis = conclude("A", problem, reduction, result, solver, value_matters)
 
     v = problem.times_weights(answer.vector)
     if problem.weights is not None and constraints.free is not None:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
+from .._core.accuracy import Accuracy, rounding_level
 from .._core.dtypes import epsilon
 from .._core.implicit import (
     Linearisation,
@@ -20,7 +21,7 @@ from .._core.implicit import (
     hermitian_solve,
     undefined_derivative,
 )
-from .._core.options import rounding_level
+from .._core.lanes import any_lane, only_if
 from .._core.vectors import (
     Real,
     Tree,
@@ -37,7 +38,8 @@ from .._core.vectors import (
     vdot,
     zeros_like,
 )
-from .._linalg.cg import cg
+from .._linalg.cg import Linear, cg, solve_until_accurate
+from .._linalg.gap import SOLVED_TO, gap_to_next
 from .._operators.measure import on_free
 from .problem import Answer, Problem
 from .reduce import Reduction
@@ -53,12 +55,18 @@ class Unknowns(NamedTuple):
 
 
 class OptimalityConditions(Linearisation[Problem, Answer]):
-    """The conditions at the minimiser y of the reduced problem, with what its solver knew."""
+    """The conditions at the minimiser y of the reduced problem, with what its solver knew.
+
+    `rows` are the sizes of those of `H - multiplier B`. Across a gap of less than `blur`, rounding
+    leaves y too rough to have a derivative.
+    """
 
     reduction: Reduction
     y: Vector
     multiplier: Real
     norm: Real
+    rows: Vector
+    blur: Real
     hard_case: Bool[Array, ""]
     failed: Bool[Array, ""]
     weights: Vector | None
@@ -70,7 +78,7 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
         # A single feasible point does not move with A, and leaves the sphere if the constraints do.
         if problem.constraints is not None:
             spoiled = undefined_derivative(
-                self.reduction.radius == 0, (problem.B, problem.constraints)
+                self.reduction.sphere.radius == 0, (problem.B, problem.constraints)
             )
             problem = problem._replace(B=spoiled[0], constraints=spoiled[1])
         undefined = Answer(self.failed, self.failed, ~self._regular, ~self._regular)
@@ -79,7 +87,7 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
 
     @property
     def _regular(self) -> Bool[Array, ""]:
-        return ~self.failed & (self.reduction.radius > 0)
+        return ~self.failed & (self.reduction.sphere.radius > 0)
 
     @property
     def _inside(self) -> Bool[Array, ""] | bool:
@@ -140,7 +148,7 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
 
     def _phase_is_free(self) -> Bool[Array, ""]:
         """In a homogeneous problem, a complex minimiser times any phase is one too."""
-        return (self.reduction.sphere.linear_norm == 0) & (norm(self.reduction.centre) == 0)
+        return (self.reduction.sphere.linear_norm == 0) & (norm(self.reduction.sphere.centre) == 0)
 
     def _keep_phase(self, answer: Answer, step: Unknowns) -> Unknowns:
         """Where the phase of a complex v is free, turn it so that the largest entry stays real."""
@@ -168,7 +176,8 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
         Inside a ball `dlam` leaves the first equation, and the second is `dlam = rhs.multiplier`.
         The result is NaN if the solve fails, and zero without a derivative or where `rhs` is zero.
         """
-        (sphere, centre, radius, *_), y, inside = self.reduction, self.y, self._inside
+        sphere, y, inside = self.reduction.sphere, self.y, self._inside
+        centre, radius = sphere.centre, sphere.radius
         mask, normals, d_mu = sphere.null_space.mask, sphere.null_space.normals, rhs[2]
         outward = mask(sphere.mass_matvec(centre + radius * y))
         inverse_radius = jnp.where(inside, 0, reciprocal(radius))
@@ -191,19 +200,23 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
             lambda x: jnp.where(self._regular, jnp.where(solved, x, jnp.nan), 0), step
         )
 
-    def _solve_on_tangent_space(
-        self, force: Vector, normal: Vector, image: Vector
-    ) -> tuple[Vector, Bool[Array, ""]]:
-        """Solve `(H - lam B) x = force - image`, which is definite there at a strict minimum."""
-        sphere, y, multiplier = self.reduction.sphere, self.y, self.multiplier
-        eps, size = (
-            epsilon(multiplier.dtype),
-            sphere._shifted_norm(multiplier, self.norm) + sphere.linear_norm,
-        )
-        outward = y
+    @property
+    def _level(self) -> Real:
+        """The size of the rows in which the answer lies."""
+        sphere, y = self.reduction.sphere, self.y
+        whole = sphere._shifted_norm(self.multiplier, self.norm)
+        own = inner(y, y * self.rows) * reciprocal(inner(y, y))
+        return jnp.where(own > 0, jnp.minimum(own, whole + sphere.linear_norm), whole)
+
+    def _tangent_space(self) -> tuple[Linear, Linear | None]:
+        """The projection on the directions that keep the length, and a preconditioner there."""
+        sphere, y, outward = self.reduction.sphere, self.y, self.y
+        # The selection makes a LAPACK call here wait for all that the diagnosis needed.
+        level = jnp.where(self.failed, 1, self._level)
         if sphere.mass is not None:
             outward = normalise(sphere.null_space.project_twice(sphere.mass_matvec(y)))
         outward = select(self._inside, zeros_like(y), outward) if sphere.ball else outward
+        phase_is_free = self._phase_is_free()
 
         def project(x: Vector) -> Vector:
             x = sphere.project(x)
@@ -216,14 +229,49 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
             """An operator on the whole space that agrees with `_shifted` on the tangent space."""
             inside = sphere.project(x)
             outside = x - inside + vdot(outward, x) * outward
-            return sphere.project(self._shifted(inside)) + size * outside + rounding_level(size) * x
+            image = sphere.project(self._shifted(inside))
+            return image + level * outside + rounding_level(jnp.ones_like(level)) * self.rows * x
 
-        phase_is_free = self._phase_is_free()
-        precondition = self.solver._approximate_inverse(sphere, definite)
+        return project, self.solver._approximate_inverse(sphere, definite)
+
+    def gap(self, rounding: Real, needed: Bool[Array, ""]) -> Real:
+        """From the multiplier to the next distinct eigenvalue on the tangent space, if `needed`."""
+        sphere = self.reduction.sphere
+
+        def estimated(_: Real) -> Real:
+            project, precondition = self._tangent_space()
+
+            def invert(distance: Real, x: Vector) -> Vector:
+                return cg(
+                    lambda x: self._shifted(x) + distance * sphere.mass_matvec(x),
+                    project(sphere.mass_matvec(x)),
+                    project=project,
+                    precondition=precondition,
+                    rtol=1.0,
+                    backward_tol=SOLVED_TO * distance * reciprocal(inner(self.y, self.y)),
+                    max_steps=self.max_steps,
+                )[0]
+
+            return gap_to_next(invert, project(sphere.random), rounding, needed)
+
+        return jnp.where(needed, only_if(any_lane(needed), estimated, jnp.zeros_like(rounding)), 0)
+
+    def _solve_on_tangent_space(
+        self, force: Vector, normal: Vector, image: Vector
+    ) -> tuple[Vector, Bool[Array, ""]]:
+        """Solve `(H - lam B) x = force - image`, which is definite there at a strict minimum."""
+        sphere, y, multiplier, level = self.reduction.sphere, self.y, self.multiplier, self._level
+        eps, (project, precondition) = epsilon(multiplier.dtype), self._tangent_space()
+
         # The right-hand side is rounding if it is this small beside what it was summed from.
-        terms = abs(force) + size * abs(normal)
+        terms = abs(force) + abs(image) + level * abs(normal)
         unit = magnitude(terms)
         noise = (8 * eps) ** 2 * inner(terms * (1 / unit), terms * (1 / unit))
+        rtol = jnp.maximum(jnp.minimum(sphere.tolerance.rtol, 1e-3), eps**0.5)
+        # In the hard case, an eigenvalue within the tolerance of the lowest may repeat it.
+        allowed = sphere._allowed(multiplier, level, 1.0)
+        singular_below = jnp.where(self.hard_case, allowed, rounding_level(level))
+        singular_below = jnp.maximum(singular_below, self.blur)
 
         # A minimiser that can turn freely has no derivative, though a right-hand side that misses
         # the free direction would not show it. A random one does, and is solved for first.
@@ -231,26 +279,30 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
             left, _, solved = state
             rhs = select(left == 2, sphere.random, (force - image) * (1 / unit))
             rhs = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), lambda _, x: project(x), rhs)
-            square = inner(rhs, rhs)
+            needed = self._regular & (left > 0) & ((left == 2) | ~(inner(rhs, rhs) <= noise))
+            rhs = select(needed, rhs, zeros_like(rhs))
 
-            rtol = jnp.maximum(jnp.minimum(sphere.tolerance.rtol, 1e-3), eps**0.5)
-            # In the hard case, an eigenvalue within the tolerance of the lowest may repeat it.
-            allowed = sphere._allowed(multiplier, self.norm, 1.0)
-            needed = self._regular & (left > 0) & ((left == 2) | ~(square <= noise))
-            rtol = jnp.where(left == 2, 1e-3 / size_of(y) ** 0.5, rtol)
-            backward_tol = jnp.where(left == 2, jnp.inf, sphere._target(multiplier, self.norm, 1.0))
-            singular_below = jnp.where(self.hard_case, allowed, rounding_level(size))
-            x, converged = cg(
-                self._shifted,
-                select(needed, rhs, zeros_like(rhs)),
-                project=project,
-                precondition=precondition,
-                rtol=rtol,
-                backward_tol=backward_tol,
-                singular_below=singular_below,
-                max_steps=self.max_steps,
+            def correction(rest: Vector) -> Vector:
+                x, converged = cg(
+                    self._shifted,
+                    rest,
+                    project=project,
+                    precondition=precondition,
+                    rtol=jnp.minimum(rtol, jnp.where(left == 2, 1e-3 / size_of(y) ** 0.5, 1)),
+                    backward_tol=sphere._target(multiplier, level, 1.0),
+                    singular_below=singular_below,
+                    max_steps=self.max_steps,
+                )
+                return x * jnp.where(converged, 1, jnp.nan)
+
+            def judge(x: Vector) -> tuple[Vector, Accuracy]:
+                rest = project(rhs - self._shifted(x))
+                return rest, Accuracy.of(x, rest, inner(x, rhs), self.rows, None, inner)
+
+            x, _, passed = solve_until_accurate(
+                correction, judge, rhs, norm(rhs), sphere.tolerance.rtol
             )
-            return left - 1, x, solved & converged
+            return left - 1, x, solved & passed
 
         count = jnp.where(self.hard_case & (noise != 0), 2, 1).astype(jnp.int32)
         start = count, zeros_like(y), jnp.array(True)

@@ -51,10 +51,7 @@ class Reduction(NamedTuple):
     """
 
     sphere: SphereProblem
-    centre: Vector
-    radius: Real
     offset: Real
-    measured: Measurement
     signs: Vector
     diagnosis: Diagnosis
 
@@ -129,6 +126,8 @@ def reduce_to_sphere(
         unit=unit,
         shift=problem.A.shift / unit,
         null_space=null_space,
+        centre=centre,
+        radius=radius,
         mass=mass,
         preconditioner=preconditioner,
         linear_norm=factor * length,
@@ -143,14 +142,14 @@ def reduce_to_sphere(
         progress=names[0] if options.progress else None,
         residual_unit=residual_unit,
     )
-    guess = None if start is None else _as_guess(sphere, centre, start)
+    guess = None if start is None else _as_guess(sphere, start)
     sphere = dataclasses.replace(sphere, width=_width(sphere), guess=guess)
     if options.history:
         first = sphere.evaluate(sphere.start())
         history = History.empty(sphere.max_steps, unit.dtype).record(0, first.residual, first.value)
         sphere = dataclasses.replace(sphere, history=history)
     offset = problem.A.shift + inner(centre, force)
-    return Reduction(sphere, centre, radius, offset, measured, signs, diagnosis)
+    return Reduction(sphere, offset, signs, diagnosis)
 
 
 def _size_of_operator(
@@ -287,11 +286,11 @@ def _width(sphere: SphereProblem) -> Real:
     return jnp.where(mass_square > 0, 2 * jnp.sqrt(square / mass_square), 0)
 
 
-def _as_guess(sphere: SphereProblem, centre: Vector, start: Vector) -> Vector:
+def _as_guess(sphere: SphereProblem, start: Vector) -> Vector:
     if sphere.ball:
         return sphere.retract(jnp.minimum(1e6 * reciprocal(safe_norm(start)), 1) * start)
     # Without B the centre is normal to the null space, and the scale of the start does not matter.
-    y = start if sphere.mass is None else start - centre
+    y = start if sphere.mass is None else start - sphere.centre
     y = sphere.null_space.project_twice(reciprocal(safe_norm(y)) * y)
     cold = select(sphere.linear_norm > 0, -sphere.linear, sphere.random)
     return sphere._normalise(select(norm(y) > 4 * epsilon(sphere.norm.dtype), y, cold))

@@ -6,28 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._core.options import Options, krylov_step_limit
+from .._core.accuracy import imprecise
+from .._core.options import krylov_step_limit
 from .._core.results import Diagnosis, History, Solution
-from .._core.vectors import Vector, largest_entry, size_of
-from .._linalg.definite import DENSE_UP_TO
-from .._linalg.factor.analysis import check_factorable, pays_to_factorise, products_for_a_factor
-from .._operators.convert import System
+from .._core.vectors import Vector, largest_entry, select, size_of
 from .derivative import OptimalityConditions
 from .problem import Answer, Problem
 from .reduce import Reduction
-from .solvers.davidson import Davidson
-from .solvers.dense import MAX_MATERIALISED_SIZE, Dense
-from .solvers.factorized import Factorized
-from .solvers.in_turn import InTurn
-from .solvers.lanczos import Lanczos
-from .solvers.lopcg import LOPCG
 from .sphere import Solver, SolverResult, SphereProblem
 from .verify import check_minimum, verify
-
-# A limit up to this is too short to be shared between two iterations.
-_LEAST_SHARE = 200
-# Below this size `Davidson` takes longer to compile than it saves.
-_POLYNOMIAL_FROM = 10_000
 
 
 class SphereSolution(Solution):
@@ -36,45 +23,6 @@ class SphereSolution(Solution):
     hard_case: Bool[Array, "*lanes"]
     num_matvecs: Int[Array, "*lanes"]
     proved: Bool[Array, "*lanes"]
-
-
-def choose_solver(
-    solver: object, system: System, options: Options, *, warm: bool, sparse_normals: bool = False
-) -> Solver:
-    size = system.space.size
-    if solver is None:
-        if system.preconditioner is not None:
-            return LOPCG()
-        if size <= DENSE_UP_TO:
-            return Dense()
-        first: Solver = LOPCG() if warm or system.B is not None else Lanczos()
-        cheap = system.A._is_sparse and (system.B is None or system.B._is_sparse)
-        if cheap and not sparse_normals and size >= _POLYNOMIAL_FROM:
-            first, warm = Davidson(), False
-        if not sparse_normals and pays_to_factorise(system.A, system.B, readily=True):
-            return InTurn(first, Factorized(), products_for_a_factor(system.A, system.B))
-        limit = krylov_step_limit(size) if options.max_steps is None else options.max_steps
-        return InTurn(first, Lanczos(), max(limit // 4, _LEAST_SHARE)) if warm else first
-    if not isinstance(solver, Solver):
-        raise TypeError(
-            "`solver` must be an instance such as `jaxrq.Lanczos()`, `jaxrq.LOPCG()` or "
-            f"`jaxrq.Dense()`, but is {solver!r}."
-        )
-    if solver._factorises:
-        check_factorable(system.A, system.B, size)
-        if sparse_normals:
-            raise ValueError(
-                "`solver=Factorized()` needs `C` as a dense array. For thousands of constraints "
-                "use `LOPCG()`, with a `preconditioner` from `factorize`."
-            )
-    stored = system.A._is_array and (system.B is None or system.B._is_array)
-    if solver._needs_matrices and size > MAX_MATERIALISED_SIZE and not stored:
-        raise ValueError(
-            f"`solver=Dense()` makes a sparse or matrix-free operator dense only up to "
-            f"{MAX_MATERIALISED_SIZE:,} unknowns, but there are {size:,}. Use `Lanczos()`, or "
-            "pass arrays."
-        )
-    return solver
 
 
 def solve_on_sphere(sphere: SphereProblem, solver: Solver, weights: Vector | None) -> SolverResult:
@@ -92,9 +40,13 @@ def solve_on_sphere(sphere: SphereProblem, solver: Solver, weights: Vector | Non
     # In an eigenproblem, the largest entry is made real and positive.
     entry = largest_entry(y if weights is None else weights * y, y)
     turn = (sphere.linear_norm == 0) & (entry != 0)
-    y = jnp.where(turn, jnp.sign(entry).conj(), 1) * y
+    phase, whole = jnp.where(turn, jnp.sign(entry).conj(), 1), found.whole
+    y *= phase
+    if whole is not None:
+        whole = select(phase == 1, whole, sphere.centre + phase * (whole - sphere.centre))
     result = found._replace(
         vector=y,
+        whole=whole,
         out_of_steps=found.out_of_steps | (found.num_steps >= sphere.max_steps),
         norm=jnp.maximum(found.norm, sphere.norm),
         history=found.history or sphere.history,
@@ -109,24 +61,54 @@ def solve_on_sphere(sphere: SphereProblem, solver: Solver, weights: Vector | Non
 
 
 def conclude(
-    name: str, problem: Problem, reduction: Reduction, result: SolverResult, solver: Solver
+    name: str,
+    problem: Problem,
+    reduction: Reduction,
+    result: SolverResult,
+    solver: Solver,
+    value_matters: bool = True,
 ) -> tuple[Answer, SphereSolution, Diagnosis]:
-    """Verify the result, and attach the derivative. `name` is what the caller knows A by."""
+    """Verify the result, and attach the derivative. `name` is what the caller knows A by.
+
+    Unless the `value_matters`, it may be lost in rounding.
+    """
     sphere, shift, rejected = reduction.sphere, problem.A.shift, reduction.diagnosis.failed
-    answer, multiplier, residual, hard_case, diagnosis = verify(
-        name, jax.lax.stop_gradient(problem), reduction, result
+    if result.inverse is not None:
+        sphere = dataclasses.replace(sphere, preconditioner=result.inverse)
+        reduction = reduction._replace(sphere=sphere)
+    verdict = verify(name, jax.lax.stop_gradient(problem), reduction, result)
+    answer, multiplier, residual, hard_case, diagnosis = verdict[:5]
+    steps = max(sphere.max_steps, krylov_step_limit(size_of(answer.vector)))
+    conditions = OptimalityConditions(
+        reduction,
+        result.vector,
+        multiplier,
+        result.norm,
+        verdict.rows,
+        value_matters * verdict.blur,
+        hard_case,
+        diagnosis.failed,
+        problem.weights,
+        solver,
+        steps,
     )
+    if value_matters:
+        unresolved = ~diagnosis.failed & ~verdict.is_resolved(0.0)
+        gap = 0.0 if sphere.ball else conditions.gap(verdict.accuracy.rounding, unresolved)
+        diagnosis = diagnosis.then([imprecise(~verdict.is_resolved(gap), "the minimum")])
+        conditions = dataclasses.replace(conditions, failed=diagnosis.failed)
     answer, residual = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), (answer, residual))
 
     history = result.history
     if history is not None:
-        value = reduction.offset + sphere.unit * reduction.radius**2 * history.value
+        value = reduction.offset + sphere.unit * reduction.sphere.radius**2 * history.value
         history = History(
             sphere.residual_unit * history.residual, value, history.normalised_residual
         )
         history = history.record(result.num_steps, residual, answer.value + shift)
-    # Three products measure A, one finds g, and two verify.
-    matvecs = result.num_matvecs + 5 + (problem.g is None) + (sphere.history is not None)
+    # Three products measure A, and one finds g.
+    matvecs = result.num_matvecs + verdict.num_matvecs + 3 + (problem.g is None)
+    matvecs += sphere.history is not None
     shared = SphereSolution(
         diagnosis.status,
         residual,
@@ -137,21 +119,6 @@ def conclude(
         result.proved & ~diagnosis.failed,
     )
 
-    steps = max(sphere.max_steps, krylov_step_limit(size_of(answer.vector)))
-    if result.inverse is not None:
-        sphere = dataclasses.replace(sphere, preconditioner=result.inverse)
-        reduction = reduction._replace(sphere=sphere)
-    conditions = OptimalityConditions(
-        reduction,
-        result.vector,
-        multiplier,
-        result.norm,
-        hard_case,
-        diagnosis.failed,
-        problem.weights,
-        solver,
-        steps,
-    )
     answer = conditions.attach(problem, answer)
     answer = answer._replace(value=answer.value + shift, multiplier=answer.multiplier + shift)
     return answer, shared, diagnosis

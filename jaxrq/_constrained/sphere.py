@@ -8,8 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Inexact, Int, PyTree
 
+from .._core.accuracy import MOST_ERROR, rounding_level
 from .._core.dtypes import epsilon, real_dtype
-from .._core.options import Tolerance, krylov_step_limit, rounding_level
+from .._core.options import Tolerance, krylov_step_limit
 from .._core.results import History, report_progress
 from .._core.vectors import (
     Real,
@@ -20,7 +21,6 @@ from .._core.vectors import (
     reciprocal,
     select,
     size_of,
-    vdot,
     zeros_like,
 )
 from .._linalg.cg import Linear, cg
@@ -111,6 +111,9 @@ class SphereProblem(eqx.Module):
     unit: Real
     shift: Real
     null_space: NullSpace
+    # The caller's vector is `centre + radius * y`.
+    centre: Vector
+    radius: Real
     mass: Mass | None
     preconditioner: Preconditioner | None
     linear_norm: Real
@@ -239,7 +242,10 @@ class SphereProblem(eqx.Module):
         length = jnp.maximum(length, 1)
         # The caller's diagonal was rounded with its shift in place.
         stored = 2 * epsilon(self.shift.dtype) * jnp.abs(self.shift)
-        return length * self._allowed(multiplier, norm, length) + stored
+        # A few huge rows excuse no more than a small share of the multiplier.
+        usual = self._allowed(multiplier, jnp.minimum(norm, self.bulk), length)
+        most = jnp.maximum(length * usual, MOST_ERROR / 4 * jnp.abs(multiplier + self.shift))
+        return jnp.minimum(length * self._allowed(multiplier, norm, length), most) + stored
 
     def _is_global(
         self, multiplier: Real, norm: Real, length: Real, bound: Real
@@ -247,14 +253,17 @@ class SphereProblem(eqx.Module):
         """Whether a stationary point is the minimum, given a lower `bound` on the spectrum."""
         return multiplier - bound <= 3 * self._slack(multiplier, norm, length)
 
-    def _orient(self, z: Vector, pair: Point, norm: Real) -> tuple[Inexact[Array, ""], Real]:
+    def _orient(
+        self, z: Vector, pair: Point, norm: Real, coupling: Inexact[Array, ""]
+    ) -> tuple[Inexact[Array, ""], Real]:
         """The phase that gives the minimiser a positive part of a lowest eigenvector z, and z'g.
 
-        Where g has no say, as in the hard case, the largest entry of z is made real and positive.
-        The z'g returned is negative, if only by a rounding error: that small change to g turns
-        the hard case into a nearly hard one, which needs no treatment of its own.
+        `coupling` is z'g before the turn. Where g has no say, as in the hard case, the largest
+        entry of z is made real and positive. The z'g returned is negative, if only by a rounding
+        error: that small change to g turns the hard case into a nearly hard one, which needs no
+        treatment of its own.
         """
-        coupling, entry = vdot(z, self.linear), largest_entry(z, z)
+        entry = largest_entry(z, z)
 
         terms = self._shifted_norm(pair.multiplier, norm) * pair.length + self.linear_norm
         tiny = epsilon(norm.dtype) * jnp.minimum(norm, terms)
@@ -286,6 +295,7 @@ class SolverResult(eqx.Module):
         history: `problem.history`, with a row for each step.
         proved: Whether `lower_bound` is certain, and not only likely.
         inverse: A preconditioner that the solver made, for the linear solves of the derivative.
+        whole: The caller's vector for y, where it is known better than y gives it, and else NaN.
     """
 
     vector: Vector
@@ -300,6 +310,7 @@ class SolverResult(eqx.Module):
     history: History | None
     proved: Bool[Array, ""]
     inverse: Preconditioner | None
+    whole: Vector | None
     _needs_check: bool = eqx.field(static=True)
 
     def __init__(
@@ -317,6 +328,7 @@ class SolverResult(eqx.Module):
         history: History | None = None,
         proved: ArrayLike = False,
         inverse: Preconditioner | None = None,
+        whole: Vector | None = None,
     ):
         real = real_dtype(dtype_of(vector))
         self.vector, self.history, self._needs_check = vector, history, lower_bound is None
@@ -326,7 +338,7 @@ class SolverResult(eqx.Module):
         self.lowest, self.coupling, self.norm = (
             jnp.asarray(x, real) for x in (lowest, coupling, norm)
         )
-        self.proved, self.inverse = jnp.asarray(proved), inverse
+        self.proved, self.inverse, self.whole = jnp.asarray(proved), inverse, whole
         self.out_of_steps = jnp.asarray(out_of_steps)
         self.bad_preconditioner = jnp.asarray(bad_preconditioner)
 

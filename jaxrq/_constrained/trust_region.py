@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._core.compiling import run_compiled
+from .._core.compiling import compiled
 from .._core.dtypes import RealLike, as_numbers, as_real_scalar, epsilon, is_traced, real_dtype
+from .._core.handover import unwanted
 from .._core.implicit import undefined_derivative
 from .._core.options import Options, Tolerance, check_key, static_flag
-from .._core.results import Diagnosis, Failure, History, Solution, Status
+from .._core.results import Diagnosis, Failure, History, Solution, Status, raise_on_failure
 from .._core.space import Space, seed_of
 from .._core.vectors import (
     Real,
@@ -22,6 +23,7 @@ from .._core.vectors import (
     select,
     zeros_like,
 )
+from .._core.widening import keeping_double
 from .._operators.convert import (
     OperatorLike,
     System,
@@ -31,9 +33,10 @@ from .._operators.convert import (
     numbers_as_array,
 )
 from .batch import RegionShortcut
+from .choice import Choice
 from .problem import Problem, Region, as_problem
 from .reduce import reduce_to_sphere
-from .solve import choose_solver, conclude, solve_on_sphere
+from .solve import conclude, solve_on_sphere
 from .sphere import Solver, SolverResult, SphereProblem
 
 
@@ -61,6 +64,7 @@ class TrustRegionSolution(Solution):
     proved: Bool[Array, "*lanes"]
 
 
+@keeping_double
 def trust_region(
     H: OperatorLike,
     g: PyTree[ArrayLike],
@@ -129,14 +133,14 @@ def trust_region(
                 f"{space} in {space.structure}."
             )
     region = Region(fitted[0], fitted[1], fitted[2], space, given, g, size, p0)
-    solver, throw = (
-        choose_solver(solver, region, options, warm=p0 is not None),
-        static_flag(throw, "throw"),
-    )
-    solve = RegionShortcut(_solve) if RegionShortcut.suits(region, solver, options) else _solve
-    return run_compiled(
-        "trust_region", solve, space.size, region, solver, options, key, throw=throw
-    )
+    throw = static_flag(throw, "throw")
+
+    def attempt(solver: Solver, wanted: ArrayLike) -> tuple[TrustRegionSolution, Diagnosis]:
+        solve = RegionShortcut(_solve) if RegionShortcut.suits(region, solver, options) else _solve
+        return compiled(solve, space.size, region, solver, options, key, wanted)
+
+    found = Choice(region, options, warm=p0 is not None).solve(solver, attempt)
+    return raise_on_failure(*found, "trust_region") if throw else found[0]
 
 
 def _as_vector(x: PyTree[ArrayLike], name: str) -> Vector:
@@ -147,7 +151,7 @@ def _as_vector(x: PyTree[ArrayLike], name: str) -> Vector:
 
 
 def _solve(
-    region: Region, solver: Solver, options: Options, key: PRNGKeyArray | None
+    region: Region, solver: Solver, options: Options, key: PRNGKeyArray | None, wanted: ArrayLike
 ) -> tuple[TrustRegionSolution, Diagnosis]:
     """Solve for `p / unit` in the unit ball, where `unit` is the radius unless that is vast."""
     dtype, space, seed = region.working_dtype(), region.space, seed_of(key)
@@ -162,6 +166,7 @@ def _solve(
 
     still_problem, still_g, still_radius = jax.lax.stop_gradient((problem, g, radius))
     unit, finite_radius, failures = _working_radius(still_problem, still_g, still_radius)
+    failures += unwanted(wanted)
     start = None if p0 is None else problem.over_weights(p0) * (1 / unit)
     if start is not None:
         failures += [Failure(~all_finite(start), Status.non_finite, "`p0` holds NaN or inf.")]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from .._core.accuracy import MOST_ERROR, Accuracy, rounding_level
 from .._core.dtypes import epsilon
-from .._core.lanes import any_lane
-from .._core.options import rounding_level, swamping_level
+from .._core.lanes import any_lane, only_if
 from .._core.results import Diagnosis, Failure, Status, unconverged
 from .._core.vectors import (
     Real,
@@ -24,7 +24,7 @@ from .._core.vectors import (
     zeros_like,
 )
 from .._linalg.cg import probe_curvature
-from .._operators.measure import at_own_scale
+from .._operators.measure import row_sizes
 from .polynomial import steps_for
 from .problem import Answer, Problem
 from .reduce import INDEFINITE_PRECONDITIONER, Reduction
@@ -109,22 +109,38 @@ def check_minimum(
 
 
 class Verdict(NamedTuple):
-    """`answer` is for A without its shift, and `multiplier` is that of the reduced problem."""
+    """`answer` is for A without its shift, and the rest is in the units of the reduced problem.
+
+    `rows` are those that the answer was judged by, and `requested` is the error that its value may
+    have in any case. `blur` is the gap across which its rounding errors turn the vector by 5%. The
+    diagnosis says nothing yet of the forward error.
+    """
 
     answer: Answer
     multiplier: Real
     residual: Real
     hard_case: Bool[Array, ""]
     diagnosis: Diagnosis
+    accuracy: Accuracy
+    rows: Vector
+    requested: Real
+    blur: Real
+    num_matvecs: Int[Array, ""]
+
+    def is_resolved(self, gap: Real | float) -> Bool[Array, ""]:
+        return self.accuracy.is_resolved(gap, self.requested)
 
 
 def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResult) -> Verdict:
     """Judge a feasible `result.vector`. `name` is what the caller knows A by."""
-    sphere, radius, y = reduction.sphere, reduction.radius, result.vector
+    sphere, radius, y = reduction.sphere, reduction.sphere.radius, result.vector
     null_space, constraints, is_point = sphere.null_space, problem.constraints, radius == 0
     v, g, eps = y, zeros_like(y), epsilon(radius.dtype)
     if constraints is not None:
-        v = constraints.fill(reduction.centre + jnp.where(is_point, 0, radius * y))
+        v = sphere.centre + jnp.where(is_point, 0, radius * y)
+        if result.whole is not None:
+            v = jnp.where(is_point | jnp.isnan(result.whole), v, result.whole)
+        v = constraints.fill(v)
     if problem.g is not None:
         g = problem.g * (1 / sphere.unit)
     gradient, mass_image = sphere.matvec(v) + g, sphere.mass_matvec(v)
@@ -142,10 +158,10 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
         multiplier += excess * reciprocal(radius)
         unbalanced -= excess * (y if sphere.mass is None else sphere.project(sphere.mass_matvec(y)))
 
-    # Under random signs nothing cancels, so this is what each row of the residual is summed from.
-    terms = abs(sphere.matvec(null_space.mask(reduction.signs * v))) + abs(gradient)
-    terms += abs(multiplier * v) + abs(g)
     if sphere.mass is not None:
+        # Under random signs nothing cancels, so this is what each row is summed from.
+        terms = abs(sphere.matvec(null_space.mask(reduction.signs * v))) + abs(gradient)
+        terms += abs(multiplier * v) + abs(g)
         # A long y magnifies the rounding of the multiplier. Within that, least squares choose it.
         doubt = 4 * eps * inner(abs(y), terms) * reciprocal(radius)
         doubt = jnp.minimum(doubt, -multiplier) if sphere.ball else doubt
@@ -160,28 +176,20 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
     allowed = radius * sphere._allowed(multiplier, result.norm, y_length)
     stationary = residual <= jnp.maximum(allowed, rounding_level(size * length))
 
-    worth = jnp.abs(multiplier + sphere.shift) * mass_square
-    worth = (worth + inner(abs(v), abs(g)) if sphere.ball else worth) * reciprocal(length)
-    ratio, (rtol, atol) = (
-        reduction.measured.unit / sphere.unit,
-        (sphere.tolerance.rtol, sphere.tolerance.atol),
+    x, (rtol, atol) = null_space.mask(v), (sphere.tolerance.rtol, radius * sphere.tolerance.atol)
+    own_size = jnp.abs((multiplier + sphere.shift) * inner(x, mass_image))
+    own_size = jnp.maximum(
+        own_size, jnp.abs(inner(x, g if sphere.ball else gradient + sphere.shift * x))
     )
-    own_residual, own_allowed = at_own_scale(
-        null_space.mask(v), unbalanced, terms, worth, ratio * reduction.measured.least_row, rtol
-    )
-    # The rounding of a few huge rows excuses nothing, nor that of rows which v hardly touches.
-    excused = swamping_level(ratio * reduction.measured.typical_row) * jnp.maximum(length, eps)
-    sums = 2 * (norm(null_space.mask(gradient)) + sphere.ball * sphere.linear_norm)
-    excused += rounding_level(
-        sums + jnp.abs(multiplier) * sphere._mass_norm * jnp.maximum(length, 1)
-    )
-    resolved = residual <= jnp.maximum(excused, radius * sphere._requested(multiplier, y_length))
-    resolved &= own_residual <= own_allowed + radius * atol
+    plain = Accuracy.in_norm(norm(x), residual, own_size, size + jnp.abs(sphere.shift) / 8)
+    accuracy, rows, products = _by_rows(reduction, x, unbalanced, gradient, multiplier, plain)
+    resolved = (accuracy.excess(rtol) <= 1) | (residual <= atol)
 
-    # The same goes for the slack in the bound on the spectrum.
+    # The bound on the spectrum may leave no more room than the answer's own rows explain.
     slack, above = sphere._slack(multiplier, result.norm, y_length), multiplier - result.lower_bound
     is_global = sphere._is_global(multiplier, result.norm, y_length, result.lower_bound)
-    resolved &= ~is_global | ~(above > 25 * own_allowed / jnp.minimum(length, 1) + 3 * atol)
+    room = jnp.maximum(32 * accuracy.aim(rtol), MOST_ERROR * own_size)
+    resolved &= ~is_global | ~((above - 3 * atol) * jnp.abs(inner(x, mass_image)) > room)
 
     rounding = rounding_level(sphere._mass_norm * length**2)
     on_sphere = jnp.abs(mass_square - 1) <= eps ** (2 / 3) + rounding
@@ -211,7 +219,59 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
         residual = jnp.where(is_point, 0, safe_norm(unbalanced / problem.weights))
     answer = Answer(v, sphere.unit * value, sphere.unit * multiplier, mu)
     diagnosis = reduction.diagnosis.then(failures)
-    return Verdict(answer, multiplier, sphere.unit * residual, hard_case, diagnosis)
+    requested = jnp.where(
+        is_point, jnp.inf, norm(x) * radius * sphere._requested(multiplier, y_length)
+    )
+    blur = jnp.minimum(accuracy.error, rounding_level(accuracy.condition)) * reciprocal(inner(x, x))
+    judged = (
+        accuracy,
+        rows,
+        requested,
+        blur / (5 * MOST_ERROR),
+        products + 1 + (sphere.mass is not None),
+    )
+    return Verdict(answer, multiplier, sphere.unit * residual, hard_case, diagnosis, *judged)
+
+
+def _by_rows(
+    reduction: Reduction,
+    x: Vector,
+    residual: Vector,
+    gradient: Vector,
+    multiplier: Real,
+    plain: Accuracy,
+) -> tuple[Accuracy, Vector, Int[Array, ""]]:
+    """The accuracy, the sizes of the rows of `H - multiplier B`, and the products that those took.
+
+    The rows are measured only where the norm, which gave the `plain` accuracy, leaves a doubt.
+    """
+    sphere = reduction.sphere
+    mask, square = sphere.null_space.mask, inner(x, x)
+    worst = jnp.maximum(plain.error, rounding_level(plain.condition))
+    doubtful = sphere.active & ~(
+        worst <= plain._replace(condition=0 * worst).allowed(sphere.tolerance.rtol)
+    )
+
+    def measured(_: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        probes = reduction.signs, jax.tree.map(jnp.sign, sphere.random)
+        rows, products = row_sizes(
+            sphere.operator,
+            1 / sphere.unit,
+            sphere.null_space.free,
+            probes,
+            sphere.shift,
+            sphere.norm,
+        )
+        # Projecting spreads the rounding of the constraints' forces over all rows.
+        forces = 0 if sphere.null_space.normals is None else norm(mask(gradient))
+        rows += jnp.abs(multiplier + sphere.shift) + forces * reciprocal(jnp.sqrt(square))
+        return rows, jnp.int32(products)
+
+    norms = jax.tree.map(jnp.ones_like, abs(x)) * jnp.where(square > 0, plain.condition / square, 1)
+    found, products = only_if(any_lane(doubtful), measured, (norms, jnp.int32(0)))
+    rows = select(doubtful, found, norms)
+    accuracy = Accuracy.of(x, residual, plain.size, rows, None, inner).at_most(plain)
+    return accuracy, rows, products * doubtful
 
 
 def _failures(

@@ -27,12 +27,12 @@ def run_compiled(
     The error is raised outside that program. So `throw` does not change it, and it holds no host
     callback, which would keep it out of JAX's disk cache.
     """
-    result, diagnosis = _compiled(solve, size, arguments)
+    result, diagnosis = compiled(solve, size, *arguments)
     return raise_on_failure(result, diagnosis, name) if throw else result
 
 
 @eqx.filter_jit
-def _compiled(solve: Callable[..., Result], size: int, arguments: tuple) -> Result:
+def compiled(solve: Callable[..., Result], size: int, *arguments: object) -> Result:
     return with_automatic_sharding(with_numpy_promotion(solve), size, *arguments)
 
 

@@ -50,6 +50,11 @@ def is_traced(x: object) -> bool:
     return isinstance(x, jax.core.Tracer)
 
 
+def is_staging() -> bool:
+    """Whether this runs inside `jit`, or another transformation that traces even constants."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
 def as_numbers(value: object, name: str) -> Shaped[Array, "..."]:
     """`value` as a JAX array, or an error that names the argument."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):

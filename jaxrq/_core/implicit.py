@@ -108,9 +108,9 @@ def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     answer = _implicit(*primals)
     data = harmless(failed, data)
     point = _substituted(flags, _generic(answer), answer)
-    change = partial_jvp(lambda data: at.equations(data, point), data, tangents[0])[1]
+    unmet, change = partial_jvp(lambda data: at.equations(data, point), data, tangents[0])
     # What has no derivative is tied to every input, through which a NaN can then spread.
-    tie = inner(_generic(change), change)
+    tie = inner(_generic(change), change) * _moving_one(inner(_generic(unmet), unmet))
     tangent = jax.tree.map(
         lambda flag, t, weight: t + weight * jnp.where(flag, tie, 0).astype(t.dtype),
         flags,
@@ -118,6 +118,26 @@ def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         _generic(answer),
     )
     return answer, _spoiled(flags, tangent)
+
+
+def _moving_one(x: Array) -> Array:
+    """One, with derivatives of every order in x.
+
+    A tangent that is spoiled takes this factor. If it did not depend on the data, as where a matrix
+    is linear in a parameter, its own derivative would be a zero and not a NaN.
+    """
+    return jnp.exp(substitute(jnp.array(True), jnp.zeros_like(x), x))
+
+
+@filter_custom_jvp
+def has_order_above(x: PyTree[Array], *, orders: int) -> Bool[Array, ""]:
+    """Whether x is differentiated more than so many times."""
+    return jnp.array(orders < 0)
+
+
+@has_order_above.def_jvp
+def _(primals: tuple, tangents: tuple, *, orders: int) -> tuple[Array, None]:
+    return has_order_above(*primals, orders=orders - 1), None
 
 
 def _generic(like: Same) -> Same:
@@ -172,7 +192,7 @@ def linear_solve(
 def linear_map(
     function: Callable[[Same], Same], transpose: Callable[[Same], Same], x: Same, data: PyTree
 ) -> Same:
-    """`function(x)`, where JAX may look into neither it nor its `transpose`. All arrays are real.
+    """`function(x)`, where JAX may look into neither it nor its `transpose`.
 
     Their dependence on `data` is left out of derivatives.
     """
@@ -183,7 +203,7 @@ def linear_map(
     def identity(x: Same) -> Same:
         return jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), x)
 
-    return linear_solve(identity, x, function, transpose)
+    return linear_solve(identity, x, function, lambda y: _conj(transpose(_conj(y))))
 
 
 def _entangle(tree: Vector) -> Vector:
@@ -230,7 +250,9 @@ def _undefined_derivative(condition: Array, x: Array) -> Array:
 
 @_undefined_derivative.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _undefined_derivative(*primals), _spoiled(primals[0], tangents[1])
+    (condition, x), tangent = primals, tangents[1]
+    tangent *= _moving_one(jnp.where(condition, x, 0))
+    return _undefined_derivative(condition, x), _spoiled(condition, tangent)
 
 
 def _spoiled(flags: PyTree[Flags], tangent: Same) -> Same:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Shaped
 
-from .dtypes import RealLike, as_real_scalar, epsilon, is_traced, real_dtype
+from .dtypes import RealLike, as_real_scalar, is_traced, real_dtype
 from .results import Failure, Status
 from .vectors import Real
 
@@ -20,8 +20,7 @@ FixedLike: TypeAlias = Array | np.ndarray | int | Sequence[int | np.integer | np
 
 Selection: TypeAlias = Array | np.ndarray
 
-ROUNDING_MULTIPLE = 32
-"""A residual of this many times `eps |A|` is at rounding level."""
+SINGLE_RTOL = 1e-5
 
 
 class Tolerance(eqx.Module):
@@ -35,10 +34,6 @@ class Tolerance(eqx.Module):
         valid = jnp.isfinite(self.rtol + self.atol) & (jnp.minimum(self.rtol, self.atol) >= 0)
         message = "`rtol` and `atol` must be finite and not negative."
         return Failure(~valid, Status.invalid_input, message)
-
-
-def rounding_level(operator_norm: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return ROUNDING_MULTIPLE * epsilon(operator_norm.dtype) * operator_norm
 
 
 def swamping_level(typical_row: Float[Array, "*lanes"]) -> Float[Array, "*lanes"]:
@@ -76,7 +71,7 @@ class Options(eqx.Module):
         )
 
     def tolerance(
-        self, dtype: DTypeLike, double_rtol: float = 1e-10, single_rtol: float = 1e-5
+        self, dtype: DTypeLike, double_rtol: float = 1e-10, single_rtol: float = SINGLE_RTOL
     ) -> Tolerance:
         """The tolerances in the working precision, given the defaults of `rtol`."""
         real = real_dtype(dtype)

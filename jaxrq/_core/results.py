@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     not_positive_definite = 7
     invalid_input = 8
     singular = 9
+    imprecise = 10
 
     def __repr__(self) -> str:
         return f"Status.{self.name}"
@@ -99,6 +100,14 @@ class History(eqx.Module):
     def empty(max_steps: int, dtype: np.dtype) -> "History":
         rows = jnp.full(max_steps + 1, jnp.nan, dtype)
         return History(rows, rows)
+
+    def like(self, other: "History") -> "History":
+        """With the same fields as the `other`."""
+        rows = self.normalised_residual
+        rows = jnp.full_like(self.value, jnp.nan) if rows is None else rows
+        return History(
+            self.residual, self.value, None if other.normalised_residual is None else rows
+        )
 
     def record(
         self,
@@ -171,6 +180,11 @@ class Diagnosis(eqx.Module):
         index = jnp.where(later.failed & ~self.failed, later.index + len(self.reasons), self.index)
         return Diagnosis(index, self.reasons + later.reasons)
 
+    def unless(self, condition: Bool[Array, ""], other: "Diagnosis") -> "Diagnosis":
+        """This one, or the `other` where the condition holds."""
+        index = jnp.where(other.failed, other.index + len(self.reasons), 0)
+        return Diagnosis(jnp.where(condition, index, self.index), self.reasons + other.reasons)
+
     @property
     def failed(self) -> Bool[Array, ""]:
         return self.index > 0
@@ -189,7 +203,7 @@ def unconverged(
         Failure(
             short & out_of_steps,
             Status.max_steps_reached,
-            f"The residual did not meet the tolerance in `max_steps` steps. {remedy}",
+            f"The residual does not meet the tolerance in `max_steps` steps. {remedy}",
         ),
         Failure(
             short,
@@ -204,9 +218,10 @@ _CURED_BY_PRECISION = (
     Status.stagnated,
     Status.unverified,
     Status.singular,
+    Status.imprecise,
 )
 _PRECISION_HINT = (
-    " This solve ran in single precision, which may be the cause: pass float64 data"
+    " This solve ran in single precision (float32), which may be the cause: pass float64 data"
     ' after `jax.config.update("jax_enable_x64", True)`.'
 )
 
@@ -232,22 +247,25 @@ def _checked(result: Result, diagnosis: Diagnosis, solver: str) -> Result:
         + f" With `throw=False` {quietly} and nothing is raised."
         for status, message in diagnosis.reasons
     ]
-    # Of the lanes of a `vmap`, Equinox reports the one with the largest index.
-    passed = eqx.branched_error_if(
-        jnp.array(True), diagnosis.failed, diagnosis.index, ["", *messages]
-    )
+    # Of the lanes of a `vmap`, Equinox reports the one with the largest index. Where it is told not
+    # to raise, it makes this number NaN.
+    one = eqx.branched_error_if(jnp.float32(1), diagnosis.failed, diagnosis.index, ["", *messages])
 
     # The check runs only if its output is used. Each public field takes it as a scalar, so that no
     # long vector passes through the host.
     def guarded(path: tuple, x: object) -> object:
-        private = jax.tree_util.keystr(path).startswith("._")
-        return jnp.where(passed, x, _unusable(x)) if isinstance(x, Array) and not private else x
+        if not isinstance(x, Array) or jax.tree_util.keystr(path).startswith("._"):
+            return x
+        if eqx.is_inexact_array(x):
+            return x * one.astype(x.dtype)
+        # A flag becomes false, and a status stays one of failure.
+        return jnp.where(one == 1, x, jnp.zeros_like(x) if x.dtype == bool else _nonzero(x))
 
     return jax.tree.map_with_path(guarded, result)
 
 
-def _unusable(x: Array) -> Array:
-    return jnp.full_like(x, jnp.nan) if eqx.is_inexact_array(x) else jnp.zeros_like(x)
+def _nonzero(x: Array) -> Array:
+    return jnp.where(x == 0, jnp.ones_like(x), x)
 
 
 def report_progress(name: str, due: ArrayLike, step: ArrayLike, residual: ArrayLike) -> None:

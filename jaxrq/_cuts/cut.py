@@ -23,6 +23,7 @@ from .._core.options import Options, check_key, static_count, static_flag
 from .._core.results import Diagnosis, Failure, History, Solution, Status, any_failure
 from .._core.space import Space, seed_of
 from .._core.vectors import Real, inner, norm, reciprocal, safe_norm
+from .._core.widening import keeping_double
 from .._operators.base import LinearMap
 from .._operators.convert import OperatorLike, System, acting_on, as_operators
 from .._operators.measure import measure, prepare, random_signs
@@ -81,6 +82,7 @@ class Cut(Solution):
     proved: Bool[Array, "*lanes"]
 
 
+@keeping_double
 def constrained_cut(
     W: OperatorLike,
     labels: Numbers,

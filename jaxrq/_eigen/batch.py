@@ -20,7 +20,7 @@ from .ritz import Target
 from .solution import EigenSolution
 
 # In units of rounding. Closer eigenvalues are left to the general solver.
-_LEAST_GAP = 256
+_LEAST_GAP = 512
 # For more, a full decomposition by LAPACK is as fast.
 _MOST_PAIRS = 8
 _HALVINGS, _NEWTON_STEPS = 18, 3
@@ -33,7 +33,7 @@ class EigenShortcut(Shortcut[Arguments, EigenSolution]):
         return plain and k <= _MOST_PAIRS and may_be_batch(problem, options)
 
     def solve(self, arguments: tuple) -> tuple[Fields, Bool[Array, " lanes"]]:
-        problem, k, target, _, options, _ = arguments
+        problem, k, target, _, options, *_ = arguments
         A = _scaled(problem)
         V, T = lanewise.tridiagonalise(A.matrix)
         bound = stored(1.01 * T.bound)
@@ -52,7 +52,7 @@ class EigenShortcut(Shortcut[Arguments, EigenSolution]):
         image = gram(A.matrix, X)
         values = stored(inner(X, image))
         residuals = stored(image - values * X)
-        certain &= every(stored(A.resolves(X, residuals, values, jnp.zeros_like(bound))))
+        certain &= every(stored(A.resolves(X, residuals, values, jnp.zeros_like(bound), gap)))
         certain &= A.sound & jnp.logical_not(options.tolerance(bound.dtype).failure().happened)
 
         values = A.unit * (values + A.offset)
@@ -74,11 +74,17 @@ class EigenShortcut(Shortcut[Arguments, EigenSolution]):
         force = lanewise.symmetric_product(change.A, X)
         turned, own = gram(X, force), np.eye(len(values), dtype=bool)[..., None]
 
+        def project(Y: Block) -> Block:
+            return Y - mix(X, gram(X, Y))
+
         def on_complement(rhs: Block) -> Block:
             V, T = lanewise.tridiagonalise(A.matrix)
-            rhs = lanewise.reflect(V, rhs - mix(X, gram(X, rhs)))
-            Z = lanewise.reflect(V, T.solve(values, rhs), back=True)
-            return (mix(X, gram(X, Z)) - Z) / A.unit
+            rhs = stored(project(rhs))
+            Z = lanewise.reflect(V, T.solve(values, lanewise.reflect(V, rhs)), back=True)
+            # The system is singular along X, so the first projection leaves much rounding there.
+            Z = lanewise.loop(0, 2, lambda _, Z: project(Z), Z)
+            residual = stored(project(stored(gram(A.matrix, Z) - values * Z - rhs)))
+            return -Z * (A.solved(Z, residual, values, rhs) / A.unit)
 
         def if_needed(rhs: Block) -> Block:
             return jax.lax.cond(jnp.all(rhs == 0), lambda rhs: rhs, on_complement, rhs)

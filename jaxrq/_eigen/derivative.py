@@ -19,8 +19,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from .._core import blocks
+from .._core.accuracy import MOST_ERROR, Accuracy, rounding_level
 from .._core.blocks import Block, PerColumn, Small
 from .._core.compiling import with_numpy_promotion
+from .._core.dtypes import epsilon
 from .._core.implicit import (
     Linearisation,
     attach_derivative,
@@ -28,13 +30,15 @@ from .._core.implicit import (
     hermitian_solve,
     partial_jvp,
 )
-from .._core.vectors import matmul, reciprocal, zeros_like
+from .._core.vectors import matmul, power_of_two, reciprocal, zeros_like
+from .._linalg.cg import solve_until_accurate
 from .._operators.measure import on_free
+from .clusters import Clusters, Splitting
 from .complement import Inverse, solve_on_complement
 from .guards import Guards
 from .reduction import Eigenproblem, Operators
 from .restriction import forces, left_sides
-from .ritz import LEAST_GAP, Ritz
+from .ritz import Ritz
 
 Products: TypeAlias = Callable[[Block], tuple[Block, Block]]
 
@@ -72,7 +76,7 @@ def differentiable(
     """The ascending pairs `ritz` as a function of `pencil`."""
     if tied is None:
         return _with_unknown_ties(pencil, problem, ritz, rest, failed)
-    clusters = ritz.clusters(problem)
+    clusters = ritz.clusters
     each = failed | jnp.any(clusters & tied, axis=1)
     whole = jnp.any(each)
     undefined = Subspace(each, each, each, each, each, each, whole, whole, each, each)
@@ -112,8 +116,7 @@ def _ties(
     problem: Eigenproblem, ritz: Ritz, resolvent: Inverse | None, active: Bool[Array, ""]
 ) -> Bool[Array, " k"]:
     """Which Ritz values the rest of the spectrum may share, by inverse iteration."""
-    level = LEAST_GAP * ritz.slack(problem)
-    backward = level * reciprocal(ritz.sizes**2) / (2 * LEAST_GAP)
+    level, backward = ritz.resolution, ritz.slack * reciprocal(ritz.sizes**2) / 2
 
     def goal(given: PerColumn, found: PerColumn) -> PerColumn:
         return jnp.maximum(1e-3 * given / problem.space.size**0.5, backward * found)
@@ -160,7 +163,9 @@ class _Invariance(Linearisation[Operators, Subspace]):
             along = self._within(blocks.gram(BX, Z))
             AZ, BZ = products(Z - blocks.mix(X, along))
             force = AZ - blocks.mix(BZ, H)
-            return force + blocks.mix(BX, along - self._within(blocks.gram(X, force)))
+            return force + blocks.mix(
+                BX, along * self._levels() - self._within(blocks.gram(X, force))
+            )
 
         d_residual = d_AX if data.B is None else d_AX - blocks.mix(d_BX, H)
         d_H = self._within(blocks.gram(X, d_residual))
@@ -189,7 +194,14 @@ class _Invariance(Linearisation[Operators, Subspace]):
             d_Q = matmul(Q, turn)
             d_V += blocks.mix(X, d_Q)
         d_N = None if M is None or d_M is None else matmul(d_M, Q) + matmul(M, d_Q)
-        return Subspace(d_X, d_H, d_Q, d_L, jnp.diagonal(d_L).real, d_V, d_X, d_H, d_M, d_N)
+
+        problem, clusters = self.problem, Clusters(self.clusters, self.problem.tolerance.rtol)
+        probe = problem.space.random(problem.seed + 7, problem.dtype, 1)
+        split = Splitting(d_L, blocks.gram(probe, d_residual)[0] * self.ritz.sizes)
+        d_values = clusters.checked_values(jnp.diagonal(d_L).real, split, data)
+        vectors = jax.lax.stop_gradient((X, M))
+        d_V, d_N = clusters.checked_vectors((d_V, d_N), vectors, split, data)
+        return Subspace(d_X, d_H, d_Q, d_L, d_values, d_V, d_X, d_H, d_M, d_N)
 
     def _constrained_solve(
         self, data: Operators, linearised: Callable[..., Block], rhs: Block, sides: Small
@@ -212,6 +224,14 @@ class _Invariance(Linearisation[Operators, Subspace]):
             return self._masked((Z, restriction.multipliers(still(Z) - rhs)))
 
         return hermitian_solve(apply, (rhs, -sides), with_numpy_promotion(solve))
+
+    def _levels(self) -> PerColumn:
+        """What the linearised equation is along the vectors: the size of their own rows.
+
+        The norm in its place would magnify the rounding of a first derivative in the second.
+        """
+        condition = self.ritz.accuracy.condition
+        return jnp.where(self.defined & (condition > 0), condition, 1)
 
     def _signs(self) -> PerColumn:
         return jnp.where(self.negative, -1, 1).astype(self.ritz.values.dtype)
@@ -237,24 +257,54 @@ class _Invariance(Linearisation[Operators, Subspace]):
         # A cotangent is arbitrary, on the fixed entries too.
         rhs = self._masked(problem.project(on_free(problem.A.free, rhs)))
         outside = self._inverse_gaps() * self._signs()[:, None]
-        weights = self._within(jnp.where(self.defined[:, None], 1, outside), outside)
+        weights = self._within(
+            jnp.where(self.defined[:, None], 1 / self._levels(), outside), outside
+        )
         Z = blocks.mix(ritz.vectors, weights * blocks.gram(ritz.vectors, rhs))
-        if isinstance(self.rest, Spectrum):
-            along = blocks.gram(self.rest.vectors, problem.space.flatten(rhs))
-            along *= reciprocal(self.rest.values[:, None] - ritz.values)
-            return self._masked(Z + problem.space.unflatten(matmul(self.rest.vectors, along)))
+        return self._masked(Z + self._solve_on_complement(rhs))
 
-        rounding = problem.rounding(ritz.values) / 4
-        backward = jnp.maximum(ritz.requested, ritz.rounding) * reciprocal(ritz.sizes)
+    def _solve_on_complement(self, rhs: Block) -> Block:
+        """Refined until it passes the test of an answer. A column that never does is NaN."""
+        problem, ritz = self.problem, self.ritz
+
+        def project(R: Block) -> Block:
+            return problem.project(ritz.project_residuals(R))
+
+        # At unit size, a cotangent of 1e-200 does not underflow.
+        unit = power_of_two(blocks.peaks(rhs))
+        rhs = jax.lax.fori_loop(
+            jnp.int32(0), jnp.int32(2), lambda _, R: project(R), rhs * (1 / unit)
+        )
+        rhs = self._masked(rhs * ~(blocks.peaks(rhs) <= 4 * epsilon(problem.dtype)))
+        given = blocks.lengths(rhs)
+
+        def judge(Z: Block) -> tuple[Block, Accuracy]:
+            R = self._masked(project(rhs - problem.shifted(ritz.values, Z)))
+            return R, problem.accuracy(Z, R, ritz.values, jnp.abs(blocks.inners(Z, rhs)))
+
+        Z, accuracy, passed = solve_until_accurate(
+            lambda R: self._masked(self._correction(R)), judge, rhs, given, problem.tolerance.rtol
+        )
+        # The length of the solution shows the gap to the eigenvalues that matter.
+        passed &= accuracy._replace(size=given * blocks.lengths(Z)).is_resolved()
+        return Z * jnp.where(passed, unit, jnp.nan)
+
+    def _correction(self, rhs: Block) -> Block:
+        problem, ritz, rest = self.problem, self.ritz, self.rest
+        if isinstance(rest, Spectrum):
+            along = blocks.gram(rest.vectors, problem.space.flatten(rhs))
+            along *= reciprocal(rest.values[:, None] - ritz.values)
+            return problem.space.unflatten(matmul(rest.vectors, along))
+
+        rounding = rounding_level(ritz.accuracy.condition) * reciprocal(ritz.sizes**2)
+        backward = jnp.maximum(ritz.requested * reciprocal(ritz.sizes), rounding)
 
         # The second bound keeps the large eigenvalues of a stiff A, which dominate the right-hand
         # side, from excusing an error in the small.
         def goal(given: PerColumn, found: PerColumn) -> PerColumn:
             requested = jnp.minimum(problem.tolerance.rtol * given, backward * found)
-            return jnp.maximum(requested, rounding * found)
+            return jnp.minimum(jnp.maximum(requested, rounding / 4 * found), MOST_ERROR / 4 * given)
 
-        if isinstance(self.rest, Guards):
-            found, solved = self.rest.solve(problem, ritz, rhs, goal)
-        else:
-            found, solved, _ = solve_on_complement(problem, ritz, self.rest, ritz.values, rhs, goal)
-        return self._masked((Z + found) * jnp.where(solved, 1, jnp.nan))
+        if isinstance(rest, Guards):
+            return rest.solve(problem, ritz, rhs, goal)[0]
+        return solve_on_complement(problem, ritz, rest, ritz.values, rhs, goal).x

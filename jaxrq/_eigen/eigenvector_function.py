@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
+from .._core.accuracy import rounding_level
 from .._core.compiling import with_numpy_promotion
 from .._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, is_traced, real_dtype
-from .._core.options import Tolerance, rounding_level, swamping_level
+from .._core.options import Tolerance, swamping_level
 from .._core.vectors import Real, inner, largest_entry, normalise, safe_norm, vdot
 from .._linalg.proportion import at_unit_size
 from .._operators.base import LinearMap

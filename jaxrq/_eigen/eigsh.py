@@ -1,34 +1,32 @@
 """A few eigenpairs of a large Hermitian operator, from a cold start."""
 
-from typing import Literal, TypeAlias, get_args
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._core.compiling import run_compiled
+from .._core.compiling import compiled
 from .._core.dtypes import RealLike, as_real_scalar
+from .._core.handover import unwanted
 from .._core.implicit import stop_gradient
 from .._core.lanes import in_turn_if_large
 from .._core.options import FixedLike, Options, check_key, static_count, static_flag
-from .._core.results import Diagnosis, Failure, Status, any_failure
+from .._core.results import Diagnosis, Failure, Status, any_failure, raise_on_failure
 from .._core.space import seed_of
-from .._linalg.definite import DENSE_UP_TO
+from .._core.widening import keeping_double
 from .._operators.base import Operator
 from .._operators.convert import OperatorLike, SparseLike
 from .._operators.layouts import take
-from .._operators.sparse import Sparse
 from .batch import EigenShortcut
+from .choice import Choice, Path, Plan
 from .constrain import constrain
 from .inputs import (
     Arguments,
     as_array,
     check_arguments,
     check_count,
-    check_factorable,
-    check_method,
-    pays_to_factorise,
 )
 from .reduction import reduce_to_unit_scale
 from .resolvent import band_resolvent
@@ -39,8 +37,6 @@ from .solvers.dense import solve_densely
 from .solvers.factorized import solve_by_factors
 from .solvers.lobpcg import LOBPCG, EndFirst
 from .solvers.search import Method, search
-
-Path: TypeAlias = Literal["dense", "factorize", "iterate"]
 
 _KINDS: dict[str, Kind] = {"LM": "far", "SM": "near", "SA": "low", "LA": "high"}
 _FROM_SCIPY = {
@@ -53,6 +49,7 @@ _FROM_SCIPY = {
 }
 
 
+@keeping_double
 def eigsh(
     A: OperatorLike,
     k: int = 6,
@@ -133,34 +130,16 @@ def eigsh(
     check_count(k, "`k`", arguments.space, fixed)
     options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     check_key(key)
-    path, throw = _choose_method(method, dense, arguments, k, target), static_flag(throw, "throw")
-    quick = path == "dense" and EigenShortcut.suits(arguments, k, options)
-    solve, settings = EigenShortcut(_solve) if quick else _solve, (k, target, path, options, key)
-    return run_compiled("eigsh", solve, arguments.space.size, arguments, *settings, throw=throw)
+    throw, choice = static_flag(throw, "throw"), Choice(arguments, k, target, options)
 
+    def attempt(plan: Plan, wanted: ArrayLike) -> tuple[EigenSolution, Diagnosis]:
+        quick = plan.path == "dense" and EigenShortcut.suits(arguments, k, options)
+        solve = EigenShortcut(_solve) if quick and wanted is True else _solve
+        settings = k, target, plan, options, key, wanted
+        return compiled(solve, arguments.space.size, arguments, *settings)
 
-def _choose_method(
-    method: Path | None, dense: bool | None, arguments: Arguments, k: int, target: Target
-) -> Path:
-    check_method(method, get_args(Path))
-    A, size, interior = arguments.A, arguments.space.size, target.kind == "near"
-    if dense is not None:
-        if method is not None:
-            raise ValueError("Pass `method` or `dense`, not both.")
-        return "dense" if static_flag(dense, "dense") else "iterate"
-    if method == "factorize":
-        if target.kind == "far":
-            raise ValueError('`method="factorize"` needs `sigma`, or a `which` other than "LM".')
-        check_factorable(arguments)
-    if method is not None:
-        return method
-    if (A._is_array and interior) or size <= max(DENSE_UP_TO, 8 * k):
-        return "dense"
-    # One shared shift is slow to reach the edges of a wide gap, and bands need not share one.
-    suits = target.kind == "low" or (interior and not arguments.banded)
-    suits |= target.kind == "high" and isinstance(arguments.C, Sparse)
-    suits &= arguments.preconditioner is None
-    return "factorize" if suits and pays_to_factorise(arguments, interior=interior) else "iterate"
+    found = choice.solve(method, dense, attempt)
+    return raise_on_failure(*found, "eigsh") if throw else found[0]
 
 
 def _check_target(which: object, sigma: object) -> Target:
@@ -180,14 +159,15 @@ def _solve(
     arguments: Arguments,
     k: int,
     target: Target,
-    path: Path,
+    plan: Plan,
     options: Options,
     key: PRNGKeyArray | None,
+    wanted: ArrayLike,
 ) -> tuple[EigenSolution, Diagnosis]:
-    reordered = arguments.reordered() if path == "iterate" else None
+    reordered = arguments.reordered() if plan.path == "iterate" else None
     if reordered is None:
-        return _solve_as_ordered(arguments, k, target, path, options, key)
-    solution, diagnosis = _solve_as_ordered(reordered[0], k, target, path, options, key)
+        return _solve_as_ordered(arguments, k, target, plan, options, key, wanted)
+    solution, diagnosis = _solve_as_ordered(reordered[0], k, target, plan, options, key, wanted)
     back = [take(X, reordered[1].load()) for X in (solution.eigenvectors, solution.basis)]
     return eqx.tree_at(lambda s: [s.eigenvectors, s.basis], solution, back), diagnosis
 
@@ -196,11 +176,12 @@ def _solve_as_ordered(
     arguments: Arguments,
     k: int,
     target: Target,
-    path: Path,
+    plan: Plan,
     options: Options,
     key: PRNGKeyArray | None,
+    wanted: ArrayLike,
 ) -> tuple[EigenSolution, Diagnosis]:
-    alone = arguments.B is None and arguments.preconditioner is None
+    alone, path = arguments.B is None and arguments.preconditioner is None, plan.path
     if path == "iterate" and target.kind == "low":
         arguments = arguments.with_large_rows_damped()
     filtered = alone and (
@@ -215,6 +196,7 @@ def _solve_as_ordered(
         find_ends=filtered and path == "iterate",
         check_mass=path != "factorize",
     )
+    reduced.failures.extend(unwanted(wanted))
     C = as_array(arguments.C) if path == "dense" else arguments.C
     problem, pencil, X0, failures = constrain(reduced, C, k)
     target = jax.lax.stop_gradient(target)
@@ -223,10 +205,9 @@ def _solve_as_ordered(
         failures.append(Failure(~jnp.isfinite(target.centre), Status.non_finite, message))
     target = target.in_units_of(problem)
 
-    # A step of LOBPCG takes three block products, and one of the filter up to thousands.
-    default = 300 if alone or path == "factorize" else 10_000
-    max_steps = default if options.max_steps is None else options.max_steps
-    controls = Controls("eigsh", options, max_steps, ~any_failure(failures))
+    controls = Controls(
+        "eigsh", options, plan.max_steps, ~any_failure(failures), plan.budget, plan.spare
+    )
     X0 = jax.lax.stop_gradient(X0)
     if path == "dense":
         outcome = solve_densely(problem, target, k, controls)

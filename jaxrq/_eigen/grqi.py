@@ -4,17 +4,20 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import blocks
 from .._core.blocks import Block
-from .._core.compiling import run_compiled
-from .._core.dtypes import RealLike, epsilon
+from .._core.compiling import compiled, run_compiled
+from .._core.dtypes import RealLike, epsilon, is_traced
+from .._core.handover import UNFINISHED, hand_over, unwanted
 from .._core.implicit import hermitian_solve
 from .._core.options import FixedLike, Options, static_flag
-from .._core.results import Diagnosis, Failure, Status, any_failure
+from .._core.results import Diagnosis, Failure, Status, any_failure, raise_on_failure
 from .._core.space import Space, seed_of
 from .._core.vectors import all_finite, as_pytree, reciprocal
+from .._core.widening import keeping_double
+from .._linalg.definite import DENSE_UP_TO
 from .._linalg.orthonormal import orthonormalise, polishing
 from .._operators.convert import OperatorLike, SparseLike
 from .constrain import constrain
@@ -24,6 +27,7 @@ from .inputs import (
     check_count,
     check_factorable,
     check_method,
+    is_factorable,
     pays_to_factorise,
 )
 from .reduction import Eigenproblem, Reduced, reduce_to_unit_scale
@@ -36,6 +40,7 @@ from .solvers.grassmann import iterate, solve_plain
 _DEFAULT_MAX_STEPS = 100
 
 
+@keeping_double
 def grqi(
     A: OperatorLike,
     X0: PyTree,
@@ -93,8 +98,24 @@ def grqi(
     arguments = _check(A, B, preconditioner, C, fixed, X0, "X0")
     options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     safeguard, throw = static_flag(safeguard, "safeguard"), static_flag(throw, "throw")
-    settings = _factorises(arguments, method), safeguard, options
-    return run_compiled("grqi", _solve, arguments.space.size, arguments, *settings, throw=throw)
+    size, factorises = arguments.space.size, _factorises(arguments, method)
+
+    def attempt(factorises: bool, wanted: ArrayLike) -> tuple[EigenSolution, Diagnosis]:
+        return compiled(_solve, size, arguments, factorises, safeguard, options, wanted)
+
+    found = attempt(factorises, True)
+    # Inside `jit` a second method would double the time to compile, for a failure that is rare.
+    is_first = (
+        method is None and max_steps is None and not (factorises or is_traced(found[1].index))
+    )
+    if is_first and found[1].failed and _may_factorise(arguments):
+        found = hand_over(found, UNFINISHED, lambda wanted: attempt(True, wanted))
+    return raise_on_failure(*found, "grqi") if throw else found[0]
+
+
+def _may_factorise(arguments: Arguments) -> bool:
+    dense = arguments.A._is_array or arguments.space.size <= DENSE_UP_TO
+    return is_factorable(arguments) and (dense or pays_to_factorise(arguments, interior=True))
 
 
 def grqi_step(A: OperatorLike, X: PyTree, *, throw: bool = True) -> PyTree[Array]:
@@ -160,9 +181,10 @@ def _factorises(arguments: Arguments, method: object) -> bool:
 
 
 def _solve(
-    arguments: Arguments, factorises: bool, safeguard: bool, options: Options
+    arguments: Arguments, factorises: bool, safeguard: bool, options: Options, wanted: ArrayLike
 ) -> tuple[EigenSolution, Diagnosis]:
     (problem, pencil, _, failures), start = _reduce(arguments, options, "X0")
+    failures += unwanted(wanted)
     max_steps = _DEFAULT_MAX_STEPS if options.max_steps is None else options.max_steps
     controls = Controls("grqi", options, max_steps, ~any_failure(failures))
     resolvent = None if factorises else any_resolvent(problem, controls.active)

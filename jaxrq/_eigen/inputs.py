@@ -144,11 +144,16 @@ def _as_columns(C: PyTree, space: Space) -> Array | Sparse | None:
     return None if C.shape[1] == 0 else as_array(C) if C.shape[1] <= _FEW_COLUMNS else C
 
 
+def is_factorable(arguments: Arguments) -> bool:
+    """Whether that takes no large operator to be made dense."""
+    A, C, size = arguments.A, arguments.C, arguments.space.size
+    fits = C is None or has_pattern(C) or A._is_array or size <= DENSE_UP_TO
+    return fits and analysis.is_factorable(A, arguments.B, size)
+
+
 def check_factorable(arguments: Arguments) -> None:
-    """Refuse what could only be factorised by making a large operator dense."""
-    A, B, C, size = arguments.A, arguments.B, arguments.C, arguments.space.size
-    analysis.check_factorable(A, B, size)
-    if C is not None and not has_pattern(C) and not A._is_array and size > DENSE_UP_TO:
+    analysis.check_factorable(arguments.A, arguments.B, arguments.space.size)
+    if not is_factorable(arguments):
         raise ValueError(
             "A factorisation needs a sparse `C` whose indices are not traced. Under `jit`, pass in "
             "a `jaxrq.Sparse` or the values alone, in place of a BCOO or BCSR."

@@ -10,6 +10,7 @@ from .._core.options import Options, Tolerance, krylov_step_limit, static_flag
 from .._core.results import Diagnosis, Failure, Solution, Status, any_failure, unconverged
 from .._core.space import Space, seed_of
 from .._core.vectors import Real, all_finite, safe_norm
+from .._core.widening import keeping_double
 from .._operators.base import LinearMap
 from .._operators.convert import OperatorLike
 from .._operators.measure import Prepared, measure, random_signs
@@ -39,6 +40,7 @@ class EigenpairSolution(Solution):
     num_matvecs: Int[Array, "*lanes"]
 
 
+@keeping_double
 def real_eigenpair(
     A: OperatorLike,
     x0: Numbers,

@@ -10,16 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from .._core import blocks, vectors
+from .._core.accuracy import Accuracy, rounding_level
 from .._core.blocks import Block, PerColumn
 from .._core.dtypes import epsilon, real_dtype, single_dtype
-from .._core.options import (
-    Options,
-    Tolerance,
-    free_entries,
-    krylov_step_limit,
-    rounding_level,
-    swamping_level,
-)
+from .._core.options import Options, Tolerance, free_entries, krylov_step_limit
 from .._core.results import Failure, Status, any_failure
 from .._core.space import Seed, Space
 from .._core.vectors import Real, Vector, inner, reciprocal
@@ -28,12 +22,11 @@ from .._linalg.constraints import Constraints
 from .._linalg.definite import DENSE_UP_TO, Cholesky, diagonal_sizes, factorise_mass, probe_mass
 from .._linalg.orthonormal import orthonormalise
 from .._operators.base import LinearMap
-from .._operators.measure import Measurement, measure, on_free, prepare, random_signs
+from .._operators.measure import Measurement, measure, on_free, prepare, random_signs, row_sizes
 from .inputs import Arguments
 from .restriction import Restriction
 
 _POWER_STEPS = 3
-_BALANCING_STEPS = 4
 
 
 class Scaled(eqx.Module):
@@ -74,7 +67,7 @@ class Eigenproblem(eqx.Module):
         norm, norm_of_B: Lower bounds on the norms, within a small factor of them.
         ends: Two points in the spectrum near its ends, if they were asked for.
         width: About the width of the spectrum, and for B = I a lower bound on it.
-        swamping: The most rounding that is excused where a few huge rows swamp the rest.
+        typical_row: The size of most rows of A, which a few huge ones do not change.
         rows, rows_of_B: One column with the scale of each unknown. For `D T D` it is about `D^2`.
         tolerance: With `atol` in the units of the residual.
         restriction: The constraints, if there are any. Products are not projected.
@@ -91,7 +84,7 @@ class Eigenproblem(eqx.Module):
     norm_of_B: Real
     ends: tuple[Real, Real] | None
     width: Real
-    swamping: Real
+    typical_row: Real
     rows: Block
     rows_of_B: Block | None
     tolerance: Tolerance
@@ -117,7 +110,7 @@ class Eigenproblem(eqx.Module):
 
     @property
     def share(self) -> Real:
-        """The relative error that an eigenvalue may have, however small it is beside the norm."""
+        """How far, as a share of itself, the last eigenvalue may hide another from the check."""
         return jnp.maximum(
             1e-3 if self.norm.dtype == np.float32 else 1e-5, 10 * self.tolerance.rtol
         )
@@ -165,6 +158,14 @@ class Eigenproblem(eqx.Module):
     def rounding(self, values: Float[Array, "*k"]) -> Float[Array, "*k"]:
         """The rounding level of the residual of a vector of unit length."""
         return rounding_level(jnp.maximum(self.norm, jnp.abs(values) * self.norm_of_B))
+
+    def accuracy(self, X: Block, R: Block, values: PerColumn, size: PerColumn) -> Accuracy:
+        """That of X, which leaves the residuals R in systems with `A - value B`."""
+        value, masses = jnp.abs(values + self.offset), self.rows_of_B
+        rows = self.rows + (value if masses is None else masses * value)
+        norm = jnp.maximum(self.norm, jnp.abs(values) * self.norm_of_B) + jnp.abs(self.offset) / 8
+        plain = Accuracy.in_norm(blocks.lengths(X), blocks.lengths(R), size, norm)
+        return Accuracy.of(X, R, size, rows, masses, blocks.inners).at_most(plain)
 
     def random(self, number: int | Array, columns: int) -> Block:
         """Each `number` gives a block that is unrelated to the others."""
@@ -271,7 +272,7 @@ def reduce_to_unit_scale(
         start = on_free(free, space.random(seed + np.uint32(4), dtype))
         failures += probe_mass(tested.mv, sizes, start, ~any_failure(failures))
 
-    rows, products = _row_scales(A, probes, shift * A.factor, norm, of_A.typical_row)
+    rows, products = row_sizes(A.operator, A.factor, free, (x, y), shift * A.factor, norm)
     problem = Eigenproblem(
         A=A,
         B=B,
@@ -284,7 +285,7 @@ def reduce_to_unit_scale(
         norm_of_B=norm_of_B,
         ends=ends,
         width=width,
-        swamping=swamping_level(of_A.typical_row),
+        typical_row=of_A.typical_row,
         rows=_as_column(rows),
         rows_of_B=rows_of_B,
         tolerance=Tolerance(tolerance.rtol, tolerance.atol * residual_factor),
@@ -315,43 +316,6 @@ def _power_norm(A: Scaled, start: Vector) -> Real:
 
     zero = jnp.zeros_like(A.factor)
     return jax.lax.fori_loop(np.int32(0), np.int32(_POWER_STEPS), step, (start, zero))[1]
-
-
-def _row_scales(
-    A: Scaled, probes: Block, offset: Real, norm: Real, typical: Real
-) -> tuple[Vector, int]:
-    """A positive S for which `S^-1/2 A S^-1/2` is of size one in each row, and the products taken.
-
-    A row that vanishes has the eigenvalue zero. Its scale asks for that to be told from the least
-    of the other rows.
-    """
-    space, eps = Space.of_columns(probes), epsilon(norm.dtype)
-    absolute, diagonal, products = A.operator._absolute(), A.operator._diagonal(), 0
-    if absolute is not None and diagonal is not None:
-        # By Schur's test, any positive weights give a scaled matrix of norm one at most.
-        diagonal = abs(diagonal * A.factor + offset)
-        weights = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-        kept = on_free(A.free, weights)
-        if absolute._is_array:  # A matrix product would first write out the absolute values.
-            sums = jnp.sum(absolute._matrix(space.size, real_dtype(norm.dtype)) * kept, axis=1)
-        else:
-            sums = absolute._product(kept)
-        rows = space.unflatten(on_free(A.free, sums * A.factor / weights + abs(offset)))
-    else:
-
-        def balance(_: Array, rows: Vector) -> Vector:
-            roots = jax.tree.map(jnp.sqrt, rows)
-            image = A(probes * _as_column(jax.tree.map(reciprocal, roots)))
-            return roots * jax.tree.map(lambda x: jnp.max(abs(x), axis=-1), image)
-
-        # Ruiz's iteration halves the exponents that are out of balance at each step.
-        rows = jax.lax.fori_loop(0, _BALANCING_STEPS, balance, abs(blocks.columns(probes, 0)))
-        rows = jax.tree.map(lambda x: jnp.where(x > eps**2 * typical, x, 0), rows)
-        rows *= jnp.maximum(norm * reciprocal(_largest(rows)), 1)
-        products = 2 * _BALANCING_STEPS
-    least = vectors.least_entry(jax.tree.map(lambda x: jnp.where(x > 0, x, jnp.inf), rows))
-    vanishing = jnp.minimum(1e-4 / eps * least, norm)
-    return jax.tree.map(lambda x: jnp.where(x > 0, x, vanishing), rows), products
 
 
 def _largest(x: Vector) -> Real:

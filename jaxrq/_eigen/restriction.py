@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._core import blocks
+from .._core.accuracy import rounding_level
 from .._core.blocks import Block, Small
 from .._core.compiling import with_numpy_promotion
 from .._core.dtypes import epsilon
-from .._core.options import rounding_level
 from .._core.space import Space
 from .._core.vectors import matmul, reciprocal, stored
 from .._linalg.constraints import Constraints, Normals, combination

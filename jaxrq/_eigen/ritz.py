@@ -9,17 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core import blocks
+from .._core.accuracy import Accuracy, rounding_level
 from .._core.blocks import Block, PerColumn, Small
 from .._core.dtypes import real_dtype
-from .._core.options import rounding_level
 from .._core.vectors import Real, Same, matmul, reciprocal
 from .._linalg.orthonormal import diagonal, polishing
 from .reduction import Eigenproblem
 
 Kind: TypeAlias = Literal["low", "high", "near", "far"]
-
-LEAST_GAP = 6
-"""In multiples of the slack. Across less, a vector's derivative can be off by 5% and more."""
 
 
 class Target(eqx.Module):
@@ -84,8 +81,8 @@ class Ritz(NamedTuple):
         residuals: `A x - theta B x` less the constraints' forces, whose lengths are `errors`.
         sizes: The lengths of x.
         requested, rounding: The errors that the tolerance and that rounding excuse.
-        scaled_errors, scaled_sizes: `errors` and `sizes` once each row is scaled to size one.
-        graded_excess: The ratio of `scaled_errors` to the most that they may be.
+        accuracy: That of the values, row by row.
+        excess: The ratio of its error to the aim.
     """
 
     values: PerColumn
@@ -96,16 +93,17 @@ class Ritz(NamedTuple):
     sizes: PerColumn
     requested: PerColumn
     rounding: PerColumn
-    scaled_errors: PerColumn
-    scaled_sizes: PerColumn
-    graded_excess: PerColumn
+    accuracy: Accuracy
+    excess: PerColumn
 
     @staticmethod
     def blank(problem: Eigenproblem, X: Block) -> "Ritz":
         """The vectors X with nothing known of them, which is how a loop takes in its start."""
         zeros = jnp.zeros(blocks.width(X), real_dtype(problem.dtype))
         empty = jax.tree.map(jnp.zeros_like, X)
-        return Ritz(zeros, X, problem.B and empty, empty, *[zeros] * 7)
+        return Ritz(
+            zeros, X, problem.B and empty, empty, *[zeros] * 4, Accuracy(*[zeros] * 3), zeros
+        )
 
     @property
     def weighted(self) -> Block:
@@ -123,34 +121,39 @@ class Ritz(NamedTuple):
     @property
     def shortfall(self) -> Real:
         """The largest ratio of an error to the aim."""
-        return jnp.max(jnp.maximum(self.errors * reciprocal(self.aim), self.graded_excess))
+        return jnp.max(jnp.maximum(self.errors * reciprocal(self.aim), self.excess))
 
     def first(self, count: int) -> "Ritz":
         return blocks.columns(self, slice(count))
 
     def accurate(self, problem: Eigenproblem, share: float = 1.0) -> Bool[Array, " k"]:
         """Which errors are within a share of what is allowed, or of a shift's rounding."""
-        noise = jnp.minimum(8 * problem.shift_rounding, problem.swamping)
-        allowed = jnp.maximum(jnp.maximum(self.requested, self.rounding), noise)
-        return (self.errors <= share * allowed) & (self.graded_excess <= share) & self.present
+        allowed = jnp.maximum(
+            jnp.maximum(self.requested, self.rounding), 8 * problem.shift_rounding
+        )
+        excess = jnp.minimum(self.excess, self.accuracy.excess(problem.tolerance.rtol))
+        return (self.errors <= share * allowed) & (excess <= share) & self.present
 
     def converged(self, problem: Eigenproblem, shortfall: Real, before: Real) -> Bool[Array, ""]:
         """Whether to stop, given the shortfall now and a step ago."""
         at_rest = (shortfall <= 0.5) | (2 * shortfall > before)
         return at_rest & jnp.all(self.accurate(problem, 0.9))
 
-    def slack(self, problem: Eigenproblem) -> PerColumn:
+    @property
+    def slack(self) -> PerColumn:
         """How far each value may be from its eigenvalue."""
-        plain = self.sizes * (self.errors + self.rounding / 4)
-        # In small rows, that could be more than the value itself.
-        graded = self.scaled_sizes * (self.scaled_errors + rounding_level(self.scaled_sizes) / 4)
-        graded = jnp.maximum(graded, problem.share * jnp.abs(self.values + problem.offset))
-        return jnp.minimum(plain, graded) + problem.shift_rounding
+        return self.accuracy.error + rounding_level(self.accuracy.condition) / 4
 
-    def clusters(self, problem: Eigenproblem, margin: int = 1) -> Bool[Array, "k k"]:
-        """Which of these ascending values are equal, to this multiple of their accuracy."""
-        slack, count = margin * self.slack(problem), len(self.values)
-        apart = jnp.diff(self.values) > jnp.maximum(slack[1:], slack[:-1])
+    @property
+    def resolution(self) -> PerColumn:
+        """Across a smaller gap, a vector or its derivative can be off by a few percent."""
+        return 12 * self.accuracy.error + 8 * rounding_level(self.accuracy.condition)
+
+    @property
+    def clusters(self) -> Bool[Array, "k k"]:
+        """Which of these ascending values are too close for their vectors to be told apart."""
+        least, count = self.resolution, len(self.values)
+        apart = jnp.diff(self.values) > jnp.maximum(least[1:], least[:-1])
         label = jnp.sum(np.tri(count, count - 1, -1, dtype=bool) & apart, axis=1)
         return label[:, None] == label
 
@@ -172,25 +175,12 @@ def evaluate(problem: Eigenproblem, X: Block, values: PerColumn | None = None) -
     R, value = problem.project(AX - BX * values), jnp.abs(values + problem.offset)
     errors, sizes = blocks.lengths(R), blocks.lengths(X)
 
-    weights, terms, scales = sizes, jnp.abs(values) * sizes, problem.rows + value
-    if problem.rows_of_B is not None:
-        # Where B is graded, its norm would excuse far more than the rows in which x lies.
-        spread = jnp.maximum(blocks.lengths(X * problem.rows_of_B), jnp.sqrt(problem.norm_of_B))
-        weights, terms = blocks.lengths(BX), jnp.abs(values) * spread
-        scales = problem.rows + problem.rows_of_B * value
+    weights = sizes if problem.B is None else blocks.lengths(BX)
     requested = problem.tolerance.bound(jnp.minimum(problem.width, value) * weights)
-    rounding = jnp.minimum(
-        rounding_level(jnp.maximum(problem.norm * sizes, terms)),
-        problem.swamping * sizes + rounding_level(2 * terms),
-    )
-
-    # Those measures say nothing of an x that lies in rows far smaller than the largest. No scaling
-    # of the unknowns changes these, and `scaled_errors^2` is about the error of the value.
-    scaled_errors = jnp.sqrt(blocks.inners(R, R / scales))
-    scaled_sizes = jnp.sqrt(blocks.inners(X, X * scales))
-    allowed = problem.share * jnp.sqrt(value) + 8 * rounding_level(scaled_sizes)
-    excess = jnp.where(errors < problem.tolerance.atol, 0, scaled_errors * reciprocal(allowed))
-    measures = errors, sizes, requested, rounding, scaled_errors, scaled_sizes, excess
+    accuracy = problem.accuracy(X, R, values, value)
+    excess = accuracy.error * reciprocal(accuracy.aim(problem.tolerance.rtol))
+    excess = jnp.where(errors < problem.tolerance.atol, 0, excess)
+    measures = errors, sizes, requested, problem.rounding(values) * sizes, accuracy, excess
     return Ritz(values, X, problem.B and BX * jnp.sign(masses), R, *measures)
 
 

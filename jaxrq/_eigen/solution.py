@@ -8,16 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._core import blocks
+from .._core.accuracy import imprecise
 from .._core.blocks import Block
 from .._core.options import Options
 from .._core.results import Diagnosis, Failure, History, Solution, any_failure, report_progress
 from .._core.vectors import as_pytree, magnitude
+from .clusters import in_generic_basis
 from .complement import Inverse
 from .derivative import Spectrum, differentiable
 from .guards import Guards
+from .matrix_function import Elementwise, matrix_function
 from .reduction import Eigenproblem, Operators
-from .ritz import LEAST_GAP, Ritz
-from .verification import accuracy_failures
+from .ritz import Ritz
+from .verification import Neighbours, accuracy_failures, is_drowned
 
 
 class EigenSolution(Solution):
@@ -34,8 +37,8 @@ class EigenSolution(Solution):
         projected: The H of `A X = B X H`, which is `X'AX` where `X'BX = I`.
         constraint_multipliers: The M of `A V = B V diag(w) + C M` on the entries that are not
             fixed. It has a row for each column of `C`, and none without it.
-        repeated: Which eigenvalues equal another of these, to six times their accuracy. The
-            vector of such a one has no sure derivative by itself, but only the span of all.
+        repeated: Which eigenvalues are too close to another to be told from it. For `eigsh`
+            that other may lie outside the k. The vector of such a one has no derivative by itself.
         proved: Whether a full decomposition or inertia shows that these are the pairs asked for.
             Otherwise that was checked from a random start, or by `grqi` not at all.
         num_matvecs: The number of products with `A`, one for each column of a block.
@@ -53,6 +56,24 @@ class EigenSolution(Solution):
     def __iter__(self) -> Iterator[Array | Block]:
         return iter((self.eigenvalues, self.eigenvectors))
 
+    def function(self, f: Elementwise) -> Inexact[Array, "*lanes k k"]:
+        """`f` of `projected`, so that `basis @ sol.function(f) @ basis'` is `V f(w) V'`.
+
+        Its first and second derivatives are exact where eigenvalues repeat. Higher ones are NaN.
+
+        Args:
+            f: A JAX function that acts on each entry of an array. It may close over traced values.
+
+        Example:
+            >>> import jax, jax.numpy as jnp, jaxrq
+            >>> def heat(t):
+            ...     sol = jaxrq.eigsh(jnp.array([[0, t, 0], [t, 0, 0], [0, 0, 9]]), 2, which="SA")
+            ...     return (sol.basis @ sol.function(lambda w: jnp.exp(-w)) @ sol.basis.T)[0, 1]
+            >>> print(f"{jax.grad(heat)(0.0):.4f}")
+            -1.0000
+        """
+        return matrix_function(f, self.projected)
+
 
 class Log(NamedTuple):
     """The work done so far. The turn of a loop that takes in the start is step zero."""
@@ -63,12 +84,18 @@ class Log(NamedTuple):
 
 
 class Controls(NamedTuple):
-    """A lane that is not `active` must do no work."""
+    """A lane that is not `active` must do no work.
+
+    With a `budget`, an iteration gives up after so many products for each column of its block.
+    With `spare` more columns, that block has room for a cluster that is larger than k.
+    """
 
     name: str
     options: Options
     max_steps: int
     active: Bool[Array, ""]
+    budget: int | None = None
+    spare: int = 0
 
     def empty_log(self, problem: Eigenproblem) -> Log:
         history = History.empty(self.max_steps, problem.norm.dtype)
@@ -95,6 +122,7 @@ class Outcome(NamedTuple):
         failures: Reasons to doubt that these are the pairs asked for.
         proves: Whether without them that is certain.
         faults: What it found wrong with the input.
+        neighbours: The values next to the wanted ones, if it knows them.
     """
 
     ritz: Ritz
@@ -105,6 +133,7 @@ class Outcome(NamedTuple):
     log: Log
     proves: bool = False
     faults: tuple[Failure, ...] = ()
+    neighbours: Neighbours | None = None
 
 
 def conclude(
@@ -121,8 +150,10 @@ def conclude(
         ~controls.active | any_failure([*outcome.faults]),
     )
     inaccurate = accuracy_failures(problem, ritz, outcome.out_of_steps)
-    diagnosis = Diagnosis.of([*input_failures, *outcome.faults, *inaccurate, *outcome.failures])
-
+    diagnosis = Diagnosis.of([*input_failures, *outcome.faults, *inaccurate])
+    drowned = is_drowned(problem, ritz, outcome.neighbours, outcome.rest, ~diagnosis.failed)
+    diagnosis = diagnosis.then([imprecise(drowned, "an eigenvalue"), *outcome.failures])
+    ritz = in_generic_basis(ritz)
     ritz = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), ritz)
     X = ritz.vectors * blocks.phases(ritz.vectors)
     BX = None if problem.B is None else problem.B(X)
@@ -143,13 +174,14 @@ def conclude(
         last = log._replace(num_steps=jnp.maximum(log.num_steps, 0))
         log = controls.record(problem, last, ritz, jnp.array(False))
 
+    repeated = (jnp.sum(ritz.clusters, axis=1) > 1) | (outcome.tied is not None and outcome.tied)
     solution = EigenSolution(
         eigenvalues=problem.unit * found.eigenvalues + problem.shift,
         eigenvectors=as_pytree(problem.vector_unit * eigenvectors),
         basis=as_pytree(problem.vector_unit * found.basis),
         projected=problem.unit * found.projected + problem.shift * identity,
         constraint_multipliers=problem.vector_unit / problem.A.factor * multipliers,
-        repeated=(jnp.sum(ritz.clusters(problem, LEAST_GAP), axis=1) > 1) & ~rejected,
+        repeated=repeated & ~rejected,
         status=diagnosis.status,
         residual=_residual(problem, ritz),
         num_steps=jnp.where(rejected, 0, log.num_steps),

@@ -5,23 +5,27 @@ the way leaves no eigenvalue of rank at most a limit, the whole problem has at m
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._core import blocks, vectors
+from .._core.accuracy import rounding_level
 from .._core.blocks import Block, PerColumn
 from .._core.dtypes import epsilon
-from .._core.options import rounding_level
 from .._core.results import Failure, Status, unconverged
 from .._core.vectors import Real, inner, reciprocal, with_sign
 from .._linalg.cg import Curvature, Linear, probe_curvature
-from .complement import solve_on_complement
+from .._linalg.gap import SOLVED_TO, gap_to_next
+from .complement import Inverse, solve_on_complement
+from .derivative import Spectrum
 from .guards import Guards
 from .reduction import Eigenproblem, Scaled
 from .resolvent import Resolvent
 from .ritz import Ritz, Target
+from .shared_factor import SharedFactor
 
 # Each step of the interior check takes two solves, which are long unless they are direct.
 _MAX_INTERIOR_STEPS = 500
@@ -30,8 +34,7 @@ _MAX_INTERIOR_STEPS = 500
 def accuracy_failures(
     problem: Eigenproblem, ritz: Ritz, out_of_steps: Bool[Array, ""]
 ) -> list[Failure]:
-    allowed = jnp.maximum(ritz.requested, problem.rounding(ritz.values) * ritz.sizes)
-    at_rounding = (ritz.errors <= jnp.maximum(allowed, ritz.rounding)) & ritz.present
+    at_rounding = (ritz.errors <= jnp.maximum(ritz.requested, ritz.rounding)) & ritz.present
     # The worst pair decides: 0 is accurate, 1 at the rounding of the whole, 2 short, 3 not finite.
     grade = jnp.where(ritz.accurate(problem), 0, jnp.where(at_rounding, 1, 2))
     worst = jnp.max(jnp.where(jnp.isfinite(ritz.errors), grade, 3))
@@ -56,6 +59,65 @@ def accuracy_failures(
     ]
 
 
+class Neighbours(NamedTuple):
+    """The other values that a solver saw nearest to the wanted, and how far off each may be."""
+
+    values: PerColumn
+    slack: PerColumn
+
+    @staticmethod
+    def of(ritz: Ritz) -> "Neighbours":
+        return Neighbours(jnp.where(ritz.present, ritz.values, jnp.inf), ritz.slack)
+
+
+def is_drowned(
+    problem: Eigenproblem,
+    ritz: Ritz,
+    neighbours: Neighbours | None,
+    rest: Spectrum | Guards | Inverse | None,
+    active: Bool[Array, ""],
+) -> Bool[Array, ""]:
+    """Whether rounding has made noise of an eigenvalue.
+
+    One near zero is judged by the distance to the next distinct one. Where the `neighbours` do not
+    show that, as when they are all copies, it is estimated from the rest of the spectrum.
+    """
+    accuracy, seen = ritz.accuracy, neighbours or Neighbours.of(ritz)
+    distances = jnp.abs(seen.values[:, None] - ritz.values)
+
+    def nearest(slack: Array) -> PerColumn:
+        return jnp.min(jnp.where(distances > 2 * slack, distances, jnp.inf), axis=0)
+
+    def resolved(gaps: PerColumn | float) -> Bool[Array, " k"]:
+        return accuracy.is_resolved(gaps, ritz.requested * ritz.sizes)
+
+    gaps = nearest(jnp.maximum(ritz.slack, seen.slack[:, None]))
+    if isinstance(rest, Spectrum):
+        return ~jnp.all(resolved(gaps))
+    unknown = active & ~resolved(0.0) & resolved(gaps)
+    if neighbours is not None:
+        unknown &= ~((least := nearest(ritz.slack)) < jnp.inf) | ~resolved(least)
+
+    # All that are unknown lie at zero, so one estimate serves them.
+    place = jnp.argmax(jnp.where(unknown, accuracy.rounding, -1))
+    inverse = rest._replace(shift=None) if isinstance(rest, SharedFactor) else rest
+
+    def invert(distance: Real, x: Block) -> Block:
+        shift = ritz.values[place, None] - distance
+        length = 1 / ritz.sizes[place] ** 2
+
+        def goal(_: PerColumn, found: PerColumn) -> PerColumn:
+            return SOLVED_TO * distance * length * found
+
+        rhs = problem.project(ritz.project_residuals(problem.mass(x)))
+        usable = None if isinstance(inverse, Guards) else inverse
+        return solve_on_complement(problem, ritz, usable, shift, rhs, goal, rough=True).x
+
+    start = ritz.project_vectors(problem.random(-3, 1))
+    gap = gap_to_next(invert, start, accuracy.rounding[place], jnp.any(unknown))
+    return ~jnp.all(resolved(jnp.where(unknown, jnp.minimum(gaps, gap), gaps)))
+
+
 def _constraint_failures(problem: Eigenproblem, ritz: Ritz) -> list[Failure]:
     if problem.restriction is None:
         return []
@@ -65,11 +127,9 @@ def _constraint_failures(problem: Eigenproblem, ritz: Ritz) -> list[Failure]:
     return [Failure(~problem.restriction.holds(ritz.vectors), Status.stagnated, message)]
 
 
-def gaps_to_guards(
-    problem: Eigenproblem, target: Target, ritz: Ritz, k: int
-) -> tuple[PerColumn, PerColumn]:
+def gaps_to_guards(target: Target, ritz: Ritz, k: int) -> tuple[PerColumn, PerColumn]:
     """How far in rank the first k pairs are from the rest of the block, and their slack."""
-    slack = ritz.slack(problem)
+    slack = ritz.slack
     ranks = target.within(ritz.values, ritz.present).rank(ritz.values)
     # A mixture from both sides has a value near the centre, but a large residual too.
     guards = jnp.sqrt(ranks**2 + slack**2) if target.kind == "near" else ranks
@@ -93,7 +153,7 @@ def check_none_missed(
     towards a missed eigenvector. Its `steps` count products.
     """
     wanted, start = ritz.first(k), problem.random(1 + number, 1)
-    gap, slack = (x[-1] for x in gaps_to_guards(problem, target, ritz, k))
+    gap, slack = (x[-1] for x in gaps_to_guards(target, ritz, k))
     margin = jnp.where(gap <= 2 * slack, -slack, slack)
     if target.kind == "near":
         # Solves on a complement that is empty, or nearly so, would be all rounding.
@@ -200,7 +260,7 @@ def _none_within(
     sharp = blur <= 8 * jnp.abs(margin) + harmless
     # The solves go as far as the pairs did, but below rounding only where the last value needs it.
     floor = jnp.minimum(wanted.sizes * wanted.rounding / 4, harmless)
-    backward = jnp.min(jnp.maximum(wanted.slack(problem), floor) * reciprocal(wanted.sizes**2)) / 2
+    backward = jnp.min(jnp.maximum(wanted.slack, floor) * reciprocal(wanted.sizes**2)) / 2
 
     def goal(given: PerColumn, found: PerColumn) -> PerColumn:
         return backward * found + rounding_level(given) / 4
@@ -218,7 +278,7 @@ def _none_within(
     limit = jnp.int32(_MAX_INTERIOR_STEPS if resolvent is None else problem.krylov_steps)
     if resolvent is None and problem.preconditioner is None:
         sign = with_sign(1.0, last - centre)
-        beyond = sign * (ritz.values - centre) >= -ritz.slack(problem)
+        beyond = sign * (ritz.values - centre) >= -ritz.slack
         at_end = jnp.all(beyond | ~ritz.present) & ((number == 0) | ~sharp)
         shift = sign * (jnp.max(sign * wanted.values) + margin)
         end = _lifted(problem, wanted, sign, shift)[0]

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from .._core.accuracy import rounding_level
 from .._core.dtypes import epsilon
 from .._core.lanes import only_if
-from .._core.options import rounding_level
 from .._core.vectors import all_finite, matmul
 
 # Each turn of the loop costs some microseconds, whatever its size.

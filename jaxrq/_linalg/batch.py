@@ -18,12 +18,19 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._core.compiling import Result, with_numpy_promotion
 from .._core.dtypes import is_traced
-from .._core.implicit import filter_custom_jvp, linear_map, partial_jvp, stop_gradient
+from .._core.implicit import (
+    filter_custom_jvp,
+    has_order_above,
+    linear_map,
+    partial_jvp,
+    stop_gradient,
+)
 from .._core.options import Options
 from .._core.results import Diagnosis, Solution
 from .._core.tiles import across_lanes, has_many_lanes
 from .._core.vectors import Same
 from .._operators.convert import System
+from .lanewise import are_finite
 
 _LARGEST_SIZE = 32
 
@@ -51,8 +58,9 @@ class Shortcut(eqx.Module, Generic[Posed, Result]):
 
     def __call__(self, *arguments: PyTree) -> tuple[Result, Diagnosis]:
         # Only transformations that may come later know the condition. XLA sees a constant.
+        problem = eqx.filter(arguments[0], eqx.is_array)
         return jax.lax.cond(
-            _takes_shortcut(eqx.filter(arguments[0], eqx.is_array), orders=1),
+            has_many_lanes(stop_gradient(problem)) & ~has_order_above(problem, orders=1),
             lambda: _in_tiles(self, arguments),
             lambda: _general(self, arguments),
         )
@@ -73,17 +81,6 @@ def may_be_batch(problem: System, options: Options) -> bool:
         and all(jax.typeof(x).sharding.mesh.empty for x in arrays)
         and not (options.history or options.progress or options.max_steps == 0)
     )
-
-
-@filter_custom_jvp
-def _takes_shortcut(problem: PyTree[Array], *, orders: int) -> Bool[Array, ""]:
-    """Whether the problem has many lanes, and is differentiated at most so many times."""
-    return has_many_lanes(problem) if orders >= 0 else jnp.array(False)
-
-
-@_takes_shortcut.def_jvp
-def _(primals: tuple, tangents: tuple, *, orders: int) -> tuple[Array, None]:
-    return _takes_shortcut(*primals, orders=orders - 1), None
 
 
 def _traced_once(function: Callable[..., Same]) -> Callable[..., Same]:
@@ -131,7 +128,9 @@ def _(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
 
     def move(both: tuple, source: int) -> tuple:
         def quick(point: _Point, x: PyTree[Array]) -> tuple[PyTree[Array], Array]:
-            return _linear(_quick_tangent, point, x, shapes), point.certain
+            # A solve that fails its test leaves NaN.
+            found = _linear(_quick_tangent, point, x, shapes)
+            return found, point.certain & are_finite(found)
 
         def general(point: _Point, x: PyTree[Array]) -> PyTree[Array]:
             return _linear(_general_tangent, point, x, shapes)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._core import vectors
+from .._core.accuracy import Accuracy, PerAnswer
 from .._core.compiling import with_numpy_promotion
 from .._core.vectors import Real, Vector, zeros_like
 
@@ -20,6 +21,8 @@ MISS_PROBABILITY = 1e-6
 
 NEGLIGIBLE = MISS_PROBABILITY / 2**0.5
 """A `Space.random` vector has less than this along a given unit vector with that probability."""
+
+_MAX_PASSES = 4
 
 # One number holds how an iteration ended, since each scalar in a loop is a kernel to compile.
 _RUNNING, _CONVERGED, _NOT_DEFINITE, _BAD_PRECONDITIONER, _STOPPED = np.arange(5, dtype=np.int32)
@@ -145,6 +148,38 @@ def refine(
         one_pass,
         (Refined(x, rest, jnp.array(True), jnp.asarray(needed)), jnp.int32(0)),
     )[0]
+
+
+def solve_until_accurate(
+    solve: Linear,
+    judge: Callable[[Vector], tuple[Vector, Accuracy]],
+    rhs: Vector,
+    given: PerAnswer,
+    rtol: Real,
+) -> tuple[Vector, Accuracy, Bool[Array, "..."]]:
+    """Refine until the backward error passes: the solution, its accuracy and whether it did.
+
+    Args:
+        judge: Gives the residual of a solution, and its accuracy.
+        given: The length of `rhs`, or that of each column. Where it is zero, so is the solution.
+    """
+
+    def remainder(x: Vector, _: Vector, old: tuple) -> tuple[tuple, Bool[Array, ""]]:
+        residual, accuracy = judge(x)
+        excess = jnp.where(accuracy.condition > 0, accuracy.excess(rtol), jnp.inf)
+        excess = jnp.where(given == 0, 0, excess)
+        again = (excess > 1) & (2 * excess < old[2])
+        return (residual * again, accuracy, excess), jnp.any(again)
+
+    x, (_, accuracy, excess), *_ = refine(
+        lambda rest, _: (solve(rest[0]), jnp.array(True)),
+        remainder,
+        zeros_like(rhs),
+        (rhs, Accuracy(*[0 * given] * 3), jnp.where(given == 0, 0 * given, jnp.inf)),
+        max_passes=_MAX_PASSES,
+        needed=jnp.any(given != 0),
+    )
+    return x, accuracy, excess <= 1
 
 
 class Curvature(NamedTuple):

@@ -22,6 +22,9 @@ Square = Inexact[Array, "n n"]
 DENSE_UP_TO = 256
 """Up to this size, any operator may be made dense."""
 
+MAX_MATERIALISED_SIZE = 2048
+"""Up to this size it may where that is asked for, or where an iteration has failed."""
+
 MARGIN = 4
 """B must stay definite without this many `eps` of its diagonal, or it is so only by rounding."""
 

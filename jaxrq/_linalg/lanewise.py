@@ -12,12 +12,12 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._core.accuracy import Accuracy, rounding_level
 from .._core.compiling import with_numpy_promotion
 from .._core.dtypes import epsilon
 from .._core.implicit import hermitian_solve
-from .._core.options import rounding_level, swamping_level
 from .._core.vectors import Same, power_of_two, stored
 from .._operators.base import LinearMap
 from .._operators.dense import HermitianMatrix
@@ -60,6 +60,11 @@ def every(flags: Bool[Array, "n ... lanes"]) -> Bool[Array, "... lanes"]:
 
 def inner(x: Vectors, y: Vectors) -> Scalars:
     return total(x * y)
+
+
+def are_finite(tree: PyTree[Array]) -> Bool[Array, " lanes"]:
+    rows = (x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(tree) if x.size)
+    return sum(jnp.sum(x - x, axis=0) for x in rows) == 0
 
 
 def gram(X: Block, Y: Float[Array, "n j lanes"]) -> Float[Array, "k j lanes"]:
@@ -110,6 +115,8 @@ class Scaled(NamedTuple):
 
     Attributes:
         rows: The lengths of the rows of `matrix`, whose entries are less than two.
+        is_graded: Whether no entry is much larger than the geometric mean of its two on the
+            diagonal, so that those measure the rows.
         sound: Whether the caller's is finite, symmetric enough, and far from over- and underflow.
     """
 
@@ -117,6 +124,7 @@ class Scaled(NamedTuple):
     unit: Scalars
     offset: Scalars
     rows: Vectors
+    is_graded: Bool[Array, " lanes"]
     sound: Bool[Array, " lanes"]
 
     @staticmethod
@@ -135,23 +143,39 @@ class Scaled(NamedTuple):
         sound = 16 * total(skew) <= MAX_ASYMMETRY**2 * total(squares)
         sound &= (peak > info.tiny**0.75) & (peak + abs(shift) < info.max**0.75)
         rows = jnp.sqrt(squares + diagonal(matrix) ** 2)
-        return Scaled(matrix, unit, shift * inverse, rows, sound)
+        roots = stored(jnp.sqrt(abs(entries * inverse)))
+        is_graded = every(stored(every(abs(off) <= 4 * roots * roots[:, None])))
+        return Scaled(matrix, unit, shift * inverse, rows, is_graded, sound)
 
-    def resolves(self, x: Vectors, residual: Vectors, value: Scalars, size: Scalars) -> Array:
-        """Whether a residual is at rounding level, also beside the rows in which x lies.
-
-        `value` is the shift of the matrix in it, and `size` that of any other terms.
-        """
+    def accuracy(self, x: Vectors, residual: Vectors, value: Scalars, size: Scalars) -> Accuracy:
+        """For a system with the matrix less `value`."""
         expand = (slice(None), *[None] * (x.ndim - 2))
+        entries = abs(diagonal(self.matrix) + self.offset)
+        rows = jnp.where(self.is_graded, entries, self.rows + abs(self.offset))
+        return Accuracy.of(x, residual, size, rows[expand] + abs(value + self.offset), None, inner)
+
+    def resolves(
+        self, x: Vectors, residual: Vectors, value: Scalars, pull: Scalars, gap: Scalars
+    ) -> Array:
+        """Whether x passes the test of an answer, with a residual at rounding level.
+
+        `value` is the shift of the matrix in it, and `pull` the length of any other terms.
+        """
         length, error = jnp.sqrt(inner(x, x)), jnp.sqrt(inner(residual, residual))
-        terms = abs(value) * length + size
-        plain = error <= rounding_level(jnp.maximum(largest(self.rows) * length, terms))
-        plain &= error <= swamping_level(-largest(-self.rows)) * length + rounding_level(terms)
-        worth = abs(value + self.offset) + size / length
-        scales = abs(diagonal(self.matrix) + self.offset)[expand] + worth
-        share = 1e-3 if x.dtype == np.float32 else 1e-5
-        allowed = share * jnp.sqrt(worth) * length + rounding_level(jnp.sqrt(inner(x, x * scales)))
-        return plain & (jnp.sqrt(inner(residual, residual / scales)) <= allowed)
+        terms = jnp.maximum(largest(self.rows) * length, abs(value) * length + pull)
+        size = (abs(value + self.offset) * length + pull) * length
+        accuracy = self.accuracy(x, residual, value, size)
+        passes = (accuracy.excess(0.0) <= 1) & accuracy.is_resolved(gap * length**2)
+        return passes & (error <= rounding_level(terms))
+
+    def solved(self, z: Vectors, residual: Vectors, value: Scalars, rhs: Vectors) -> Scalars:
+        """One where z passes the test as the solution of a system, and otherwise NaN."""
+        # At unit size, a tiny cotangent does not underflow.
+        inverse = stored(1 / power_of_two(largest(abs(z))))
+        z, residual, rhs = (x * inverse for x in (z, residual, rhs))
+        accuracy = self.accuracy(z, residual, value, abs(inner(z, rhs)))
+        passes = accuracy._replace(size=jnp.sqrt(inner(z, z) * inner(rhs, rhs))).is_resolved()
+        return stored(jnp.where(passes & (accuracy.excess(0.0) <= 1), 1, jnp.nan).astype(z.dtype))
 
 
 def reflector(x: Vectors, first: Array | int) -> Vectors:
@@ -225,12 +249,14 @@ class Tridiagonal(NamedTuple):
 
         def eliminate(upper: tuple, given: tuple) -> tuple[tuple, tuple]:
             (a, b, y), (left, middle, right, z) = upper, given
+            # Raised only after the choice of a row, a zero would leave a second zero pivot behind.
+            a = pivot(a)
             swap, middle = abs(a) < abs(left), middle - shifts
 
             def first(x: Scalars | int, other: Scalars | int) -> Scalars:
                 return jnp.where(swap, other, x)
 
-            inverse = 1 / pivot(first(a, left))
+            inverse = 1 / first(a, left)
             kept = first(b, middle) * inverse, first(0, right) * inverse, first(y, z) * inverse
             lead = first(left, a)
             return (

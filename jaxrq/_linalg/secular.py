@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._core.accuracy import rounding_level
 from .._core.dtypes import epsilon
 from .._core.lanes import any_lane
-from .._core.options import rounding_level
 from .._core.vectors import Real, norm, reciprocal, select
 
 # Bisection alone would need fewer than this to cross the whole precision three times over.

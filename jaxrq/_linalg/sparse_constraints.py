@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._core.accuracy import rounding_level
 from .._core.dtypes import epsilon
-from .._core.options import krylov_step_limit, rounding_level
+from .._core.options import krylov_step_limit
 from .._core.space import Seed, Space
 from .._core.vectors import Real, all_finite, inner, norm, reciprocal, safe_norm
 from .._operators.measure import on_free

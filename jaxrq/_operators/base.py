@@ -275,6 +275,15 @@ class Congruent(LinearMap):
         values = self.operator._values_at(slots, rows, columns)
         return take(self.weights, rows) * values * take(self.weights, columns)
 
+    def _diagonal(self) -> Shaped[Array, " n"] | None:
+        diagonal = self.operator._diagonal()
+        flat = diagonal is not None and eqx.is_array(self.weights)
+        return self.weights * diagonal * self.weights if flat else None
+
+    def _absolute(self) -> LinearMap | None:
+        absolute = self.operator._absolute()
+        return None if absolute is None else Congruent(absolute, self.weights)
+
     def _discs(self, weights: Float[Array, " n"]) -> Discs | None:
         return self.operator._discs(self.weights * weights)
 

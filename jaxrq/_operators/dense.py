@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Shaped
 
-from .._core.options import rounding_level
+from .._core.accuracy import rounding_level
 from .._core.vectors import Real, inner, magnitude, matmul, reciprocal
 from .base import Columns, LinearMap
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._core.accuracy import ROUNDING_MULTIPLE, rounding_level
 from .._core.dtypes import epsilon, real_dtype
-from .._core.options import rounding_level
 from .._core.results import Failure, Status
 from .._core.space import Seed, Space
 from .._core.vectors import (
@@ -25,6 +25,7 @@ from .._core.vectors import (
 from .base import LinearMap
 
 MAX_ASYMMETRY = 0.01
+_BALANCING_STEPS = 4
 
 
 class Prepared(NamedTuple):
@@ -134,6 +135,51 @@ def measure(
     width = 2 * jnp.sqrt(spread) * inverse
     failures = [finite, asymmetric]
     return Measurement(peak, size, width, typical, least_entry(visible), image, failures)
+
+
+def row_sizes(
+    operator: LinearMap,
+    factor: Real,
+    free: Bool[Array, " n"] | None,
+    probes: tuple[Vector, Vector],
+    offset: Real,
+    norm: Real,
+) -> tuple[Vector, int]:
+    """A positive S for which `S^-1/2 A S^-1/2` is of size one in each row, and the products taken.
+
+    A is `factor * operator + offset I` on the free entries, and `norm` is about its norm. A row
+    that vanishes takes on the rounding errors of the others, and is sized by the least of them.
+    """
+    space, eps = Space.of(probes[0]), epsilon(norm.dtype)
+    absolute, diagonal, products = operator._absolute(), operator._diagonal(), 0
+    if absolute is not None and diagonal is not None:
+        # By Schur's test, any positive weights give a scaled matrix of norm one at most.
+        diagonal = abs(diagonal * factor + offset)
+        weights = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+        kept = on_free(free, weights)
+        if absolute._is_array:  # A matrix product would first write out the absolute values.
+            sums = jnp.sum(absolute._matrix(space.size, norm.dtype) * kept, axis=1)
+        else:
+            sums = absolute._product(kept)
+        rows = space.unflatten(on_free(free, sums * factor / weights + abs(offset)))
+    else:
+        both = jax.tree.map(lambda *x: on_free(free, jnp.stack(x, axis=-1)), *probes)
+
+        def balance(_: Array, rows: Vector) -> Vector:
+            roots = jax.tree.map(jnp.sqrt, rows)
+            X = jax.tree.map(lambda x, root: x * reciprocal(root)[..., None], both, roots)
+            image = on_free(free, operator._apply_to_columns(X))
+            return roots * jax.tree.map(lambda x: factor * jnp.max(abs(x), axis=-1), image)
+
+        # Ruiz's iteration halves the exponents that are out of balance at each step.
+        rows = jax.lax.fori_loop(0, _BALANCING_STEPS, balance, abs(on_free(free, probes[0])))
+        typical = typical_size(rows)
+        rows = jax.tree.map(lambda x: jnp.where(x > eps**2 * typical, x, 0), rows)
+        rows *= jnp.maximum(norm * reciprocal(largest_size(rows)), 1)
+        products = 2 * _BALANCING_STEPS
+    least = least_entry(jax.tree.map(lambda x: jnp.where(x > 0, x, norm), rows))
+    vanishing = jnp.minimum(ROUNDING_MULTIPLE * least, norm)
+    return jax.tree.map(lambda x: jnp.where(x > 0, x, vanishing), rows), products
 
 
 def at_own_scale(

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Shaped
 
+from .._core.accuracy import rounding_level
 from .._core.dtypes import Numbers, as_numbers, is_traced, working_dtype
-from .._core.options import rounding_level
 from .._core.vectors import Real, safe_norm
 from .base import LinearMap
 from .layouts import (

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._core.accuracy import ROUNDING_MULTIPLE
 from .._core.dtypes import epsilon
 from .._core.implicit import (
     Linearisation,
@@ -23,7 +24,6 @@ from .._core.implicit import (
     stop_gradient,
     substitute,
 )
-from .._core.options import ROUNDING_MULTIPLE
 from .._core.vectors import (
     Real,
     Same,

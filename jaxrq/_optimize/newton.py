@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._core.accuracy import ROUNDING_MULTIPLE
 from .._core.dtypes import epsilon
-from .._core.options import ROUNDING_MULTIPLE
 from .._core.vectors import (
     Real,
     Vector,

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._core.accuracy import ROUNDING_MULTIPLE
 from .._core.compiling import explicit_sharding
 from .._core.dtypes import epsilon, working_dtype
-from .._core.options import ROUNDING_MULTIPLE
 from .._core.space import Space, seed_of
 from .._core.vectors import Real, Vector, as_pytree, as_vector, safe_norm, size_of, zeros_like
 from .solvers.parameters import matching

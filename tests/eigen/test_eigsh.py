@@ -334,8 +334,8 @@ def test_mistakes_are_named(arguments, error, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"B": np.diag([1.0, -1, 1])}, "`B` is not positive definite"),
-        ({"B": np.diag([1.0, 0, 1])}, "`B` is not positive definite"),
+        ({"B": np.diag([1.0, -1, 1]), "A": np.diag([1.0, 2, -3])}, "`B` is not positive definite"),
+        ({"B": np.diag([1.0, 0, 1]), "sigma": None}, "`B` is not positive definite"),
         ({"B": np.triu(np.ones((3, 3)))}, "`B` differs from its"),
         ({"A": np.diag([1, np.inf, 1])}, "`A` holds NaN or inf"),
         ({"sigma": np.nan}, "`sigma` is NaN"),

@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Inexact, Int
 
+from ..._core.accuracy import rounding_level
 from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane, when_batched
-from ..._core.options import rounding_level
 from ..._core.vectors import Real, inner, matmul, norm, reciprocal, select
 from ..._linalg.cg import Linear
+from ..._linalg.constraints import combination, coordinates
 from ..._linalg.definite import Cholesky, Square
 from ..._linalg.householder import tridiagonalise
 from ..._linalg.secular import response_in_ball, response_on_sphere, solve_secular, step_to_sphere
 from ..._linalg.tridiagonal import Jacobi, resolvent, solve_with_derivative, sturm_sequence
 from ..sphere import Point, Solver, SolverResult, SphereProblem
 
-MAX_MATERIALISED_SIZE = 2048
 # Below this size, and outside a batch, the shortcut takes longer to compile than it saves.
 _SHORTCUT_FROM = 257
 # Each shifted decomposition resolves eigenvalues about `32 eps` times smaller than the last.
@@ -59,6 +59,7 @@ class Dense(Solver):
             found = _minimise(problem, _compressed(problem, H))
         else:
             found = _minimise_with_mass(problem, H)
+        found, whole = _with_small_rows_resolved(problem, H, found)
         y = problem._normalise(found.vector, found.inside) if problem.ball else found.vector
         steps = jnp.where(active, min(1, problem.max_steps), 0)
         if problem.progress is not None:
@@ -72,6 +73,7 @@ class Dense(Solver):
             coupling=found.coupling,
             norm=found.norm,
             proved=True,
+            whole=whole,
         )
 
     def _approximate_inverse(self, problem: SphereProblem, apply: Linear) -> Linear:
@@ -103,15 +105,10 @@ def _minimise(sphere: SphereProblem, H: Square) -> _Minimum:
 
 
 def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:
-    """Divide by B. Where that swamps the low eigenvalues, divide by `H - shift B` instead.
-
-    With the shift below the spectrum that matrix is definite, and its Cholesky factor is as
-    accurate as its entries however they are graded. The low eigenvalues then dominate.
-    """
-    mass, null_space, eps = sphere.mass, sphere.null_space, epsilon(H.dtype)
+    """Divide by B."""
+    mass = sphere.mass
     assert mass is not None
     assert mass.factor is not None
-    B = mass.operator._matrix(len(H), H.dtype)
     # One solve takes g along, since two batched LAPACK calls that run at once can deadlock.
     half = mass.factor.from_residuals(jnp.column_stack([_compressed(sphere, H), sphere.linear]))
     standard = mass.factor.from_residuals(half[:, :-1].conj().T)
@@ -119,19 +116,42 @@ def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:
         sphere, mass=None, linear=half[:, -1], linear_norm=norm(half[:, -1])
     )
     found = _minimise(plain, (standard + standard.conj().T) / 2)
-    found = found._replace(vector=mass.factor.to_vectors(found.vector))
+    return found._replace(vector=mass.factor.to_vectors(found.vector))
+
+
+class _Resolved(NamedTuple):
+    """`whole` is as in `SolverResult`, and `shifts` counts the decompositions that were added."""
+
+    found: _Minimum
+    whole: Inexact[Array, " n"]
+    shifts: Int[Array, ""]
+
+
+def _with_small_rows_resolved(
+    sphere: SphereProblem, H: Square, found: _Minimum
+) -> tuple[_Minimum, Inexact[Array, " n"]]:
+    """Where the large eigenvalues swamp the low ones, divide by `H - shift B` instead.
+
+    With the shift below the spectrum that matrix is definite, and its Cholesky factor is as
+    accurate as its entries however they are graded. The low eigenvalues then dominate.
+    """
+    mass, null_space, eps = sphere.mass, sphere.null_space, epsilon(H.dtype)
+    B = jnp.eye(len(H), dtype=H.dtype) if mass is None else mass.operator._matrix(len(H), H.dtype)
 
     def own_size(found: _Minimum) -> Real:
         """That of the terms of the multiplier, which bounds how well it is determined."""
-        squares = jnp.abs(found.vector) ** 2
-        squares *= reciprocal(jnp.minimum(sphere.inner(found.vector, found.vector), 1))
-        return inner(squares, jnp.abs(H.diagonal())) + jnp.abs(found.multiplier) * jnp.sum(squares)
+        sizes = jnp.abs(null_space.mask(sphere.centre + sphere.radius * found.vector))
+        terms = jnp.sum(sizes[:, None] * jnp.abs(H) * sizes)
+        terms += jnp.abs(found.multiplier) * inner(sizes, sizes)
+        square = jnp.minimum(sphere.inner(found.vector, found.vector), 1)
+        return jnp.where(square > 0, terms / square, found.norm)
 
-    def unresolved(state: tuple[_Minimum, Array]) -> Bool[Array, ""]:
-        return sphere.active & (state[0].norm > 8 * own_size(state[0])) & (state[1] < _MAX_SHIFTS)
+    def unresolved(state: _Resolved) -> Bool[Array, ""]:
+        swamped = state.found.norm > 8 * own_size(state.found)
+        return sphere.active & swamped & (state.shifts < _MAX_SHIFTS)
 
-    def shift_and_invert(state: tuple[_Minimum, Array]) -> tuple[_Minimum, Array]:
-        old, count = state
+    def shift_and_invert(state: _Resolved) -> _Resolved:
+        old = state.found
         # A shift that hugs the lowest eigenvalue would let that one swamp the others.
         share = 1 / jnp.maximum(inner(old.vector, old.vector), 1)
         margin = jnp.maximum(share, eps**0.5) * own_size(old)
@@ -139,24 +159,39 @@ def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:
         shift = jnp.minimum(old.multiplier, old.lowest) - margin
         K = H - shift * B
         scales = null_space.mask(jax.lax.rsqrt(jnp.abs(K.diagonal())))
-        scales = (
-            jnp.ones_like(scales) if null_space.normals and null_space.basis is None else scales
-        )
+        if null_space.normals and null_space.basis is None:
+            scales = jnp.ones_like(scales)
         scaled = null_space.rescaled(scales)
         factor = Cholesky.of(scaled.compress(scales[:, None] * K * scales))
         inverse = factor.standard_form(scaled.compress(scales[:, None] * B * scales, 0.0))
         vectors, inverses = jax.lax.linalg.eigh(-inverse)
         inverses = jnp.maximum(-inverses, -eps * inverses[0])
-        vectors = jax.vmap(scaled.project, 1, 1)(factor.to_vectors(vectors))
-        vectors = scales[:, None] * vectors * jax.lax.rsqrt(inverses)
-        size = jnp.maximum(1 / inverses[0], jnp.abs(shift))
-        new = minimum_in_span(sphere, shift + 1 / inverses, vectors, size, unresolved(state))
+        W = scales[:, None] * jax.vmap(scaled.project, 1, 1)(factor.to_vectors(vectors))
+        roots, size = jax.lax.rsqrt(inverses), jnp.maximum(1 / inverses[0], jnp.abs(shift))
+        spectrum = shift + 1 / inverses, W * roots, size, unresolved(state)
+        if sphere.ball:
+            new, whole = minimum_in_span(sphere, *spectrum), state.whole
+        else:
+            # The centre reaches into the largest rows, whose rounding would swamp g and the answer.
+            # The feasible point of least energy keeps out of them.
+            x = sphere.centre
+            if (U := scaled.basis) is not None:
+                normal = combination(coordinates(U, x * reciprocal(scales)), U)
+                x = jnp.where(scales > 0, scales * normal, x)
+            x -= matmul(W, matmul(matmul(K, x).conj(), W).conj())
+            along = matmul(matmul(B, x).conj(), W).conj() * roots
+            radius = jnp.sqrt(1 - inner(x, matmul(B, x)) + inner(along, along))
+            y, new = _in_coordinates(sphere, -along / (inverses * radius), *spectrum)
+            whole = x + matmul(W, y * radius * (new.multiplier - shift) / roots)
+            new = new._replace(vector=(whole - sphere.centre) / sphere.radius)
         sound = jnp.isfinite(new.multiplier + norm(new.vector))
-        return select(sound, new, old), jnp.where(sound, count + 1, _MAX_SHIFTS)
+        failed = state._replace(shifts=jnp.int32(_MAX_SHIFTS))
+        return select(sound, _Resolved(new, whole, state.shifts + 1), failed)
 
-    found, _ = jax.lax.while_loop(unresolved, shift_and_invert, (found, jnp.int32(0)))
+    first = _Resolved(found, jnp.full_like(found.vector, jnp.nan), jnp.int32(0))
+    found, whole, _ = jax.lax.while_loop(unresolved, shift_and_invert, first)
     # The eigenvalues are known to the rounding of their terms.
-    return found._replace(lower_bound=found.lower_bound + rounding_level(own_size(found)))
+    return found._replace(lower_bound=found.lower_bound + rounding_level(own_size(found))), whole
 
 
 def minimum_in_span(
@@ -167,10 +202,23 @@ def minimum_in_span(
     active: Bool[Array, ""],
 ) -> _Minimum:
     """Every case, in the span of eigenpairs or Ritz pairs that ascend and have `V'BV = I`."""
+    components = matmul(sphere.linear.conj(), vectors).conj()
+    return _in_coordinates(sphere, components, values, vectors, size, active)[1]
+
+
+def _in_coordinates(
+    sphere: SphereProblem,
+    components: Inexact[Array, " k"],
+    values: Array,
+    vectors: Inexact[Array, "n k"],
+    size: Real,
+    active: Bool[Array, ""],
+) -> tuple[Inexact[Array, " k"], _Minimum]:
+    """The same from the `components` of g, with those of the minimiser."""
     lowest, z, first = values[0], vectors[:, 0], jnp.arange(len(values)) == 0
     length = jnp.ones_like(size) if sphere.mass is None else norm(z)
-    phase, coupling = sphere._orient(z, Point(lowest, jnp.zeros_like(size), lowest, length), size)
-    components = matmul(sphere.linear.conj(), vectors).conj()
+    pair = Point(lowest, jnp.zeros_like(size), lowest, length)
+    phase, coupling = sphere._orient(z, pair, size, components[0])
     turned = jnp.where(first, phase * coupling, components)
     response, multiplier = response_on_sphere(values, jnp.abs(turned), active)
     y, inside = response * turned, jnp.array(False)
@@ -178,7 +226,7 @@ def minimum_in_span(
         response, inside = response_in_ball(values, jnp.abs(components), size)
         y = jnp.where(inside, response * components, y)
         multiplier, coupling = (jnp.where(inside, 0, x) for x in (multiplier, coupling))
-    return _Minimum(matmul(vectors, y), inside, multiplier, lowest, coupling, lowest, size)
+    return y, _Minimum(matmul(vectors, y), inside, multiplier, lowest, coupling, lowest, size)
 
 
 def _shortcut(sphere: SphereProblem, H: Square) -> _Minimum:

@@ -148,7 +148,7 @@ class Descent(Solver):
             result, refuted, escape = check_minimum(sphere, result, fresh, ready, polynomial)
         running = (spent > old.spent) | (refuted & ~out_of_steps & (setbacks < _MAX_SETBACKS))
         y, distance, residual = at.heading.vector, at.distance, fresh.residual
-        counts = spent, deadline, setbacks
+        counts = spent, jnp.where(refuted, 0, deadline), setbacks
         return _Round(y, distance, at.memory, result, residual, refuted, escape, *counts, running)
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._core.options import rounding_level
+from ..._core.accuracy import rounding_level
 from ..._core.vectors import (
     Real,
     Tree,

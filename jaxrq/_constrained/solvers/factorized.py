@@ -6,8 +6,6 @@ hard case needs and which tells how far t may rise. The minimum is global once t
 multiplier.
 """
 
-import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from ..._core import blocks
+from ..._core.accuracy import ROUNDING_MULTIPLE
 from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane, in_turn_if_large
-from ..._core.options import ROUNDING_MULTIPLE
 from ..._core.vectors import Real, inner, matmul, select
 from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Tall, further_down
 from ..._linalg.orthonormal import orthonormalise
@@ -32,7 +30,7 @@ _MAX_FACTORISATIONS = 60
 
 
 class _Inverse(LinearMap):
-    """The inverse on the null space. Where no factor is `valid`, `otherwise` or the identity.
+    """The inverse on the null space. Where no factor is `valid`, the identity.
 
     `correction` is `Z (U'Z)^-1`, for the normals U and their solutions Z.
     """
@@ -42,7 +40,6 @@ class _Inverse(LinearMap):
     normals: Inexact[Array, "n m"] | None
     correction: Inexact[Array, "n m"] | None
     valid: Bool[Array, ""]
-    otherwise: LinearMap | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,11 +54,10 @@ class _Inverse(LinearMap):
         return X if self.normals is None else blocks.remove(X, self.correction, self.normals)
 
     def _product(self, x: Columns) -> Columns:
-        def where(wanted: Array, apply: Callable[[Columns], Columns], z: Columns) -> Columns:
-            return jax.lax.cond(any_lane(wanted), lambda: jnp.where(wanted, apply(x), z), lambda: z)
+        def solved() -> Columns:
+            return jnp.where(self.valid, self.solve(x.reshape(len(x), -1)).reshape(x.shape), x)
 
-        z = x if self.otherwise is None else where(~self.valid, self.otherwise._product, x)
-        return where(self.valid, lambda x: self.solve(x.reshape(len(x), -1)).reshape(x.shape), z)
+        return jax.lax.cond(any_lane(self.valid), solved, lambda: x)
 
 
 class _Iterate(NamedTuple):
@@ -101,16 +97,7 @@ class Factorized(Solver):
         start = SolverResult(
             problem.start(), 0, 0, problem.floor, norm=problem.norm, history=problem.history
         )
-        return self._resume(problem, start)
-
-    def _resume(self, sphere: SphereProblem, result: SolverResult) -> SolverResult:
-        """Go on from `result` in the lanes that are active, and leave it as it is in the others."""
-        found = in_turn_if_large(len(result.vector), _solve, sphere, result._replace(inverse=None))
-        if result.inverse is None or found.inverse is None:
-            return found
-        assert isinstance(found.inverse.operator, _Inverse)
-        inverse = dataclasses.replace(found.inverse.operator, otherwise=result.inverse.operator)
-        return found._replace(inverse=found.inverse._replace(operator=inverse))
+        return in_turn_if_large(len(start.vector), _solve, problem, start)
 
 
 class _Round(NamedTuple):
@@ -166,12 +153,12 @@ def _factorise(sphere: SphereProblem, matrices: ShiftedMatrix, shift: Real) -> _
     if U is None:
         return _Inverse(matrices, factor, None, None, factor.definite)
     # The random column shows whether refinement converges, and so whether the inertia holds.
-    Z, errors = matrices.solve(factor, jnp.column_stack([U.T, sphere.random]))
+    Z, _, backward = matrices.solve(factor, jnp.column_stack([U.T, sphere.random]))
     schur, absent = blocks.gram(U.T, Z[:, :-1]), blocks.peaks(U.T) == 0
     size = jnp.max(jnp.abs(schur))
     schur += jnp.diag(jnp.where(absent, jnp.where(size > 0, size, 1), 0))
     vectors, values = jax.lax.linalg.eigh(schur)
-    sound = jnp.all(errors <= ROUNDING_MULTIPLE)
+    sound = jnp.all(backward <= ROUNDING_MULTIPLE * epsilon(shift.dtype))
     sound &= jnp.min(jnp.abs(values)) > 4 * epsilon(shift.dtype) * size
     # Each negative eigenvalue that the constraints remove is one of the Schur complement.
     definite = factor.num_negative == jnp.sum(values < 0, dtype=np.int32)

@@ -107,11 +107,10 @@ class Lanczos(Solver):
         bound = problem.floor if self.rules.certify else jnp.inf
         matvecs = int(problem.guess is not None)
         start = SolverResult(y, 0, matvecs, bound, norm=problem.norm, history=problem.history)
-        return self._resume(problem, start, point)
+        return self._improve(problem, start, point)
 
-    def _resume(self, sphere: SphereProblem, result: SolverResult, point: Point) -> SolverResult:
-        """Solve afresh in the steps that `result` left, but keep its `point` if that is better."""
-        result = result._replace(out_of_steps=False)
+    def _improve(self, sphere: SphereProblem, result: SolverResult, point: Point) -> SolverResult:
+        """Solve afresh, but keep the `point` of the start if that is better."""
         if (rows := result.history) is not None:
             result = result._replace(
                 history=History(rows.residual, rows.value, jnp.nan * rows.value)
@@ -226,7 +225,7 @@ def _after_check(
 ) -> _Runs:
     """Step 2: note the bound on the spectrum, and keep an eigenvector that leads lower."""
     old, checked = runs.result, runs.next == _CHECK
-    phase, coupling = sphere._orient(z, pair, old.norm)
+    phase, coupling = sphere._orient(z, pair, old.norm, vdot(z, sphere.linear))
 
     has_eigenvector = useful = checked & (found.rows > 0)
     if sphere.ball:

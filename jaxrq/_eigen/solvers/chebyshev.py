@@ -161,7 +161,7 @@ class Chebyshev(Method):
         enough = jnp.minimum(eps**0.7 * (places - 1), 1e-3) * radius
         locked = ritz.errors <= jnp.maximum(enough, problem.rounding(values) / 2)
         locked &= ritz.errors <= jnp.maximum(ritz.requested, ritz.rounding) / 2
-        locked &= (ritz.graded_excess <= 0.5) & (places > 2 * (2 * place**2 - 1) ** 2 - 1)
+        locked &= (ritz.excess <= 0.5) & (places > 2 * (2 * place**2 - 1) ** 2 - 1)
         locked &= locked[0] & ritz.present
 
         # Growing more would drown the guards in the rounding errors of the leading direction.

@@ -15,19 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from ..._core.accuracy import rounding_level
 from ..._core.blocks import Block
 from ..._core.dtypes import epsilon
-from ..._core.options import rounding_level
 from ..._core.results import Failure, Status
 from ..._core.vectors import Real, select
 from ..._linalg.factor.saddle_point import SaddlePoint
 from ..._linalg.factor.shifted_matrix import NUDGE, Factor, further_down
 from ..._operators.measure import on_free
 from ..reduction import Eigenproblem
-from ..ritz import LEAST_GAP, Ritz, Target, reorder
+from ..ritz import Ritz, Target, reorder
 from ..shared_factor import Matrices, SharedFactor, factorise_pencil, shifted_matrices
 from ..solution import Controls, Outcome
-from ..verification import gaps_to_guards
+from ..verification import Neighbours, gaps_to_guards
 from .search import block_width, starting_block
 from .shift_invert import CONVERGED, MOVED, Search, ShiftInvert
 
@@ -48,6 +48,7 @@ class _State(NamedTuple):
         floor: A number that no eigenvalue lies below.
         semidefinite: Whether B is, as far as that was tested.
         reach: How far to count.
+        widened: Whether the count takes in the guards instead, since that factor was not trusted.
         above: The number of negative pivots of the last factor.
         blur: How far a count may misplace the pairs, beyond rounding.
     """
@@ -59,6 +60,7 @@ class _State(NamedTuple):
     floor: Real
     semidefinite: Bool[Array, ""]
     reach: Int[Array, ""]
+    widened: Bool[Array, ""]
     above: Int[Array, ""]
     turns: Int[Array, ""]
     blur: Real
@@ -68,7 +70,7 @@ def solve_by_factors(
     problem: Eigenproblem, target: Target, k: int, X0: Block | None, controls: Controls
 ) -> Outcome:
     task = _Task(problem, target, k, shifted_matrices(problem), controls)
-    start = starting_block(problem.random(0, block_width(problem, k, X0, 4)), X0)
+    start = starting_block(problem.random(0, block_width(problem, k + controls.spare, X0, 4)), X0)
     blank, shift = Ritz.blank(problem, start), task.first_shift()
     # At an end the factor is definite, which is all that the iteration and the count need.
     definite = target.is_end and problem.restriction is None
@@ -81,6 +83,7 @@ def solve_by_factors(
         floor=jnp.full_like(shift, -jnp.inf),
         semidefinite=jnp.array(True),
         reach=jnp.asarray(_CLEAR),
+        widened=jnp.array(False),
         above=jnp.int32(0),
         turns=jnp.int32(0),
         blur=jnp.zeros_like(shift),
@@ -92,9 +95,8 @@ def solve_by_factors(
     )
 
     ritz, log = end.search.ritz, end.search.log
-    tied = (end.reach == _SHORT) & (np.arange(k) >= task.edge(end)[1])
-    gaps, slack = gaps_to_guards(problem, target, ritz, k)
-    tied |= gaps <= LEAST_GAP * slack
+    tied = (end.reach == _SHORT) & ~end.widened & (np.arange(k) >= task.edge(end)[1])
+    tied |= gaps_to_guards(target, ritz, k)[0] <= ritz.resolution[:k]
     doubt = Failure(
         end.purpose != _PROVED,
         Status.unverified,
@@ -111,6 +113,7 @@ def solve_by_factors(
         log=log._replace(num_steps=steps),
         proves=True,
         faults=task.faults(end),
+        neighbours=Neighbours.of(ritz),
     )
 
 
@@ -166,7 +169,7 @@ class _Task(NamedTuple):
         search = method.iterate(old.search, self.controls, active)
         purpose = jnp.where(search.ending == MOVED, _ITERATE, _GIVEN_UP)
         purpose = jnp.where(search.ending == CONVERGED, _COUNT_ABOVE, purpose)
-        gaps, slack = gaps_to_guards(problem, self.target, search.ritz, self.k)
+        gaps, slack = gaps_to_guards(self.target, search.ritz, self.k)
         reach = jnp.where(gaps[-1] <= 2 * slack[-1], _SHORT, _CLEAR)
         bounds = active & definite & old.semidefinite
         next_shift = jnp.where(due & ~usable, self._other_shift(old), search.shift)
@@ -193,7 +196,8 @@ class _Task(NamedTuple):
         empty = (rank <= 0) & (not target.is_end)
         halfway &= ~empty
         wrong = due & ~halfway & ~empty & ~(trusted & (total == expected))
-        missed = wrong & (old.reach == _SHORT)
+        widens = wrong & ~trusted & ~old.widened & (not target.is_end)
+        missed = wrong & ~widens & (old.reach == _SHORT)
         purpose = jnp.where(wrong, jnp.where(missed, _ITERATE, _COUNT_ABOVE), _PROVED)
         purpose = jnp.where(halfway, _COUNT_BELOW, purpose)
 
@@ -203,7 +207,8 @@ class _Task(NamedTuple):
         return old._replace(
             purpose=jnp.where(due, purpose, old.purpose),
             search=search._replace(renew=search.renew | missed),
-            reach=old.reach + wrong,
+            reach=old.reach + (wrong & ~widens),
+            widened=jnp.where(wrong, widens, old.widened),
             above=count,
         )
 
@@ -223,7 +228,7 @@ class _Task(NamedTuple):
     def edge(self, state: _State) -> tuple[Real, Int[Array, ""]]:
         """The rank up to which eigenvalues are counted, and how many there should be."""
         ritz, reach = state.search.ritz, state.reach
-        gaps, slack = gaps_to_guards(self.problem, self.target, ritz, self.k)
+        gaps, slack = gaps_to_guards(self.target, ritz, self.k)
         slack += state.blur
         ranks, places = self.target.rank(ritz.values[: self.k]), jnp.arange(self.k, dtype=np.int32)
         room = jnp.where(gaps[-1] < jnp.inf, gaps[-1], jnp.abs(ranks[-1])) / 8
@@ -231,7 +236,23 @@ class _Task(NamedTuple):
         lows, highs = ranks - 2 * slack, ranks + slack
         apart = ~jnp.any((places[:, None] < places) & (highs[:, None] >= lows), axis=0)
         first = jnp.max(jnp.where(apart, places, 0))
-        return select(reach == _SHORT, (lows[first], first), (past, jnp.int32(self.k)))
+        edge = select(reach == _SHORT, (lows[first], first), (past, jnp.int32(self.k)))
+        if self.target.is_end:
+            return edge
+        wide = self._beyond_guards(ritz, state.blur)
+        return select(state.widened & (wide[1] >= self.k), wide, edge)
+
+    def _beyond_guards(self, ritz: Ritz, blur: Real) -> tuple[Real, Int[Array, ""]]:
+        """The same in the last gap of the block up to which every pair is known well enough.
+
+        Enlarged pivots spoil the inertia at a shift within about `sqrt(eps)` of an eigenvalue.
+        """
+        ranks, slack = self.target.rank(ritz.values), 2 * (ritz.slack + blur)
+        known = ritz.accurate(self.problem) | (ranks - slack > ranks[self.k - 1])
+        highs = jax.lax.cummax(jnp.where(known & ritz.present, ranks + slack, jnp.inf))[:-1]
+        counts = jnp.arange(1, len(ranks), dtype=np.int32)
+        count = jnp.max(jnp.where(ranks[1:] > highs + slack[:-1], counts, 0), initial=0)
+        return jnp.sum(jnp.where(counts == count, highs + ranks[1:], 0)) / 2, count
 
     @property
     def zero(self) -> Real:

@@ -154,13 +154,13 @@ def _inverted(
         (X, products, shared), damped = state, old.damped & safeguard
         if safeguard and resolvent is not None:
             rhs = select(damped, ritz.residuals, ritz.weighted)
-            Z = resolvent(ritz.values, rhs, damped * ritz.slack(problem))
+            Z = resolvent(ritz.values, rhs, damped * ritz.slack)
         else:
             (Z, _, products), shared = solve_plain(
                 problem, resolvent, shared, ritz.values, problem.project(ritz.weighted) * active
             )
         # Exact eigenvectors are kept, since a solve could merge those of one eigenvalue.
-        exact = (ritz.errors <= ritz.rounding / 4) & (ritz.graded_excess <= 0.5)
+        exact = (ritz.errors <= ritz.rounding / 4) & (ritz.excess <= 0.5)
         Z = select(damped, X - Z, blocks.select_columns(exact, X, Z))
         return _Step(blocks.at_unit_size(Z), products, shared)
 
@@ -171,8 +171,8 @@ def _corrected(problem: Eigenproblem, old: _State, active: Array) -> _Step:
     """Newton's step is as cubic as the plain one, and its systems are far easier for MINRES."""
     ritz, damped, shared = old.ritz, old.damped, old.shared
     inverse = reciprocal(ritz.sizes)
-    graded = ritz.errors / jnp.maximum(ritz.graded_excess, 1e-9)
-    wanted = jnp.minimum(ritz.aim, jnp.where(ritz.graded_excess > 0.5, graded, jnp.inf)) / 4
+    graded = ritz.errors / jnp.maximum(ritz.excess, 1e-9)
+    wanted = jnp.minimum(ritz.aim, jnp.where(ritz.excess > 0.5, graded, jnp.inf)) / 4
 
     def goal(given: PerColumn, found: PerColumn) -> PerColumn:
         # Solving beyond the error of the linearisation gains nothing, nor does ending a long step.

@@ -125,9 +125,9 @@ class LOBPCG(Method):
 
         Across a wide gap, sigma itself would hardly tell the eigenvalues at its edge apart.
         """
-        offsets, slack = ritz.values - self.target.centre, ritz.slack(self.problem)
+        offsets, slack = ritz.values - self.target.centre, ritz.slack
         places = np.arange(len(slack))
-        pending = (places < self.k) & ((ritz.errors > ritz.aim / 2) | (ritz.graded_excess > 0.5))
+        pending = (places < self.k) & ((ritz.errors > ritz.aim / 2) | (ritz.excess > 0.5))
         behind = jnp.maximum(jnp.abs(offsets) - _POLE_MARGIN * slack, 0)
         ahead = (pending & ((offsets[:, None] > 0) == (offsets > 0))) | (places[:, None] == places)
         behind = jnp.min(jnp.where(ahead, behind, jnp.inf), axis=1)

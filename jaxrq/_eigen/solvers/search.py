@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core import blocks
 from ..._core.blocks import Block, PerColumn
@@ -16,14 +16,18 @@ from ..._core.vectors import Real, zeros_like
 from ..guards import Guards
 from ..reduction import Eigenproblem
 from ..resolvent import Resolvent
-from ..ritz import LEAST_GAP, Ritz, Target, evaluate, reorder
+from ..ritz import Ritz, Target, evaluate, reorder
 from ..solution import Controls, Log, Outcome
-from ..verification import check_none_missed, gaps_to_guards
+from ..verification import Neighbours, check_none_missed, gaps_to_guards
 
 _LEAST_GUARDS = 4
 # Each check that is refuted adds one eigenvector, and as a rule the first passes.
 _SPARE_CHECKS = 8
-_ITERATING, _REFUTED, _PASSED, _BAD_PRECONDITIONER, _STOPPED = np.arange(5, dtype=np.int32)
+# The default steps are taken in so many stretches. A later one is seldom this much faster.
+_STRETCHES, _SPEED_UP = 16, 4
+_ITERATING, _REFUTED, _PASSED, _BAD_PRECONDITIONER, _STOPPED, _GIVEN_UP = np.arange(
+    6, dtype=np.int32
+)
 
 
 class Missed(NamedTuple):
@@ -70,13 +74,15 @@ class _State(NamedTuple):
     phase: Int[Array, ""]
     direction: Block
     num_checks: Int[Array, ""]
+    passed_at: Int[Array, ""]
+    least: Float[Array, "2"]
     log: Log
 
 
 def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
     problem, target, k = method.problem, method.target, method.k
     # Columns that fill a vector register cost next to nothing.
-    width = block_width(problem, k, X0, 1 if problem.single is None else 8)
+    width = block_width(problem, k + controls.spare, X0, 1 if problem.single is None else 8)
     random, first_products = method.improve_random(problem.random(0, width))
     start = starting_block(random, X0)
 
@@ -92,6 +98,11 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
         shortfall = wanted.shortfall
         # A vector from the check is rough, and may not rank as wanted until it is improved.
         due = wanted.converged(problem, shortfall, old.shortfall) & (old.phase == _ITERATING)
+        # Pairs that only just pass in their own rows get as many steps again to reach the aim.
+        passed_at = jnp.where(due, jnp.minimum(old.passed_at, steps), old.passed_at)
+        due &= (jnp.max(wanted.excess) <= 1) | (
+            steps >= jnp.minimum(2 * passed_at, controls.max_steps)
+        )
 
         def check() -> tuple[Array, Block, Array]:
             guards = method.guards(ritz, memory)
@@ -110,9 +121,16 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
         spent = (steps >= controls.max_steps) | (checks >= k + _SPARE_CHECKS)
         stop = (phase <= _REFUTED) & (spent | jnp.isnan(shortfall))
         total = old.log.num_matvecs + products + more + width
-        phase = jnp.where(stop, _STOPPED, phase)
+        phase, least = jnp.where(stop, _STOPPED, phase), old.least
+        if controls.options.max_steps is None:
+            # The vector from a check starts the race anew.
+            least = jnp.where(old.phase == _REFUTED, jnp.inf, least)
+            hopeless, least = _is_hopeless(least, shortfall, steps, controls.max_steps)
+            hopeless |= controls.budget is not None and total > controls.budget * width
+            hopeless &= (phase == _ITERATING) & ~jnp.all(wanted.accurate(problem))
+            phase = jnp.where(hopeless, _GIVEN_UP, phase)
         log = controls.record(problem, Log(steps, total, old.log.history), wanted, running)
-        return _State(ritz, shortfall, memory, phase, direction, checks, log)
+        return _State(ritz, shortfall, memory, phase, direction, checks, passed_at, least, log)
 
     X, memory = method.begin(start)
     first = _State(
@@ -122,19 +140,35 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
         jnp.where(controls.active, _ITERATING, _STOPPED),
         zeros_like(blocks.columns(start, slice(1))),
         jnp.int32(0),
+        jnp.int32(controls.max_steps),
+        jnp.full(2, jnp.inf, problem.norm.dtype),
         controls.empty_log(problem)._replace(num_matvecs=jnp.int32(first_products)),
     )
     end = jax.lax.while_loop(lambda state: state.phase <= _REFUTED, step, first)
 
-    gaps, slack = gaps_to_guards(problem, target, end.ritz, k)
-    found = end.ritz.first(k), gaps <= LEAST_GAP * slack
+    gaps, _ = gaps_to_guards(target, end.ritz, k)
+    found = end.ritz.first(k), gaps <= end.ritz.resolution[:k]
     if target.kind == "high":
         found = blocks.columns(found, slice(None, None, -1))
     elif target.kind != "low":
         found = reorder(found, jnp.argsort(found[0].values))
-    out_of_steps = end.log.num_steps >= controls.max_steps
+    out_of_steps = (end.log.num_steps >= controls.max_steps) | (end.phase == _GIVEN_UP)
     rest = method.resolvent or method.guards(end.ritz, end.memory)
-    return Outcome(*found, rest, out_of_steps, _doubts(end.phase), end.log)
+    doubts, neighbours = _doubts(end.phase), Neighbours.of(end.ritz)
+    return Outcome(*found, rest, out_of_steps, doubts, end.log, neighbours=neighbours)
+
+
+def _is_hopeless(
+    least: Float[Array, "2"], shortfall: Real, steps: Int[Array, ""], max_steps: int
+) -> tuple[Bool[Array, ""], Float[Array, "2"]]:
+    """Whether the steps would run out even at several times the pace of the last stretch.
+
+    `least` holds the least shortfall so far, and that before this stretch.
+    """
+    stretch, now = max_steps // _STRETCHES, jnp.minimum(least[0], shortfall)
+    due, left = steps % stretch == 0, ((max_steps - steps) // stretch).astype(now.dtype)
+    hopeless = due & (jnp.log(now) > _SPEED_UP * left * jnp.log(least[1] / now))
+    return hopeless, jnp.stack([now, jnp.where(due, now, least[1])])
 
 
 def block_width(problem: Eigenproblem, k: int, X0: Block | None, multiple: int) -> int:

@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core import blocks
+from ..._core.accuracy import rounding_level
 from ..._core.dtypes import epsilon
 from ..._core.lanes import only_if
-from ..._core.options import rounding_level
 from ..._core.vectors import Real, reciprocal
 from ..._linalg.block_lanczos import Cycle, at_unit_mass, run_cycle
-from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Tall
+from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Solved, Tall
 from ..reduction import Eigenproblem
 from ..ritz import Ritz, Target, evaluate
 from ..shared_factor import Matrices
@@ -124,8 +124,8 @@ class ShiftInvert(NamedTuple):
         """Whether a vector may hold so much of a close one that its derivative would be rough."""
         wanted = ritz.first(self.k)
         gaps = jnp.abs(ritz.values[:, None] - wanted.values)
-        apart = ritz.present[:, None] & (gaps > wanted.sizes * wanted.rounding)
-        return jnp.any(apart & (wanted.sizes * wanted.errors > _MAX_MIXING * gaps))
+        apart = ritz.present[:, None] & (gaps > rounding_level(wanted.accuracy.condition))
+        return jnp.any(apart & (wanted.accuracy.error > _MAX_MIXING * gaps))
 
     def _lanczos(self, search: Search, X: Tall) -> tuple[Cycle, Tall, Bool[Array, ""]]:
         """The vectors come out of a solve, which frees them of the null space of B, and of the
@@ -134,8 +134,8 @@ class ShiftInvert(NamedTuple):
         problem, matrices, factor = self.problem, self.matrices, self.factor
         rules = functools.partial(self._rank, search), functools.partial(self._shortfall, search)
 
-        def solve(X: Tall) -> tuple[Tall, Float[Array, " m"]]:
-            return matrices.solve(factor, problem.mass(X), ~factor.definite, search.idle > 0)
+        def solve(X: Tall) -> Solved:
+            return matrices.solve(factor, problem.mass(X), ~factor.definite)
 
         def invert(X: Tall) -> Tall:
             return solve(X)[0]
@@ -163,9 +163,9 @@ class ShiftInvert(NamedTuple):
         else:
             free = problem.restriction is None
             found, X = run_cycle(invert, metric, X, *rules, None if free else project)
-        X, errors = solve(X)
+        X, _, backward = solve(X)
         soft = problem.restriction is not None and problem.restriction.basis is None
-        return found, X, soft & jnp.any(errors[: self.k] > _ROUGH)
+        return found, X, soft & jnp.any(backward[: self.k] > _ROUGH * epsilon(X.dtype))
 
     def _rank(self, search: Search, nu: Float[Array, " m"]) -> Float[Array, " m"]:
         """A nu of the size of rounding belongs to an infinite eigenvalue, and has no rank."""
@@ -179,7 +179,9 @@ class ShiftInvert(NamedTuple):
         """A residual of the pencil is about that of T times `theta - s`."""
         problem, offsets = self.problem, reciprocal(found.values[: self.k])
         value = jnp.abs(self.target.sign * (search.shift + offsets) + problem.offset)
-        rounding = jnp.minimum(rounding_level(problem.norm), problem.swamping) / problem.norm_of_B
+        rounding = (
+            rounding_level(jnp.minimum(problem.norm, problem.typical_row)) / problem.norm_of_B
+        )
         aim = jnp.maximum(problem.tolerance.rtol * jnp.minimum(value, problem.width), rounding / 8)
         goal = jnp.clip(aim * reciprocal(jnp.abs(offsets)), 4 * epsilon(aim.dtype), 1e-3)
         needed = jnp.max(found.errors[: self.k] / goal) * 8.0**search.idle
@@ -203,6 +205,9 @@ class ShiftInvert(NamedTuple):
         far &= self.target.is_end | (search.misses == 0)
         # The share varies, so that a shift which lands on another eigenvalue is not tried again.
         distance = jnp.maximum(spread / (7 + search.log.num_steps % 4), doubt)
-        distance = jnp.where(near, jnp.maximum(distance, _SAFE_RATIO / found.largest), distance)
+        # On an eigenvalue the other nu are lost in its rounding, and are at least so much smaller.
+        lost = jnp.any(found.values[: self.k] == 0)
+        ratio = jnp.where(lost, epsilon(distance.dtype) ** -0.5, _SAFE_RATIO)
+        distance = jnp.where(near, jnp.maximum(distance, ratio / found.largest), distance)
         better = search.shift + offsets[0] - jnp.where(far & (offsets[0] < 0), -distance, distance)
         return (near | far | blocked) & (found.largest > 0), better

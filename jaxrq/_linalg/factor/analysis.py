@@ -60,6 +60,10 @@ class Analysis:
         self._joined = (joined if B is None else joined + numbered(B, 1j)).tocoo()
         self._size, self.num_entries = size, self._joined.nnz
 
+    @property
+    def lacks_diagonal(self) -> bool:
+        return bool(self._hollow.any())
+
     @functools.cached_property
     def _graph(self) -> Graph:
         return as_graph(self._joined.row, self._joined.col, self._size)
@@ -148,11 +152,14 @@ def products_for_a_factor(A: LinearMap, B: LinearMap | None) -> int:
     return max(int(work / analysis.num_entries), _LEAST_PRODUCTS)
 
 
+def is_factorable(A: LinearMap, B: LinearMap | None, size: int) -> bool:
+    """Whether that takes no large operator to be made dense."""
+    given = [x for x in (A, B) if x is not None]
+    return size <= DENSE_UP_TO or all(x._is_array or x._pattern() is not None for x in given)
+
+
 def check_factorable(A: LinearMap, B: LinearMap | None, size: int) -> None:
-    """Refuse what could only be factorised by making a large operator dense."""
-    arrays = A._is_array and (B is None or B._is_array or B._pattern() is not None)
-    arrays |= B is not None and B._is_array and A._pattern() is not None
-    if size > DENSE_UP_TO and not arrays and analyse(A, B) is None:
+    if not is_factorable(A, B, size):
         raise ValueError(
             f"Past {DENSE_UP_TO} unknowns, a factorisation needs the entries of `A` and `B`: "
             "arrays, band matrices, or sparse matrices whose indices are not traced. Under `jit`, "

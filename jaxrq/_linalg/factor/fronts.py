@@ -121,7 +121,8 @@ def _split(tree: EliminationTree, top: Indices) -> tuple[Indices, Indices, Indic
     pieces, ends = -(-pivots // _MAX_PIVOTS), np.cumsum(pivots)
     first, of = np.cumsum([0, *pieces]), np.repeat(np.arange(len(tops)), pieces)
     piece = np.arange(len(of)) - first[of]
-    start = np.append((ends - pivots)[of] + piece * pivots[of] // pieces[of], ends[-1])
+    # At even places, the cuts keep the two unknowns of a 2 by 2 pivot together.
+    start = np.append((ends - pivots)[of] + piece * pivots[of] // (2 * pieces[of]) * 2, ends[-1])
     # The first front of a chain takes the updates of the group's children.
     parent = np.arange(len(of)) + 1
     parent[first[1:] - 1] = first[np.append(group, len(tops))[tree.parent[tops]]]

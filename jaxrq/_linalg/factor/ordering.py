@@ -63,7 +63,9 @@ def level_sizes(graph: Graph) -> Indices:
 
 def eliminate(graph: Graph, hollow: Bool[np.ndarray, " n"]) -> EliminationTree:
     """Order by nested dissection. The `hollow` unknowns are those without a diagonal entry."""
-    node, graph, hollow = _merge_twins(graph, hollow)
+    node, graph, hollow = _merge_pairs(graph, hollow)
+    twin, graph, hollow = _merge_twins(graph, hollow)
+    node = twin[node]
     weight = np.bincount(node)
     rank = _after_neighbours(graph, _dissect(graph, weight), hollow)
     parent = _parents(_lower_triangle(graph, rank))
@@ -78,12 +80,41 @@ def _merge_twins(graph: Graph, hollow: np.ndarray) -> tuple[Indices, Graph, np.n
     """Unknowns with equal rows, such as those at one point of a mesh, become one node."""
     labels = np.random.default_rng(0).integers(2**63, size=len(hollow), dtype=np.uint64)
     sums = np.add.reduceat(labels[graph.indices], graph.indptr[:-1]) + hollow
-    _, members, node = np.unique(sums, return_index=True, return_inverse=True)
-    if len(members) == len(hollow):
-        return np.arange(len(hollow)), graph, hollow
-    node, count = np.argsort(np.argsort(members))[node], len(members)
+    node, graph = _merge(graph, sums)
+    return node, graph, np.bincount(node, hollow) > 0
+
+
+def _merge_pairs(graph: Graph, hollow: np.ndarray) -> tuple[Indices, Graph, np.ndarray]:
+    """Two hollow neighbours become one node, so that their 2 by 2 pivot lies in one front.
+
+    As Duff and Pralet do, it cuts the paths and cycles of a matching of rows to columns into pairs.
+    """
+    places, labels = np.flatnonzero(hollow), np.arange(len(hollow))
+    if len(places) < 2:
+        return labels, graph, hollow
+    among = graph[places][:, places]
+    edges = among > scipy.sparse.eye_array(len(places), dtype=bool, format="csr")
+    edges.indices, edges.indptr = edges.indices.astype(np.int32), edges.indptr.astype(np.int32)
+    following = csgraph.maximum_bipartite_matching(edges, perm_type="column")
+    heads = np.setdiff1d(np.arange(len(places)), following)
+    partner, after = [-1] * len(places), following.tolist()
+    for one in [*heads.tolist(), *range(len(places))]:
+        while one >= 0 and partner[one] < 0 and (other := after[one]) >= 0 and partner[other] < 0:
+            partner[one], partner[other], one = other, one, after[other]
+    paired = np.array(partner) >= 0
+    labels[places[paired]] = np.minimum(places, places[partner])[paired]
+    node, graph = _merge(graph, labels)
+    return node, graph, np.bincount(node, hollow) == 1
+
+
+def _merge(graph: Graph, labels: np.ndarray) -> tuple[Indices, Graph]:
+    """One node for each label, in the order of their first members."""
+    _, members, node = np.unique(labels, return_index=True, return_inverse=True)
+    node = np.argsort(np.argsort(members))[node]
+    if len(members) == len(labels):
+        return node, graph
     merge = scipy.sparse.csr_array((np.ones(len(node), bool), (np.arange(len(node)), node)))
-    return node, (merge.T.tocsr() @ graph @ merge), np.bincount(node, hollow, count) > 0
+    return node, merge.T.tocsr() @ graph @ merge
 
 
 def _dissect(graph: Graph, weight: Indices) -> Indices:

@@ -17,7 +17,7 @@ from ..._operators.dense import HermitianMatrix
 from ..._operators.layouts import Pattern
 from ..._operators.sparse import Sparse
 from .analysis import analyse
-from .shifted_matrix import NUDGE, Factor, ShiftedMatrix, Tall
+from .shifted_matrix import NUDGE, Factor, ShiftedMatrix, Solved, Tall
 
 Columns = Inexact[Array, "n m"] | Sparse
 
@@ -97,12 +97,10 @@ class SaddlePoint(eqx.Module):
     def inverse(self, factor: Factor, R: Tall) -> Tall:
         return self.whole.inverse(factor, self._padded(R))[: len(R)]
 
-    def solve(
-        self, factor: Factor, R: Tall, check: ArrayLike = True, thorough: ArrayLike = False
-    ) -> tuple[Tall, Float[Array, " k"]]:
+    def solve(self, factor: Factor, R: Tall, check: ArrayLike = True) -> Solved:
         exact = factor._replace(nudge=jnp.zeros_like(factor.a))
-        X, errors = self.whole.solve(exact, self._padded(R), check, thorough)
-        return X[: len(R)], errors
+        X, residual, backward = self.whole.solve(exact, self._padded(R), check)
+        return Solved(X[: len(R)], residual[: len(R)], backward)
 
     def examine(
         self, factor: Factor, seed: Seed, needed: ArrayLike, *, to_rounding: bool, columns: int

@@ -5,6 +5,7 @@ different one. Solves are refined, and `examine` tells whether the inertia is th
 """
 
 import abc
+import functools
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -14,11 +15,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, Shaped
 
 from ..._core import blocks
+from ..._core.accuracy import Accuracy
+from ..._core.blocks import PerColumn
 from ..._core.dtypes import epsilon
-from ..._core.lanes import any_lane
+from ..._core.lanes import any_lane, only_if
 from ..._core.space import Seed, Space
-from ..._core.vectors import Real, matmul, power_of_two, reciprocal
+from ..._core.vectors import Real, inner, matmul, power_of_two, reciprocal, safe_norm
 from ..._operators.base import LinearMap
+from ..._operators.dense import HermitianMatrix
 from ..._operators.layouts import take
 from ..._operators.measure import on_free
 from ..cg import NEGLIGIBLE, refine
@@ -35,7 +39,8 @@ NUDGE = 64
 
 # Each of Ruiz's steps halves the exponents that are out of balance.
 _BALANCING_STEPS = 5
-_MAX_REFINEMENTS = 24
+_MAX_REFINEMENTS = 48
+_INVERSE_ITERATIONS = 3
 # A backward error of this many `eps` is rounding.
 _STABLE = 4
 
@@ -140,6 +145,33 @@ class Factor(NamedTuple):
         return jnp.sum(self.panels.signs - 1) == 0
 
 
+class Solved(NamedTuple):
+    """`backward` is the root mean square of the residual's rows, each as a share of its terms."""
+
+    X: Tall
+    residual: Tall
+    backward: Float[Array, " k"]
+
+
+class _Remainder(NamedTuple):
+    """What a solution leaves unmet, and the length of the `step` that led to it."""
+
+    residual: Tall
+    backward: Float[Array, " k"]
+    step: Float[Array, " k"]
+
+
+class Nearest(NamedTuple):
+    """About the eigenpair of a factored matrix that is nearest to zero, with rows of size one.
+
+    `mass` is `|x'Bx|`, for the x that this unit `vector` stands for.
+    """
+
+    distance: Real
+    vector: Inexact[Array, " n"]
+    mass: Real
+
+
 def further_down(distance: Real, scale: Real, num_negative: Int[Array, ""], size: int) -> Real:
     """How far below zero to look for a definite shift, where that at `distance` was not.
 
@@ -174,6 +206,7 @@ class ShiftedMatrix(eqx.Module):
         if (analysis := analyse(A, B)) is None:
             mass = jnp.eye(size, dtype=dtype) if B is None else B._matrix(size, dtype)
             storage = _Dense(A._matrix(size, dtype), mass)
+            A, B = HermitianMatrix(storage.A), B and HermitianMatrix(mass)
         else:
             entries = analysis.entries
             rows, columns = entries.rows.load(), entries.columns.load()
@@ -186,20 +219,28 @@ class ShiftedMatrix(eqx.Module):
             storage = jax.tree.map(lambda values: jnp.where(kept, values, 0), storage)
         return ShiftedMatrix(A, B, free, storage, size)
 
-    def factorise(self, a: Real, b: Real, nudge: Real | Scales | float = 0.0) -> Factor:
+    def factorise(
+        self, a: Real, b: Real, nudge: Real | Scales | float = 0.0, *, by_rows: ArrayLike = False
+    ) -> Factor:
+        """With `by_rows`, a diagonal that has zeros is no measure of the rows."""
         storage, nudge = self.storage, jnp.asarray(nudge, a.dtype)
         # The terms are sized apart, since their sum may cancel.
-        scales = self._balance(jnp.abs(a * storage.A) + jnp.abs(b * storage.B))
+        scales = self._balance(jnp.abs(a * storage.A) + jnp.abs(b * storage.B), by_rows)
         values = storage.scaled(a * storage.A + b * storage.B, scales)
         added = nudge if self.free is None else jnp.where(self.free, nudge, 1)
         panels = storage.factorise(values.at[storage.diagonal()].add(added.astype(values.dtype)))
         return Factor(a, b, scales, nudge, panels)
 
-    def _balance(self, sizes: Float[Array, "..."]) -> Scales:
+    def lacks_diagonal(self, a: Real, b: Real) -> Bool[Array, ""]:
+        place = self.storage.diagonal()
+        return jnp.any((a * self.storage.A[place] == 0) & (b * self.storage.B[place] == 0))
+
+    def _balance(self, sizes: Float[Array, "..."], by_rows: ArrayLike) -> Scales:
         """Ruiz's scales. They start from the diagonal, if that is a measure of the rows."""
         storage, diagonal = self.storage, sizes[self.storage.diagonal()]
         hollow, roots = diagonal == 0, reciprocal(jnp.sqrt(diagonal))
-        telling = jnp.max(storage.scaled(sizes, roots)) <= 4
+        some = jnp.any(hollow & (True if self.free is None else self.free))
+        telling = (jnp.max(storage.scaled(sizes, roots)) <= 4) & ~(some & by_rows)
 
         def step(turn: Array, scales: Scales) -> Scales:
             sums = storage.row_sums(storage.scaled(sizes, scales), self.size)
@@ -208,10 +249,7 @@ class ShiftedMatrix(eqx.Module):
             first = jnp.where(hollow & telling, 1 / sums, 1)
             return scales * jnp.where(turn < 0, first, jax.lax.rsqrt(sums))
 
-        start, some = (
-            jnp.where(telling & ~hollow, roots, 1),
-            jnp.any(hollow & (True if self.free is None else self.free)),
-        )
+        start = jnp.where(telling & ~hollow, roots, 1)
         turns = -some.astype(np.int32), jnp.where(telling & ~some, 1, jnp.int32(_BALANCING_STEPS))
         return power_of_two(2**0.5 * jax.lax.fori_loop(*turns, step, start))
 
@@ -239,40 +277,73 @@ class ShiftedMatrix(eqx.Module):
         )
         return on_free(self.free, image + (factor.nudge / factor.scales**2)[:, None] * X)
 
-    def solve(
-        self, factor: Factor, R: Tall, check: ArrayLike = True, thorough: ArrayLike = False
-    ) -> tuple[Tall, Float[Array, " k"]]:
-        """X, refined while that pays, and the backward error of each column in units of `eps`.
+    def terms(self, factor: Factor, X: Tall, R: Tall) -> Float[Array, "n k"]:
+        """`|a A||X| + |b B||X| + |R|`, which is what each row of a residual is summed from.
 
-        Without `check` there is one solve and no product, and the errors mean nothing. A `thorough`
-        solve is refined even where they are at rounding. By Skeel's theorem that makes each entry
-        accurate by itself, which the tiny ones in rows with a penalty need.
+        Rounding fills the entries of a solution that should vanish, so none counts as far smaller
+        than the largest (Arioli, Demmel and Duff).
         """
 
-        def errors(X: Tall, rest: Tall) -> Float[Array, " k"]:
-            scales = factor.scales[:, None]
-            size = epsilon(R.dtype) * blocks.peaks(X / scales)
-            return blocks.peaks(scales * rest) / jnp.where(size == 0, 1, size)
+        def absolute(operator: LinearMap | None) -> Array:
+            entries = operator and operator._absolute()
+            return sizes if entries is None else entries._product(sizes)
 
-        def remainder(X: Tall, _: Tall, old: Tall) -> tuple[Tall, Bool[Array, ""]]:
-            def measured() -> tuple[Tall, Bool[Array, ""]]:
-                rest = R - self.product(factor, X)
-                error = errors(X, rest)
-                pays = ((error > _STABLE) | thorough) & (2 * error < errors(X, old))
-                return rest, jnp.asarray(check) & jnp.any(pays)
+        sizes, scales = jnp.abs(X), factor.scales[:, None]
+        total = jnp.abs(factor.a) * absolute(self.A) + jnp.abs(factor.b) * absolute(self.B)
+        return total + jnp.abs(R) + epsilon(R.dtype) ** 0.5 * blocks.peaks(X / scales) / scales
+
+    def solve(self, factor: Factor, R: Tall, check: ArrayLike = True) -> Solved:
+        """Refined while that pays. Without `check` there is one solve, and only X is known."""
+        scales = factor.scales[:, None]
+
+        def remainder(X: Tall, step: Tall, old: _Remainder) -> tuple[_Remainder, Bool[Array, ""]]:
+            def measured() -> tuple[_Remainder, Bool[Array, ""]]:
+                rest, length = R - self.product(factor, X), blocks.peaks(step / scales)
+                shares = jnp.abs(rest) * reciprocal(self.terms(factor, X, R))
+                backward = blocks.lengths(shares) / self.size**0.5
+                # After an enlarged pivot the residual can rise for a step, but the error falls.
+                pays = (backward > _STABLE * epsilon(R.dtype)) & (length < 0.75 * old.step)
+                return _Remainder(rest, backward, length), jnp.asarray(check) & jnp.any(pays)
 
             return jax.lax.cond(
                 any_lane(jnp.asarray(check)), measured, lambda: (old, jnp.array(False))
             )
 
-        X, rest, *_ = refine(
-            lambda rest, _: (self.inverse(factor, rest), jnp.array(True)),
+        zeros = jnp.zeros(R.shape[1], scales.dtype)
+        X, end, *_ = refine(
+            lambda left, _: (self.inverse(factor, left.residual), jnp.array(True)),
             remainder,
             jnp.zeros_like(R),
-            R,
+            _Remainder(R, zeros, zeros + jnp.inf),
             max_passes=_MAX_REFINEMENTS,
         )
-        return X, errors(X, rest)
+        return Solved(X, end.residual, end.backward)
+
+    def solve_accurately(
+        self, factor: Factor, nearest: Nearest, R: Tall
+    ) -> tuple[Tall, Bool[Array, " k"]]:
+        """X, and which of its columns pass the test of an answer.
+
+        The `nearest` eigenvalue bounds the forward error. Where that is too coarse, one more solve
+        finds what the residual and the worst rounding of the input do.
+        """
+        scales, half = factor.scales[:, None], epsilon(R.dtype) / 2
+        unit = power_of_two(blocks.peaks(R))
+        R = R * (1 / unit)
+        X, residual, backward = self.solve(factor, R)
+        terms, size = self.terms(factor, X, R), blocks.peaks(X)
+
+        def passes(condition: PerColumn) -> Bool[Array, " k"]:
+            accuracy = Accuracy(backward * condition, condition, size)
+            return (accuracy.excess(0.0) <= 1) & accuracy.is_resolved()
+
+        def measured(_: PerColumn) -> PerColumn:
+            signs = jnp.where(nearest.vector == 0, 1, jnp.sign(nearest.vector))[:, None]
+            error = self.inverse(factor, (jnp.abs(residual) + half * terms) * signs)
+            return blocks.peaks(error) / (backward + half)
+
+        bound = jnp.max(scales) * blocks.peaks(scales * terms) * self.size**0.5 / nearest.distance
+        return unit * X, passes(only_if(~jnp.all(passes(bound)), measured, bound))
 
     def examine(
         self,
@@ -283,7 +354,7 @@ class ShiftedMatrix(eqx.Module):
         to_rounding: bool = False,
         columns: int = 1,
     ) -> Bool[Array, ""]:
-        """Whether refinement from a random start converges, which shows that the inertia is true.
+        """Whether refinement removes a random error, which shows that the inertia is true.
 
         No matrix between the factored and the true one is then singular. That verdict is wrong with
         probability at most 1e-6.
@@ -293,21 +364,40 @@ class ShiftedMatrix(eqx.Module):
             columns: A program that already solves with so many compiles less for this.
         """
         scales, eps = factor.scales[:, None], epsilon(factor.a.dtype)
-        start = on_free(
-            self.free, Space.flat(self.size).random(seed, self.storage.A.dtype, columns)
-        )
+
+        def square(X: Tall) -> Real:
+            return jnp.sum(blocks.inners(X, X))
 
         def step(state: tuple) -> tuple:
-            R, before, _, _, count = state
-            X = self.inverse(factor, R / scales)
-            R -= scales * self.product(factor, X)
-            left = jnp.sum(blocks.inners(R, R))
-            rounding = (_STABLE * eps) ** 2 * jnp.sum(blocks.inners(X / scales, X / scales))
-            passed = (left <= NEGLIGIBLE**2) | (to_rounding & (count == 0) & (left <= rounding))
-            # The first step can lengthen a residual, since the iteration is not a normal matrix.
-            going = ~passed & ((count == 0) | (4 * left < before)) & (count < _MAX_REFINEMENTS)
-            return R, left, going, passed, count + 1
+            X, before, correction, _, _, count = state
+            R, left = self.product(factor, X), square(X / scales)
+            rounding = (count == 1) & (square(scales * R) <= (_STABLE * eps) ** 2 * correction)
+            passed = (left <= NEGLIGIBLE**2) | (to_rounding & rounding)
+            # The first steps can lengthen an error, since the iteration is not a normal matrix.
+            going = ~passed & ((count < 3) | (2 * left < before)) & (count < _MAX_REFINEMENTS)
+            Y = only_if(going, functools.partial(self.inverse, factor), R)
+            return X - Y, left, square(Y / scales), going, passed, count + 1
 
-        far = jnp.full_like(factor.a, jnp.inf)
-        first = start, far, jnp.asarray(needed), jnp.array(False), jnp.int32(0)
-        return jax.lax.while_loop(lambda state: state[2], step, first)[3]
+        far, no = jnp.full_like(factor.a, jnp.inf), jnp.array(False)
+        start = scales * self._random(seed, columns)
+        first = start, far, far, jnp.asarray(needed), no, jnp.int32(0)
+        return jax.lax.while_loop(lambda state: state[3], step, first)[4]
+
+    def nearest(self, factor: Factor, seed: Seed, needed: Bool[Array, ""]) -> Nearest:
+        """By a few steps of inverse iteration."""
+        scales = factor.scales[:, None]
+
+        def step(_: Array, state: tuple[Tall, Real]) -> tuple[Tall, Real]:
+            x = self.inverse(factor, state[0] / scales) / scales
+            distance = 1 / safe_norm(x)
+            return distance * x, distance
+
+        steps = jnp.where(needed, np.int32(_INVERSE_ITERATIONS), 0)
+        start = self._random(seed, 1), jnp.zeros_like(factor.a)
+        vector, distance = jax.lax.fori_loop(jnp.int32(0), steps, step, start)
+        x = scales * vector
+        mass = jnp.abs(inner(x, x if self.B is None else self.B._product(x)))
+        return Nearest(distance, vector[:, 0], mass)
+
+    def _random(self, seed: Seed, columns: int) -> Tall:
+        return on_free(self.free, Space.flat(self.size).random(seed, self.storage.A.dtype, columns))

@@ -61,7 +61,7 @@ def test_a_subspace_with_a_repeated_eigenvalue_under_redundant_constraints(metho
         sol = jaxrq.eigsh(
             A, 4, which="SA", C=FORMS[form_of_C](C @ mixing), method=method, rtol=1e-13
         )
-        return sol.basis @ sol.projected @ sol.projected @ sol.basis.T, sol.eigenvalues.sum()
+        return sol.basis @ sol.projected @ sol.projected @ sol.basis.T, jnp.trace(sol.projected)
 
     check(subspace, (A, C))
 
