@@ -55,7 +55,8 @@ def _expected(problem, exact, vector_at, gap, blur):
     step = np.finfo(E.dtype).eps ** (1 / 6)
     found = oracle.derivatives(lambda t: vector_at(exact.moved(t * E) if t else exact), step / rate)
     noise = 100 * np.finfo(E.dtype).eps * max(blur / eps / min(gap, 1e3), 1)
-    floors = ((noise / step**i + step**2 + 100 * eps) * size * rate**i for i in (1, 2))
+    rounding = min(blur / gap, ERROR) + 100 * eps
+    floors = ((noise / step**i + step**2 + rounding) * size * rate**i for i in (1, 2))
     return tuple(
         (problem.weights @ d, 5 * ERROR * np.linalg.norm(d) + floor)
         for d, floor in zip(found, floors, strict=True)

@@ -11,7 +11,6 @@ from jaxtyping import ArrayLike
 from .._core.dtypes import is_traced
 from .._core.handover import UNFINISHED, Attempt, Found, hand_over, has_room_for_another
 from .._core.options import Options, krylov_step_limit
-from .._core.results import Status
 from .._linalg.definite import DENSE_UP_TO, MAX_MATERIALISED_SIZE
 from .._linalg.factor.analysis import check_factorable, pays_to_factorise, products_for_a_factor
 from .._operators.convert import System
@@ -67,7 +66,7 @@ class Choice(NamedTuple):
         if size > MAX_MATERIALISED_SIZE or is_traced(found[1].index):
             return found
         # Only this solver keeps out of rows that swamp the rest.
-        return hand_over(found, (Status.stagnated,), lambda wanted: attempt(Dense(), wanted))
+        return hand_over(found, UNFINISHED, lambda wanted: attempt(Dense(), wanted))
 
     def first(self) -> Solver:
         A, B, size = self.system.A, self.system.B, self.system.space.size

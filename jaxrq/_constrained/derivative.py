@@ -237,6 +237,10 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
     def gap(self, rounding: Real, needed: Bool[Array, ""]) -> Real:
         """From the multiplier to the next distinct eigenvalue on the tangent space, if `needed`."""
         sphere = self.reduction.sphere
+        # Copies of the multiplier may lie in larger rows than the answer does.
+        rounding = jnp.maximum(
+            rounding, epsilon(rounding.dtype) / 2 * jnp.minimum(sphere.bulk, self.norm)
+        )
 
         def estimated(_: Real) -> Real:
             project, precondition = self._tangent_space()
@@ -273,12 +277,15 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
         singular_below = jnp.where(self.hard_case, allowed, rounding_level(level))
         singular_below = jnp.maximum(singular_below, self.blur)
 
+        def project_twice(x: Vector) -> Vector:
+            return jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), lambda _, x: project(x), x)
+
         # A minimiser that can turn freely has no derivative, though a right-hand side that misses
         # the free direction would not show it. A random one does, and is solved for first.
         def solve(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
             left, _, solved = state
             rhs = select(left == 2, sphere.random, (force - image) * (1 / unit))
-            rhs = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), lambda _, x: project(x), rhs)
+            rhs = project_twice(rhs)
             needed = self._regular & (left > 0) & ((left == 2) | ~(inner(rhs, rhs) <= noise))
             rhs = select(needed, rhs, zeros_like(rhs))
 
@@ -289,14 +296,14 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
                     project=project,
                     precondition=precondition,
                     rtol=jnp.minimum(rtol, jnp.where(left == 2, 1e-3 / size_of(y) ** 0.5, 1)),
-                    backward_tol=sphere._target(multiplier, level, 1.0),
+                    backward_tol=sphere._target(multiplier, self.norm, 1.0),
                     singular_below=singular_below,
                     max_steps=self.max_steps,
                 )
-                return x * jnp.where(converged, 1, jnp.nan)
+                return project(x) * jnp.where(converged, 1, jnp.nan)
 
             def judge(x: Vector) -> tuple[Vector, Accuracy]:
-                rest = project(rhs - self._shifted(x))
+                rest = project_twice(rhs - self._shifted(x))
                 return rest, Accuracy.of(x, rest, inner(x, rhs), self.rows, None, inner)
 
             x, _, passed = solve_until_accurate(

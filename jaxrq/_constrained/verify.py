@@ -112,7 +112,7 @@ class Verdict(NamedTuple):
     """`answer` is for A without its shift, and the rest is in the units of the reduced problem.
 
     `rows` are those that the answer was judged by, and `requested` is the error that its value may
-    have in any case. `blur` is the gap across which its rounding errors turn the vector by 5%. The
+    have in any case. `blur` is the gap across which its rounding errors turn the vector by 2%. The
     diagnosis says nothing yet of the forward error.
     """
 
@@ -227,7 +227,7 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
         accuracy,
         rows,
         requested,
-        blur / (5 * MOST_ERROR),
+        blur / (2 * MOST_ERROR),
         products + 1 + (sphere.mass is not None),
     )
     return Verdict(answer, multiplier, sphere.unit * residual, hard_case, diagnosis, *judged)

@@ -4,11 +4,14 @@ A lane is certain if its residuals are at rounding level, and if Sturm counts sh
 eigenvalue is the one asked for and stands well apart from all the others.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core import blocks
 from .._core.dtypes import epsilon
 from .._core.options import Options
 from .._core.vectors import stored
@@ -98,6 +101,18 @@ class EigenShortcut(Shortcut[Arguments, EigenSolution]):
             "basis": basis,
             "projected": turned,
         }
+
+    def aligned(
+        self, tangent: EigenSolution, own: EigenSolution, found: EigenSolution
+    ) -> EigenSolution:
+        """Where the two largest entries of a vector tie, each solver may choose another sign."""
+        signs = jnp.where(blocks.inners(own.basis, found.basis) < 0, -1, 1)
+        return dataclasses.replace(
+            tangent,
+            eigenvectors=tangent.eigenvectors * signs,
+            basis=tangent.basis * signs,
+            projected=signs[:, None] * tangent.projected * signs,
+        )
 
 
 def _scaled(problem: Arguments) -> Scaled:

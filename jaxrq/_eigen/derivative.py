@@ -306,5 +306,8 @@ class _Invariance(Linearisation[Operators, Subspace]):
             return jnp.minimum(jnp.maximum(requested, rounding / 4 * found), MOST_ERROR / 4 * given)
 
         if isinstance(rest, Guards):
-            return rest.solve(problem, ritz, rhs, goal)[0]
-        return solve_on_complement(problem, ritz, rest, ritz.values, rhs, goal).x
+            Z = rest.solve(problem, ritz, rhs, goal)
+        else:
+            Z = solve_on_complement(problem, ritz, rest, ritz.values, rhs, goal).x
+        # The residual would not show what strayed from the complement.
+        return ritz.project_vectors(problem.project(Z))

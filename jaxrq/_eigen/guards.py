@@ -29,8 +29,6 @@ _MARGIN = 0.1
 _GAIN, _GROWTH = 7.5, 9.0
 # The guards of a warm start overstate the gap. With cheap products, none above this is believed.
 _WIDEST_SPARSE_GAP = 0.01
-# The recurred residual drifts from the true one, from which a new run starts.
-_MAX_RUNS = 4
 
 
 class Preconditioner(NamedTuple):
@@ -121,10 +119,8 @@ class Guards(eqx.Module):
         return Preconditioner(apply, 2 * pairs)
 
     @with_numpy_promotion
-    def solve(
-        self, problem: Eigenproblem, wanted: Ritz, rhs: Block, goal: Goal
-    ) -> tuple[Block, Bool[Array, " k"]]:
-        """Z, orthogonal to `wanted`, with `(A - value) z - rhs` in their span, and its success."""
+    def solve(self, problem: Eigenproblem, wanted: Ritz, rhs: Block, goal: Goal) -> Block:
+        """Z, orthogonal to `wanted`, with `(A - value) z - rhs` in their span."""
         shifts, target = wanted.values, self.target
         side = target.sign if target.is_end else jnp.copysign(1, target.centre - shifts)
         signs = side * jnp.ones_like(shifts)
@@ -157,20 +153,13 @@ class Guards(eqx.Module):
         def goes_on(state: _Iterate) -> Bool[Array, ""]:
             return jnp.any(state.running) & (state.steps < M.max_steps(problem))
 
-        def run(state: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
-            end = jax.lax.while_loop(goes_on, step, state[0])
-            residual = project(rhs - apply(end.Z))
-            running = unfinished(end.Z, residual)
-            return end._replace(residual=residual, energy=0 * size, running=running), state[1] + 1
-
         zeros = zeros_like(rhs)
-        first = _Iterate(zeros, rhs, zeros, 0 * size, size > 0, jnp.int32(0)), jnp.int32(0)
-        end, _ = jax.lax.while_loop(lambda s: goes_on(s[0]) & (s[1] < _MAX_RUNS), run, first)
-        return end.Z * unit, ~end.running & jnp.isfinite(blocks.lengths(end.residual))
+        first = _Iterate(zeros, rhs, zeros, 0 * size, size > 0, jnp.int32(0))
+        return jax.lax.while_loop(goes_on, step, first).Z * unit
 
 
 class _Iterate(NamedTuple):
-    """That of conjugate gradients. An `energy` of zero starts a new run."""
+    """That of conjugate gradients. An `energy` of zero marks the start."""
 
     Z: Block
     residual: Block

@@ -56,6 +56,10 @@ class Shortcut(eqx.Module, Generic[Posed, Result]):
     def tangent(self, arguments: tuple, found: Fields, change: Posed) -> Fields:
         """How a certain solution moves with a `change` in the problem, for `jax.vjp` too."""
 
+    def aligned(self, tangent: Result, own: Result, found: Result) -> Result:
+        """The general solver's `tangent` at its `own` solution, made one at what was `found`."""
+        return tangent
+
     def __call__(self, *arguments: PyTree) -> tuple[Result, Diagnosis]:
         # Only transformations that may come later know the condition. XLA sees a constant.
         problem = eqx.filter(arguments[0], eqx.is_array)
@@ -161,7 +165,8 @@ def _general_tangent(point: _Point, change: System) -> Solution:
         found = _general(point.shortcut, (problem, *point.arguments[1:]))[0]
         return eqx.filter(found, eqx.is_inexact_array)
 
-    return partial_jvp(solve, point.arguments[0], change)[1]
+    own, tangent = partial_jvp(solve, point.arguments[0], change)
+    return point.shortcut.aligned(tangent, own, point.solution)
 
 
 def _quick_tangent(point: _Point, change: System) -> Solution:

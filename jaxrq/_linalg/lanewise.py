@@ -175,7 +175,8 @@ class Scaled(NamedTuple):
         z, residual, rhs = (x * inverse for x in (z, residual, rhs))
         accuracy = self.accuracy(z, residual, value, abs(inner(z, rhs)))
         passes = accuracy._replace(size=jnp.sqrt(inner(z, z) * inner(rhs, rhs))).is_resolved()
-        return stored(jnp.where(passes & (accuracy.excess(0.0) <= 1), 1, jnp.nan).astype(z.dtype))
+        passes &= (accuracy.excess(0.0) <= 1) & ((accuracy.condition > 0) | every(residual == 0))
+        return stored(jnp.where(passes, 1, jnp.nan).astype(z.dtype))
 
 
 def reflector(x: Vectors, first: Array | int) -> Vectors:

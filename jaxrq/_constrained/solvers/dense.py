@@ -169,6 +169,10 @@ def _with_small_rows_resolved(
         W = scales[:, None] * jax.vmap(scaled.project, 1, 1)(factor.to_vectors(vectors))
         roots, size = jax.lax.rsqrt(inverses), jnp.maximum(1 / inverses[0], jnp.abs(shift))
         spectrum = shift + 1 / inverses, W * roots, size, unresolved(state)
+
+        def solve(force: Array) -> Array:
+            return matmul(W, coordinates(W.T, force))
+
         if sphere.ball:
             new, whole = minimum_in_span(sphere, *spectrum), state.whole
         else:
@@ -178,11 +182,13 @@ def _with_small_rows_resolved(
             if (U := scaled.basis) is not None:
                 normal = combination(coordinates(U, x * reciprocal(scales)), U)
                 x = jnp.where(scales > 0, scales * normal, x)
-            x -= matmul(W, matmul(matmul(K, x).conj(), W).conj())
-            along = matmul(matmul(B, x).conj(), W).conj() * roots
+            x -= solve(matmul(K, x))
+            along = coordinates(W.T, matmul(B, x)) * roots
             radius = jnp.sqrt(1 - inner(x, matmul(B, x)) + inner(along, along))
             y, new = _in_coordinates(sphere, -along / (inverses * radius), *spectrum)
             whole = x + matmul(W, y * radius * (new.multiplier - shift) / roots)
+            # One step of refinement makes the tiny entries accurate by themselves.
+            whole -= solve(matmul(H, whole) - new.multiplier * matmul(B, whole))
             new = new._replace(vector=(whole - sphere.centre) / sphere.radius)
         sound = jnp.isfinite(new.multiplier + norm(new.vector))
         failed = state._replace(shifts=jnp.int32(_MAX_SHIFTS))

@@ -164,7 +164,7 @@ class _Task(NamedTuple):
         )
 
     def _iterate(self, old: _State, due: Array, usable: Array, definite: Array) -> _State:
-        problem, shift, active = self.problem, old.search.shift, due & usable
+        shift, active = old.search.shift, due & usable
         method = ShiftInvert(*self[:4], old.factor, old.semidefinite)
         search = method.iterate(old.search, self.controls, active)
         purpose = jnp.where(search.ending == MOVED, _ITERATE, _GIVEN_UP)

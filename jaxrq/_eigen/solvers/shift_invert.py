@@ -135,7 +135,7 @@ class ShiftInvert(NamedTuple):
         rules = functools.partial(self._rank, search), functools.partial(self._shortfall, search)
 
         def solve(X: Tall) -> Solved:
-            return matrices.solve(factor, problem.mass(X), ~factor.definite)
+            return matrices.solve(factor, problem.mass(X), ~factor.definite, search.idle > 0)
 
         def invert(X: Tall) -> Tall:
             return solve(X)[0]

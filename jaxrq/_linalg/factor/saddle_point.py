@@ -97,9 +97,11 @@ class SaddlePoint(eqx.Module):
     def inverse(self, factor: Factor, R: Tall) -> Tall:
         return self.whole.inverse(factor, self._padded(R))[: len(R)]
 
-    def solve(self, factor: Factor, R: Tall, check: ArrayLike = True) -> Solved:
+    def solve(
+        self, factor: Factor, R: Tall, check: ArrayLike = True, thorough: ArrayLike = False
+    ) -> Solved:
         exact = factor._replace(nudge=jnp.zeros_like(factor.a))
-        X, residual, backward = self.whole.solve(exact, self._padded(R), check)
+        X, residual, backward = self.whole.solve(exact, self._padded(R), check, thorough)
         return Solved(X[: len(R)], residual[: len(R)], backward)
 
     def examine(

@@ -277,11 +277,11 @@ class ShiftedMatrix(eqx.Module):
         )
         return on_free(self.free, image + (factor.nudge / factor.scales**2)[:, None] * X)
 
-    def terms(self, factor: Factor, X: Tall, R: Tall) -> Float[Array, "n k"]:
+    def terms(self, factor: Factor, X: Tall, R: Tall, thorough: ArrayLike) -> Float[Array, "n k"]:
         """`|a A||X| + |b B||X| + |R|`, which is what each row of a residual is summed from.
 
         Rounding fills the entries of a solution that should vanish, so none counts as far smaller
-        than the largest (Arioli, Demmel and Duff).
+        than the largest (Arioli, Demmel and Duff). Unless `thorough`, all count as about as large.
         """
 
         def absolute(operator: LinearMap | None) -> Array:
@@ -290,16 +290,23 @@ class ShiftedMatrix(eqx.Module):
 
         sizes, scales = jnp.abs(X), factor.scales[:, None]
         total = jnp.abs(factor.a) * absolute(self.A) + jnp.abs(factor.b) * absolute(self.B)
-        return total + jnp.abs(R) + epsilon(R.dtype) ** 0.5 * blocks.peaks(X / scales) / scales
+        least = jnp.where(thorough, epsilon(R.dtype) ** 0.5, 0.25) * blocks.peaks(X / scales)
+        return total + jnp.abs(R) + least / scales
 
-    def solve(self, factor: Factor, R: Tall, check: ArrayLike = True) -> Solved:
-        """Refined while that pays. Without `check` there is one solve, and only X is known."""
+    def solve(
+        self, factor: Factor, R: Tall, check: ArrayLike = True, thorough: ArrayLike = False
+    ) -> Solved:
+        """Refined while that pays. Without `check` there is one solve, and only X is known.
+
+        A `thorough` solve makes its tiny entries accurate too, as in rows with a penalty.
+        Beside an eigenvalue further steps add noise, so an iteration takes it only if it must.
+        """
         scales = factor.scales[:, None]
 
         def remainder(X: Tall, step: Tall, old: _Remainder) -> tuple[_Remainder, Bool[Array, ""]]:
             def measured() -> tuple[_Remainder, Bool[Array, ""]]:
                 rest, length = R - self.product(factor, X), blocks.peaks(step / scales)
-                shares = jnp.abs(rest) * reciprocal(self.terms(factor, X, R))
+                shares = jnp.abs(rest) * reciprocal(self.terms(factor, X, R, thorough))
                 backward = blocks.lengths(shares) / self.size**0.5
                 # After an enlarged pivot the residual can rise for a step, but the error falls.
                 pays = (backward > _STABLE * epsilon(R.dtype)) & (length < 0.75 * old.step)
@@ -330,8 +337,8 @@ class ShiftedMatrix(eqx.Module):
         scales, half = factor.scales[:, None], epsilon(R.dtype) / 2
         unit = power_of_two(blocks.peaks(R))
         R = R * (1 / unit)
-        X, residual, backward = self.solve(factor, R)
-        terms, size = self.terms(factor, X, R), blocks.peaks(X)
+        X, residual, backward = self.solve(factor, R, thorough=True)
+        terms, size = self.terms(factor, X, R, True), blocks.peaks(X)
 
         def passes(condition: PerColumn) -> Bool[Array, " k"]:
             accuracy = Accuracy(backward * condition, condition, size)
