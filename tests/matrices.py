@@ -12,6 +12,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from jax.test_util import check_grads
 
 import jaxrq
+from benchmarks.soundness.families import beam
 
 from .oracle import double, null_space_method
 
@@ -104,6 +105,19 @@ def laplacian_with_hubs(rng, n, links, exponent):
     edges = rng.choice(n, links * n, p=fame / fame.sum()), np.arange(links * n) % n
     W = scipy.sparse.coo_array((np.ones(links * n), edges), (n, n))
     return scipy.sparse.csgraph.laplacian((W + W.T).tocsr())
+
+
+def grid_adjacency(side, weights):
+    """`weights` takes the number of edges."""
+    upper = scipy.sparse.triu(grid_laplacian(side), 1, format="csr")
+    upper.eliminate_zeros()
+    upper.data = weights(upper.nnz)
+    return upper + upper.T
+
+
+def cantilever(elements):
+    """The stiffness and the mass of a beam whose lowest eigenvalue is near 12.3624."""
+    return tuple(map(scipy.sparse.csr_array, beam(np.ones(elements))))
 
 
 def spectrum(rng, kind, size):

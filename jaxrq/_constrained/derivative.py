@@ -39,7 +39,7 @@ from .._core.vectors import (
     zeros_like,
 )
 from .._linalg.cg import Linear, cg, solve_until_accurate
-from .._linalg.gap import SOLVED_TO, gap_to_next
+from .._linalg.gap import gap_to_next
 from .._operators.measure import on_free
 from .problem import Answer, Problem
 from .reduce import Reduction
@@ -238,25 +238,13 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
         """From the multiplier to the next distinct eigenvalue on the tangent space, if `needed`."""
         sphere = self.reduction.sphere
         # Copies of the multiplier may lie in larger rows than the answer does.
-        rounding = jnp.maximum(
-            rounding, epsilon(rounding.dtype) / 2 * jnp.minimum(sphere.bulk, self.norm)
-        )
+        usual = epsilon(rounding.dtype) / 2 * sphere.bulk
+        rounding = jnp.clip(usual, rounding, 4 * rounding)
 
         def estimated(_: Real) -> Real:
             project, precondition = self._tangent_space()
-
-            def invert(distance: Real, x: Vector) -> Vector:
-                return cg(
-                    lambda x: self._shifted(x) + distance * sphere.mass_matvec(x),
-                    project(sphere.mass_matvec(x)),
-                    project=project,
-                    precondition=precondition,
-                    rtol=1.0,
-                    backward_tol=SOLVED_TO * distance * reciprocal(inner(self.y, self.y)),
-                    max_steps=self.max_steps,
-                )[0]
-
-            return gap_to_next(invert, project(sphere.random), rounding, needed)
+            maps = self._shifted, sphere.mass_matvec, project, project, precondition
+            return gap_to_next(*maps, sphere.random, rounding, needed)
 
         return jnp.where(needed, only_if(any_lane(needed), estimated, jnp.zeros_like(rounding)), 0)
 

@@ -222,7 +222,7 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
     requested = jnp.where(
         is_point, jnp.inf, norm(x) * radius * sphere._requested(multiplier, y_length)
     )
-    blur = jnp.minimum(accuracy.error, rounding_level(accuracy.condition)) * reciprocal(inner(x, x))
+    blur = jnp.minimum(accuracy.error, rounding_level(plain.condition)) * reciprocal(inner(x, x))
     judged = (
         accuracy,
         rows,

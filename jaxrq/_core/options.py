@@ -36,11 +36,6 @@ class Tolerance(eqx.Module):
         return Failure(~valid, Status.invalid_input, message)
 
 
-def swamping_level(typical_row: Float[Array, "*lanes"]) -> Float[Array, "*lanes"]:
-    """Rounding above this comes from a few huge rows that swamp the rest, and excuses nothing."""
-    return (1e-3 if typical_row.dtype == jnp.float32 else 1e-5) * typical_row
-
-
 class Options(eqx.Module):
     """The shared keyword arguments, checked. Tolerances are traced; the rest is static."""
 

@@ -19,7 +19,7 @@ from .._linalg import lanewise
 from .._linalg.batch import Fields, Shortcut, may_be_batch
 from .._linalg.lanewise import Block, Scalars, Scaled, Tridiagonal, every, gram, inner, mix
 from .inputs import Arguments
-from .ritz import Target
+from .ritz import Target, congruent
 from .solution import EigenSolution
 
 # In units of rounding. Closer eigenvalues are left to the general solver.
@@ -105,13 +105,14 @@ class EigenShortcut(Shortcut[Arguments, EigenSolution]):
     def aligned(
         self, tangent: EigenSolution, own: EigenSolution, found: EigenSolution
     ) -> EigenSolution:
-        """Where the two largest entries of a vector tie, each solver may choose another sign."""
-        signs = jnp.where(blocks.inners(own.basis, found.basis) < 0, -1, 1)
+        """The two bases differ by rounding, and in sign where two largest entries tie."""
+        Q = blocks.gram(own.basis, found.basis)
+        Q = jnp.where(own.success, Q, jnp.eye(len(Q), dtype=Q.dtype))
         return dataclasses.replace(
             tangent,
-            eigenvectors=tangent.eigenvectors * signs,
-            basis=tangent.basis * signs,
-            projected=signs[:, None] * tangent.projected * signs,
+            eigenvectors=tangent.eigenvectors * jnp.where(jnp.diagonal(Q) < 0, -1, 1),
+            basis=blocks.mix(tangent.basis, Q),
+            projected=congruent(tangent.projected, Q),
         )
 
 

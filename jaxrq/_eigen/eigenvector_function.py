@@ -12,15 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
-from .._core.accuracy import rounding_level
+from .._core.accuracy import MOST_ERROR, Accuracy, rounding_level
 from .._core.compiling import with_numpy_promotion
-from .._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, is_traced, real_dtype
-from .._core.options import Tolerance, swamping_level
+from .._core.dtypes import (
+    Numbers,
+    RealLike,
+    as_numbers,
+    as_real_scalar,
+    epsilon,
+    is_traced,
+    real_dtype,
+)
+from .._core.options import Tolerance
 from .._core.vectors import Real, inner, largest_entry, normalise, safe_norm, vdot
 from .._linalg.proportion import at_unit_size
 from .._operators.base import LinearMap
 from .._operators.convert import OperatorLike, as_pencil, as_square_operator
-from .._operators.measure import at_own_scale
 
 FunctionKind: TypeAlias = Literal["f", "g+", "g-"]
 _SIGNS = {"f": 0, "g+": 1, "g-": -1}
@@ -174,7 +181,6 @@ class RealEigenproblem(eqx.Module):
             is the width of the spectrum.
         least_row: The size of the smallest row that is not zero, and at most one.
         least_column: Likewise.
-        typical_row: The size of most rows, which a few huge ones do not change.
     """
 
     operator: LinearMap
@@ -186,7 +192,6 @@ class RealEigenproblem(eqx.Module):
     width: Real
     least_row: Real
     least_column: Real
-    typical_row: Real
 
     def apply(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.operator._general_product(x) / self.unit
@@ -220,12 +225,13 @@ class RealEigenproblem(eqx.Module):
         least = jnp.maximum(self.least_row * self.least_column, jnp.finfo(x.dtype).tiny ** 0.3)
         rounding = rounding_level(jnp.maximum(safe_norm(terms), least))
         # Nor may the rounding of the large rows hide the small ones, wherever x lies.
-        own, allowed = at_own_scale(x, pair.residual, abs(terms), value, least, rtol)
-        allowed /= 4  # Without symmetry an eigenvalue can be further off than its residual.
-        rounding = jnp.where(own <= allowed, rounding, jnp.minimum(rounding, allowed))
+        rows = abs(terms) / jnp.maximum(abs(x), epsilon(x.dtype) ** 0.5) + least
+        accuracy = Accuracy.of(x, pair.residual, value, rows, None, inner)
+        allowed = accuracy.allowed(rtol)
+        rounding = jnp.where(accuracy.error <= allowed, rounding, jnp.minimum(rounding, allowed))
+        # Without symmetry an eigenvalue can be further off than its residual.
         smallest = jnp.maximum(value, jnp.minimum(self.least_row, self.least_column))
-        rounding = jnp.minimum(rounding, smallest / 128)
-        rounding = jnp.minimum(rounding, swamping_level(self.typical_row))
+        rounding = jnp.minimum(rounding, MOST_ERROR / 2 * smallest)
         return jnp.maximum(rounding, rounding_level(jnp.abs(pair.quotient)))
 
     def accepts(

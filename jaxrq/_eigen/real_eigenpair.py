@@ -186,7 +186,6 @@ def _at_unit_scale(
         width=measured.width / 2,  # Only symmetry doubles the bound.
         least_row=least_row,
         least_column=least_column,
-        typical_row=measured.typical_row,
     )
     non_finite, _ = measured.failures
     return problem, non_finite

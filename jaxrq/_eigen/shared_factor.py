@@ -12,7 +12,7 @@ from .._core import blocks
 from .._core.blocks import Block, PerColumn
 from .._core.lanes import only_if
 from .._core.space import Space
-from .._core.vectors import Real, zeros_like
+from .._core.vectors import Real, select, zeros_like
 from .._linalg.factor.saddle_point import SaddlePoint
 from .._linalg.factor.shifted_matrix import Factor, ShiftedMatrix
 from .._linalg.minres import Solved
@@ -30,7 +30,7 @@ _STEPS_WITH_A_FACTOR = 24
 class SharedFactor(NamedTuple):
     """One factor of `A - s B`, which preconditions the solves for all shifts near s.
 
-    `shift` is s. It is `None` where the factor is known to be near enough for all.
+    `shift` is s. It is NaN before the first factor, and `None` where that is near enough for all.
     """
 
     matrices: Matrices
@@ -39,7 +39,8 @@ class SharedFactor(NamedTuple):
 
     def apply(self, R: Block) -> Block:
         space = Space.of_columns(R)
-        return space.unflatten(self.matrices.inverse(self.factor, space.flatten(R)))
+        X = space.unflatten(self.matrices.inverse(self.factor, space.flatten(R)))
+        return X if self.shift is None else select(jnp.isnan(self.shift), R, X)
 
     def solve(
         self,

@@ -4,6 +4,7 @@ Each form of the check is a test of definiteness from a random start. If moving 
 the way leaves no eigenvalue of rank at most a limit, the whole problem has at most k such.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,14 +19,14 @@ from .._core.dtypes import epsilon
 from .._core.results import Failure, Status, unconverged
 from .._core.vectors import Real, inner, reciprocal, with_sign
 from .._linalg.cg import Curvature, Linear, probe_curvature
-from .._linalg.gap import SOLVED_TO, gap_to_next
+from .._linalg.gap import gap_to_next
 from .complement import Inverse, solve_on_complement
 from .derivative import Spectrum
 from .guards import Guards
 from .reduction import Eigenproblem, Scaled
 from .resolvent import Resolvent
 from .ritz import Ritz, Target
-from .shared_factor import SharedFactor
+from .shared_factor import SharedFactor, just_below
 
 # Each step of the interior check takes two solves, which are long unless they are direct.
 _MAX_INTERIOR_STEPS = 500
@@ -100,21 +101,15 @@ def is_drowned(
 
     # All that are unknown lie at zero, so one estimate serves them.
     place = jnp.argmax(jnp.where(unknown, accuracy.rounding, -1))
-    inverse = rest._replace(shift=None) if isinstance(rest, SharedFactor) else rest
-
-    def invert(distance: Real, x: Block) -> Block:
-        shift = ritz.values[place, None] - distance
-        length = 1 / ritz.sizes[place] ** 2
-
-        def goal(_: PerColumn, found: PerColumn) -> PerColumn:
-            return SOLVED_TO * distance * length * found
-
-        rhs = problem.project(ritz.project_residuals(problem.mass(x)))
-        usable = None if isinstance(inverse, Guards) else inverse
-        return solve_on_complement(problem, ritz, usable, shift, rhs, goal, rough=True).x
-
-    start = ritz.project_vectors(problem.random(-3, 1))
-    gap = gap_to_next(invert, start, accuracy.rounding[place], jnp.any(unknown))
+    shift = ritz.values[place, None]
+    precondition: Linear | None = problem.preconditioner
+    if isinstance(rest, Resolvent):
+        precondition = functools.partial(rest, just_below(problem, shift))
+    elif isinstance(rest, SharedFactor):
+        precondition = rest.apply
+    shifted = functools.partial(problem.shifted, shift)
+    operators = shifted, problem.mass, problem.project, ritz.project_vectors, precondition
+    gap = gap_to_next(*operators, problem.random(-3, 1), accuracy.rounding[place], jnp.any(unknown))
     return ~jnp.all(resolved(jnp.where(unknown, jnp.minimum(gaps, gap), gaps)))
 
 

@@ -77,12 +77,14 @@ def cg(
     precondition: Linear | None = None,
     backward_tol: Real | None = None,
     singular_below: Real | None = None,
+    definite: bool = True,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """Solve `P A x = rhs` for x in the range of P, where `rhs` lies. Returns x and its success.
 
     Success needs a residual below both `rtol |rhs|` and `backward_tol |x|`. The second keeps the
     large eigenvalues of a stiff A, which dominate `rhs`, from excusing an error in the small.
     The solve fails on meeting curvature below `singular_below`. A zero `rhs` gives exactly zero.
+    Unless A is to be `definite` it goes on past negative curvature, which suits a rough solve.
     """
     # At unit size, a cotangent of 1e-20 neither underflows nor looks converged.
     unit = vectors.magnitude(rhs)
@@ -92,7 +94,7 @@ def cg(
     def step(state: tuple[Vector, _Iterate]) -> tuple[Vector, _Iterate]:
         new, curvature = _advance(apply, inner, project, precondition, state[1])
         x, rr = state[0] + new.energy / curvature * new.direction, inner(new.residual, new.residual)
-        sound, converged = curvature > 0, rr <= rtol**2 * square
+        sound, converged = (curvature if definite else abs(curvature)) > 0, rr <= rtol**2 * square
         if backward_tol is not None:
             converged &= rr <= backward_tol**2 * inner(x, x)
         if singular_below is not None:

@@ -1,39 +1,64 @@
 """Whether an eigenvalue that is zero to rounding stands apart, or is one of a drowned crowd."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._core.accuracy import MOST_ERROR
-from .._core.vectors import Real, Vector, norm, normalise
+from .._core.options import krylov_step_limit
+from .._core.vectors import Real, Vector, inner, norm, reciprocal, size_of
+from .cg import Linear, cg
 
 # In units of the eigenvalue's rounding: how far below it to solve, and how near its copies lie.
 _DISTANCE, _COPIES = 4 / MOST_ERROR, 8
 _STEPS = 5
 
-SOLVED_TO = _COPIES / _DISTANCE / 4
-"""The relative error that each solve may have."""
-
 
 def gap_to_next(
-    invert: Callable[[Real, Vector], Vector], start: Vector, rounding: Real, needed: Bool[Array, ""]
+    shifted: Linear,
+    mass: Linear,
+    project: Linear,
+    deflate: Linear,
+    precondition: Linear | None,
+    start: Vector,
+    rounding: Real,
+    needed: Bool[Array, ""],
 ) -> Real:
-    """About how far the eigenvalues nearest to one lie from it, or inf if they are its copies.
+    """About how far the next eigenvalues lie from one that is known, or inf if they are copies.
 
-    Inverse iteration from a random `start` keeps those within the distance of its shift. Its step
-    then tells how far they spread. `invert` solves with a shift at a given distance below.
+    Inverse iteration from a random `start` keeps those within the distance of its shift, and its
+    step then tells how far they spread.
+
+    Args:
+        shifted, mass: `A - lam B` and B.
+        project: The orthogonal projection on the space in which to solve.
+        deflate: A projection within it that removes the known eigenvectors.
     """
     distance = _DISTANCE * rounding
 
     def step(state: tuple[Vector, Real, Array]) -> tuple[Vector, Real, Array]:
-        x = normalise(state[0])
-        y = invert(distance, x) * distance
-        return y, distance * norm(x - y) / jnp.where(norm(x) > 0, norm(y), 1), state[2] + 1
+        x = state[0]
+        rhs = mass(x)
+        y, solved = cg(
+            lambda y: shifted(y) + mass(y) * distance,
+            project(rhs) * distance,
+            project=project,
+            precondition=precondition,
+            rtol=1.0,
+            backward_tol=_COPIES / 4 * rounding * jnp.abs(inner(x, rhs)) * reciprocal(inner(x, x)),
+            max_steps=krylov_step_limit(size_of(x)),
+            definite=False,
+        )
+        y = deflate(y)
+        inverse = reciprocal(norm(y))
+        return (
+            y * inverse,
+            jnp.where(solved, distance * norm(x - y) * inverse, jnp.nan),
+            state[2] + 1,
+        )
 
     def goes_on(state: tuple[Vector, Real, Array]) -> Bool[Array, ""]:
         return needed & (state[1] > _COPIES * rounding) & (state[2] < _STEPS)
 
-    spread = jax.lax.while_loop(goes_on, step, (start, distance, jnp.int32(0)))[1]
+    spread = jax.lax.while_loop(goes_on, step, (deflate(start), distance, jnp.int32(0)))[1]
     return jnp.where(spread <= _COPIES * rounding, jnp.inf, spread)

@@ -17,7 +17,6 @@ from .._core.vectors import (
     inner,
     largest_size,
     least_entry,
-    norm,
     power_of_two,
     reciprocal,
     with_sign,
@@ -180,31 +179,6 @@ def row_sizes(
     least = least_entry(jax.tree.map(lambda x: jnp.where(x > 0, x, norm), rows))
     vanishing = jnp.minimum(ROUNDING_MULTIPLE * least, norm)
     return jax.tree.map(lambda x: jnp.where(x > 0, x, vanishing), rows), products
-
-
-def at_own_scale(
-    x: Vector, residual: Vector, terms: Vector, value: Real, least_row: Real, rtol: Real
-) -> tuple[Real, Real]:
-    """A residual, and the most that it may be, as the rows in which x lies measure them.
-
-    A residual at the rounding level of the whole operator says nothing if x lies in rows far
-    smaller than the largest, as it does where A or B is graded. It must then also be small beside
-    the answer's `value`, or be at the rounding level of those rows. The other rows count for less.
-
-    Args:
-        terms: For each row, the size of what its residual is summed from.
-        value: What the residual is a share of, such as `|lam| |x|`.
-        least_row: That of `Measurement`. It stands in for the value of an x in rows that vanish.
-    """
-    length = norm(x)
-    level = inner(abs(x), terms) * reciprocal(length)
-    least = jnp.where(length > 0, least_row * length, 0)
-    discount = jax.tree.map(
-        lambda size: 1 / jnp.maximum(size / jnp.maximum(level, least), 1), terms
-    )
-    share = jnp.maximum(1e-2 if level.dtype == jnp.float32 else 1e-5, 1e3 * rtol)
-    allowed = 8 * rounding_level(level) + share * (value + jnp.maximum(least - level, 0))
-    return jnp.where(length > 0, norm(residual * discount), 0), allowed
 
 
 def _asymmetric(name: str, asymmetry: Real | None, probes_differ: Bool[Array, ""]) -> Failure:

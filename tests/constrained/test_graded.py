@@ -1,4 +1,4 @@
-"""Matrices whose rows differ by many orders of magnitude: the answer is right, or is no success."""
+"""Matrices whose rows differ by many orders of magnitude: each solver has its stated reach."""
 
 import itertools
 
@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.optimize
 
 import jaxrq
+from jaxrq import Status
 from tests.matrices import SOLVERS, as_shipped
 
 N = 60
@@ -66,6 +67,31 @@ def cases():
         yield pytest.param(*case, marks=[pytest.mark.slow] * slow)
 
 
+# The decades between the largest and the least ratio of A to B that a solver must get through, in
+# float32 and in float64. Past that it may still be right, or else end short of the answer.
+REACH = {
+    "dense": (12, 28),
+    "factorized": (2, 8),
+    "lanczos": (2, 4),
+    "lopcg": (2, 2),
+    "davidson": (0, 4),
+    "power": (-1, -1),
+    "dual": (0, 0),
+}
+
+
+def assert_right_or_out_of_reach(solution, expected, name, note):
+    kind, decades = note
+    reach = REACH[name][solution.value.dtype == np.float64]
+    if solution.success or decades * (1 + (kind == "both")) <= reach:
+        assert solution.success, (note, solution.status)
+        assert solution.value == pytest.approx(expected, rel=2e-3), note
+    elif name in ("dense", "factorized"):
+        assert solution.status == Status.stagnated, note
+    else:
+        assert str(solution.status) in ("max_steps_reached", "stagnated", "unverified"), note
+
+
 @pytest.mark.parametrize(("with_mass", "name", "dtype"), list(cases()))
 def test_crqopt_reports_no_false_success(with_mass, dtype, name):
     @as_shipped
@@ -73,16 +99,11 @@ def test_crqopt_reports_no_false_success(with_mass, dtype, name):
         B = B if with_mass else None
         return jaxrq.crqopt(A, c, b, B=B, solver=SOLVERS[name], max_steps=2000, throw=False)
 
-    successes = []
     for (note, A, B), b in itertools.product(pencils(dtype), (0, 0.3)):
         if with_mass or note[0] == "A":
             solution = solve(A, B, np.ones(N, dtype), dtype(b))
             expected = minimum(A.astype(float), B.astype(float), np.ones(N), float(dtype(b)))
-            successes.append(bool(solution.success))
-            if solution.success or (name == "dense" and note[0] == "B" and note[1] <= 10):
-                assert solution.success, (note, b, solution.status)
-                assert solution.value == pytest.approx(expected, rel=2e-3), (note, b)
-    assert any(successes)
+            assert_right_or_out_of_reach(solution, expected, name, note)
 
 
 @pytest.mark.slow(keep=0)
@@ -91,7 +112,6 @@ def test_trust_region_reports_no_false_success(name):
     solve = as_shipped(
         lambda H, g, r, B: jaxrq.trust_region(H, g, r, B=B, solver=SOLVERS[name], throw=False)
     )
-    successes = []
     for (note, H, B), radius in itertools.product(pencils(np.float32), (1.0, 1e4)):
         g = np.sqrt(np.diag(H))
         solution = jax.device_get(solve(H, g, np.float32(radius), B))
@@ -104,11 +124,7 @@ def test_trust_region_reports_no_false_success(name):
             return step(sigma) @ B @ step(sigma) - radius**2
 
         p = step(scipy.optimize.brentq(excess, 0, 1e20, maxiter=500) if excess(0) > 0 else 0)
-        successes.append(bool(solution.success))
-        if solution.success:
-            expected = g @ p + p @ H @ p / 2
-            assert solution.value == pytest.approx(expected, rel=2e-3), (note, radius)
-    assert any(successes)
+        assert_right_or_out_of_reach(solution, g @ p + p @ H @ p / 2, name, note)
 
 
 @pytest.mark.slow(keep=1)

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.csgraph
 from jax.test_util import check_grads
 
 import jaxrq
-from tests.matrices import as_function, hermitian, normal
+from tests.matrices import as_function, grid_adjacency, hermitian, normal
 from tests.spectra import mass_matrix, with_eigenvalues
 
 
@@ -228,3 +229,21 @@ def test_one_step_is_differentiable():
     rng = np.random.default_rng(3)
     step = jax.jit(lambda A, X: projector(jaxrq.grqi_step(A, X)))
     check_grads(step, (hermitian(rng, 5), normal(rng, (5, 2))), order=1, eps=1e-6)
+
+
+@pytest.mark.slow(keep=0)
+@pytest.mark.parametrize(("dtype", "penalty", "rtol"), [("f8", 1e16, 1e-8), ("f4", 1e6, 1e-3)])
+def test_a_penalty_does_not_stop_the_solve_of_a_derivative_early(dtype, penalty, rtol):
+    rng, held = np.random.default_rng(0), np.arange(324) < 18
+    L = scipy.sparse.csgraph.laplacian(grid_adjacency(18, lambda m: rng.uniform(0.5, 1.5, m)))
+    A, (c, d) = (L + scipy.sparse.diags_array(penalty * held)).tocoo(), normal(rng, (2, 324))
+
+    def loss(t):
+        values = A.data.astype(dtype) + t * (d[A.row] * (A.row == A.col)).astype(dtype)
+        sol = lowest(jaxrq.Sparse(values, A.row, A.col, A.shape), 1, method="factorize")
+        return c.astype(dtype) @ sol.eigenvectors[:, 0] ** 2
+
+    w, V = np.linalg.eigh(L.toarray()[18:, 18:])
+    left, right = (V[:, 1:].T @ (x[18:] * V[:, 0]) for x in (c, d))
+    found = jax.jit(jax.grad(loss))(np.zeros((), dtype))
+    assert found == pytest.approx(2 * left @ (right / (w[0] - w[1:])), rel=rtol)

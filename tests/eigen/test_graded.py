@@ -74,10 +74,14 @@ def sweep_eigsh(selection, dense, mass, dtype, form):
         # The second start is exact, but for the best eigenvector, which it lacks.
         for X0 in (np.zeros((N, K + 2)), V[:, ranked[1 : K + 3]]):
             sol = solve(*operators, sigma, X0.astype(dtype))
-            assert sol.success or decades > 2, (PROBLEMS[index], sol.status)
-            if sol.success:
-                expected, case = np.sort(w[ranked[:K]]), str(PROBLEMS[index])
-                np.testing.assert_allclose(sol.eigenvalues, expected, rtol=1e-2, err_msg=case)
+            expected, case = np.sort(w[ranked[:K]]), str(PROBLEMS[index])
+            if not (sol.success or dense or dtype == np.float64 or decades <= 5):
+                # Out of the reach of products in float32, the default must get there instead.
+                assert str(sol.status) in ("max_steps_reached", "stagnated", "unverified"), case
+                wanted = {"sigma": sigma} if selection == "sigma" else {"which": selection}
+                sol = jaxrq.eigsh(operators[0], K, B=operators[1], X0=X0.astype(dtype), **wanted)
+            assert sol.success, (case, sol.status)
+            np.testing.assert_allclose(sol.eigenvalues, expected, rtol=1e-2, err_msg=case)
 
 
 @pytest.mark.slow(keep=0)
@@ -85,7 +89,7 @@ def sweep_eigsh(selection, dense, mass, dtype, form):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("mass", [True, False])
 def test_grqi_succeeds_only_with_eigenvalues(mass, dtype, form):
-    for index, (_, decades, _) in enumerate(PROBLEMS):
+    for index in range(len(PROBLEMS)):
         A, B, w, V = graded_problem(index)
         if (B is not None) != mass:
             continue
@@ -93,11 +97,9 @@ def test_grqi_succeeds_only_with_eigenvalues(mass, dtype, form):
         A, B = form(A.astype(dtype)), None if B is None else form(B.astype(dtype))
         for chosen in ([0, 1], [2, N - 1], [N - 2, N - 1]):
             X0 = V[:, chosen] + 1e-3 * V @ normal(rng, (N, K))
-            sol = jaxrq.grqi(A, X0.astype(dtype), B=B, throw=False)
-            assert sol.success or decades > 2, (PROBLEMS[index], sol.status)
-            if sol.success:
-                errors = abs(np.asarray(sol.eigenvalues)[:, None] / w - 1).min(axis=1)
-                assert errors.max() < 1e-2, PROBLEMS[index]
+            sol = jaxrq.grqi(A, X0.astype(dtype), B=B)
+            errors = abs(np.asarray(sol.eigenvalues)[:, None] / w - 1).min(axis=1)
+            assert errors.max() < 1e-2, PROBLEMS[index]
 
 
 @pytest.mark.slow(keep=0)

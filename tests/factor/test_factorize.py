@@ -179,7 +179,8 @@ def test_a_count_that_rounding_cannot_resolve_fails():
     beam = path(300) @ path(300)
     assert jaxrq.count_eigenvalues(beam, 0.0, 2e-6) == 3
     for lower in (0.0, -np.inf):
-        assert jaxrq.count_eigenvalues(beam.astype(np.float32), lower, 2e-6, throw=False) in (3, -1)
+        with pytest.raises(Exception, match=r"\(imprecise\).*float32"):
+            jaxrq.count_eigenvalues(beam.astype(np.float32), lower, 2e-6)
 
 
 def test_a_count_from_zero_needs_a_gap_around_the_eigenvalues_there():
@@ -188,8 +189,8 @@ def test_a_count_from_zero_needs_a_gap_around_the_eigenvalues_there():
     beam = path(300) @ path(300) - shift * scipy.sparse.eye_array(300)
     negative = np.sum(16 * np.sin(np.arange(1, 301) * np.pi / 602) ** 4 < shift)
     assert jaxrq.count_eigenvalues(beam, -inf, 0.0) == negative > 0
-    for ends, exact in [((-inf, 0.0), negative), ((0.0, inf), 300 - negative)]:
-        assert jaxrq.count_eigenvalues(beam.astype(np.float32), *ends, throw=False) in (exact, -1)
+    for ends in [(-inf, 0.0), (0.0, inf)]:
+        assert jaxrq.count_eigenvalues(beam.astype(np.float32), *ends, throw=False) == -1
 
     # The zero of this Laplacian is far from its other eigenvalues, which are 5.
     complete = np.float32(5 * np.eye(5) - 1)

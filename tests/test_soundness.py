@@ -1,0 +1,38 @@
+"""A slice of the sweep in `benchmarks/soundness`, and the oracle that it rests on."""
+
+import mpmath
+import numpy as np
+import pytest
+
+from benchmarks import soundness
+from benchmarks.soundness import families, oracle
+from benchmarks.soundness.trials import Count, Crqopt, Eigsh, Factorize, TrustRegion
+
+SLICE = [
+    (Eigsh(2, "array", target="SA"), np.float32, 40),
+    (Eigsh(6, "array", target="SA"), np.float32, 6),
+    (Eigsh(6, "sparse", "factorize", target="sigma"), np.float64, 6),
+    (Crqopt(6, "array", constrained=True), np.float64, 6),
+    (TrustRegion(6, "array"), np.float32, 6),
+    (Factorize(6, "sparse", mass=True), np.float32, 10),
+    (Count(6, "array", mass=True), np.float32, 10),
+]
+
+
+@pytest.mark.parametrize(("trial", "dtype", "seeds"), SLICE, ids=[str(x[0]) for x in SLICE])
+def test_structured_problems_get_the_right_answer_and_derivatives(trial, dtype, seeds):
+    outcomes = soundness.sweep(trial, dtype, seeds)
+    assert outcomes["false successes"] == outcomes["wrong derivatives"] == outcomes["refused"] == []
+    assert len(outcomes["held"]) > len(outcomes["problems"]) / 2
+    assert isinstance(trial, Count) or len(outcomes["derivatives"]) > len(outcomes["held"])
+
+
+@pytest.mark.parametrize("family", [families.penalties, families.graded_masses])
+def test_the_oracle_keeps_the_small_eigenvalues_of_a_graded_pencil(family):
+    for seed in range(4):
+        A, B = families.draw(family, 3, seed, np.float64)[:2]
+        with mpmath.workdps(60):
+            inverse = mpmath.cholesky(mpmath.matrix(B)) ** -1
+            exact = mpmath.eigsy(inverse * mpmath.matrix(A) * inverse.T, eigvals_only=True)
+        found = np.float64(oracle.Spectrum.of(A, B).values)
+        np.testing.assert_allclose(found, np.array(exact.tolist(), float)[:, 0], rtol=1e-12)
