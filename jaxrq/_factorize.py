@@ -248,8 +248,8 @@ class _Equations(Linearisation[tuple[_Terms, Tall], Tall]):
 @with_numpy_promotion
 def _solve(F: Factorization, rhs: Array, refined: bool) -> tuple[Columns, Diagnosis]:
     if jnp.iscomplexobj(rhs) and F.dtype.kind != "c":
-        parts, diagnosis = _solve(F, jnp.column_stack([rhs.real, rhs.imag]), refined)
-        return jax.lax.complex(*jnp.split(parts, 2, axis=1)).reshape(rhs.shape), diagnosis
+        both, diagnosis = _solve(F, jnp.column_stack([rhs.real, rhs.imag]), refined)
+        return jax.lax.complex(*jnp.split(both, 2, axis=1)).reshape(rhs.shape), diagnosis
     R = rhs.astype(F.dtype).reshape(len(rhs), rhs.size // len(rhs))
     parts = stop_gradient((F._matrices, F._factor, F._nearest))
     still = jax.lax.stop_gradient(R)

@@ -112,7 +112,7 @@ def crqopt(
             `EigenvalueDual()` or a `Solver` of your own. The default is `LOPCG()` with a
             preconditioner, and otherwise `Dense()` up to 256 unknowns and `Davidson()` for sparse
             matrices from 10,000. For the rest it is `Lanczos()`, or with `B` or `v0` `LOPCG()`. If
-            an iteration is slow, `Factorized()` takes over where the sparse pattern makes it pay.
+            an iteration is slow another solver takes over: `Factorized()`, where the pattern suits.
         preconditioner: A symmetric positive definite operator that approximates the inverse of
             `A - multiplier * B` on the entries that are not fixed. Derivatives use it too.
         v0: A start, such as the `vector` of a nearby problem. It also gives size and dtype where

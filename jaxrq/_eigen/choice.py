@@ -87,7 +87,8 @@ class Choice(NamedTuple):
 
     def _curable(self, path: Path) -> tuple[Status, ...]:
         """The failures of the first method after which another is tried."""
-        arguments, statuses = self.arguments, UNFINISHED
+        arguments = self.arguments
+        statuses: tuple[Status, ...] = UNFINISHED
         if self.options.max_steps is not None or not has_room_for_another(arguments.space.size):
             statuses = ()
         elif path != "iterate" and is_staging():

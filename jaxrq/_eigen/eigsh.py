@@ -84,8 +84,8 @@ def eigsh(
         which: "LM" and "SM" for the largest and smallest in magnitude, "LA" and "SA" for the
             highest and lowest.
         sigma: Asks for the eigenvalues nearest to it, and goes with "LM" alone. It may be traced.
-        B: A positive definite operator. The identity by default. With a factorisation it may be
-            semidefinite, or indefinite beside a definite `A`. "SA" and "LA" then ask for the
+        B: A positive definite operator. The identity by default. If both can be factorised it may
+            be semidefinite, or indefinite beside a definite `A`. "SA" and "LA" then ask for the
             eigenvalues that have `v'Bv > 0`, such as the least positive buckling loads.
         C: Constraints `C'V = 0`, one in each column: an array or a sparse matrix of shape `(n, m)`,
             a vector, or a pytree as for `X0`. Columns may be redundant.
@@ -99,7 +99,8 @@ def eigsh(
             inertia, and "iterate" takes products alone. The default is "dense" up to 256 unknowns,
             for k above n / 8, and for the interior of a dense array's spectrum. It is "factorize"
             for "SA", "SM" and `sigma` where the sparse pattern makes that pay and there is no
-            preconditioner, except in the interior of a band matrix.
+            preconditioner, except in the interior of a band matrix. Where the default does not
+            finish, another takes over.
         dense: `True` is `method="dense"`, and `False` is `method="iterate"`.
         key: The key for the random starts. The default is a fixed one.
         rtol: Each pair needs `|Av - lam Bv| <= atol + rtol * scale * |Bv|`, or a residual at
@@ -107,7 +108,8 @@ def eigsh(
             spectrum. The default is 1e-10 in double precision and 1e-5 in single.
         atol: See `rtol`.
         max_steps: The limit on Rayleigh-Ritz steps. The default is 10,000 for iterating with `B`
-            or a preconditioner, and otherwise 300, which are much longer steps.
+            or a preconditioner, and otherwise 300, which are much longer steps. Where a limit is
+            given, no other method takes over from a slow one.
         throw: Whether a failure raises. Otherwise only `status` and `success` tell of it.
         history: Whether to record the residual and the sum of the eigenvalues at each step.
         progress: Whether to print the residual to standard error as the solve goes.

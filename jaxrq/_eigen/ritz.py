@@ -101,9 +101,8 @@ class Ritz(NamedTuple):
         """The vectors X with nothing known of them, which is how a loop takes in its start."""
         zeros = jnp.zeros(blocks.width(X), real_dtype(problem.dtype))
         empty = jax.tree.map(jnp.zeros_like, X)
-        return Ritz(
-            zeros, X, problem.B and empty, empty, *[zeros] * 4, Accuracy(*[zeros] * 3), zeros
-        )
+        measures = zeros, zeros, zeros, zeros, Accuracy(zeros, zeros, zeros), zeros
+        return Ritz(zeros, X, problem.B and empty, empty, *measures)
 
     @property
     def weighted(self) -> Block:

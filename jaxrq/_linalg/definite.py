@@ -123,8 +123,8 @@ def _failures(definite: Bool[Array, ""], refuted: Bool[Array, ""]) -> list[Failu
             refuted,
             Status.not_positive_definite,
             "`B` is not positive definite to working precision. `eigsh` takes a semidefinite or "
-            'indefinite one with `method="factorize"`. Elsewhere, entries on which it vanishes can '
-            "be held with `fixed`.",
+            'indefinite one where it can factorise, which "LM" and the other methods cannot. '
+            "Elsewhere, entries on which it vanishes can be held with `fixed`.",
         ),
         Failure(
             ~definite,

@@ -64,7 +64,7 @@ def inner(x: Vectors, y: Vectors) -> Scalars:
 
 def are_finite(tree: PyTree[Array]) -> Bool[Array, " lanes"]:
     rows = (x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(tree) if x.size)
-    return sum(jnp.sum(x - x, axis=0) for x in rows) == 0
+    return jnp.equal(sum(jnp.sum(x - x, axis=0) for x in rows), 0)
 
 
 def gram(X: Block, Y: Float[Array, "n j lanes"]) -> Float[Array, "k j lanes"]:

@@ -99,11 +99,11 @@ def as_sparse(matrix: SparseLike, name: str) -> Sparse:
         )
     if not isinstance(matrix, BCOO | BCSR):
         entries = matrix.tocoo(copy=False)
-        stored = entries.data, entries.row, entries.col
+        triples = entries.data, entries.row, entries.col
         if np.any((entries.row == entries.col) & (entries.data == 0)):
             # A factorisation would take a stored zero for a pivot.
-            stored = tuple(x[entries.data != 0] for x in stored)
-        return Sparse(*stored, entries.shape)
+            triples = tuple(x[entries.data != 0] for x in triples)
+        return Sparse(*triples, entries.shape)
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.to_bcoo() if isinstance(matrix, BCSR) else matrix
         matrix = matrix.update_layout(n_batch=0, n_dense=0)

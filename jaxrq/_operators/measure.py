@@ -76,7 +76,6 @@ class Measurement(NamedTuple):
         norm: A lower bound on its norm, and zero only if it is zero.
         width: A lower bound on the width of its spectrum.
         typical_row: The size of most of its rows, which a few huge ones do not change.
-        least_row: The size of its smallest row that is more than the rounding of a typical one.
         image: Its product with the first probe.
     """
 
@@ -84,7 +83,6 @@ class Measurement(NamedTuple):
     norm: Real
     width: Real
     typical_row: Real
-    least_row: Real
     image: Vector
     failures: list[Failure]
 
@@ -110,8 +108,6 @@ def measure(
     spread = inner(image - quotient * x, image - quotient * x)
 
     rows = jax.tree.map(jnp.maximum, abs(image), abs(on_free(free, Ay)) / peak)
-    typical, sizes = typical_size(rows), jax.tree.leaves(rows)
-    visible = [jnp.where(size > epsilon(size.dtype) * typical, size, jnp.inf) for size in sizes]
 
     # This sum is NaN if any entry of either product is not finite.
     terms = jax.tree.map(lambda x, y, Ax, Ay: y.conj() * Ax - Ay.conj() * x, x, y, Ax, Ay)
@@ -133,7 +129,7 @@ def measure(
     size = jnp.sqrt(square) * inverse
     width = 2 * jnp.sqrt(spread) * inverse
     failures = [finite, asymmetric]
-    return Measurement(peak, size, width, typical, least_entry(visible), image, failures)
+    return Measurement(peak, size, width, typical_size(rows), image, failures)
 
 
 def row_sizes(

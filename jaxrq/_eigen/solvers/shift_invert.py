@@ -163,9 +163,9 @@ class ShiftInvert(NamedTuple):
         else:
             free = problem.restriction is None
             found, X = run_cycle(invert, metric, X, *rules, None if free else project)
-        X, _, backward = solve(X)
+        X, _, errors = solve(X)
         soft = problem.restriction is not None and problem.restriction.basis is None
-        return found, X, soft & jnp.any(backward[: self.k] > _ROUGH * epsilon(X.dtype))
+        return found, X, soft & jnp.any(errors[: self.k] > _ROUGH * epsilon(X.dtype))
 
     def _rank(self, search: Search, nu: Float[Array, " m"]) -> Float[Array, " m"]:
         """A nu of the size of rounding belongs to an infinite eigenvalue, and has no rank."""
