@@ -27,9 +27,10 @@ _WARM_SECONDS = 1.0
 def cases(iterate=False):
     """For each name, a function of a number that scales the problem, and returns its vectors.
 
-    With `iterate`, the cases that would be able to factorise are told not to.
+    With `iterate`, each case names its iteration, so that it holds no factorisation.
     """
     method, solver = ({"method": "iterate"}, {"solver": jaxrq.LOPCG()}) if iterate else ({}, {})
+    lanczos = {"solver": jaxrq.Lanczos()} if iterate else {}
     rng, n = np.random.default_rng(0), SIDE**2
     small, few = problems.symmetric(rng, 8), problems.constraints(rng, 8, 2)
     grid, (C, b) = problems.grid_with_potential(SIDE).tocoo(), problems.constraints(rng, n, 3)
@@ -46,11 +47,11 @@ def cases(iterate=False):
 
     return {
         "crqopt, 8 by 8": lambda t: jaxrq.crqopt(t * small, *few).vector,
-        "crqopt, grid": lambda t: jaxrq.crqopt(A(t), C, b).vector,
+        "crqopt, grid": lambda t: jaxrq.crqopt(A(t), C, b, **lanczos).vector,
         "crqopt, B": lambda t: jaxrq.crqopt(A(t), C, b, B=B, **solver).vector,
         "crqopt, preconditioner": lambda t: jaxrq.crqopt(A(t), C, b, preconditioner=jacobi).vector,
-        "trust_region": lambda t: jaxrq.trust_region(A(t), g, 1.0).step,
-        "eigsh": lambda t: jaxrq.eigsh(A(t), 3, which="SA").eigenvectors,
+        "trust_region": lambda t: jaxrq.trust_region(A(t), g, 1.0, **lanczos).step,
+        "eigsh": lambda t: jaxrq.eigsh(A(t), 3, which="SA", **method).eigenvectors,
         "eigsh, B": lambda t: jaxrq.eigsh(A(t), 3, which="SA", B=B, **method).eigenvectors,
         "eigsh, sigma": lambda t: jaxrq.eigsh(A(t), 3, sigma=0.1, **method).eigenvectors,
         "grqi": lambda t: jaxrq.grqi(A(t), np.outer(wave, wave).ravel(), **method).eigenvectors,

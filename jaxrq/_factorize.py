@@ -14,7 +14,15 @@ from ._core.compiling import run_compiled, with_numpy_promotion
 from ._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, epsilon, real_dtype
 from ._core.implicit import Linearisation, attach_derivative, hermitian_solve, stop_gradient
 from ._core.options import static_flag
-from ._core.results import Diagnosis, Failure, Status, StatusArray, any_failure, raise_on_failure
+from ._core.results import (
+    PRECISION_HINT,
+    Diagnosis,
+    Failure,
+    Status,
+    StatusArray,
+    any_failure,
+    raise_on_failure,
+)
 from ._core.space import Space, seed_of
 from ._core.vectors import Real, all_finite, largest_size, reciprocal
 from ._core.widening import keeping_double
@@ -311,7 +319,8 @@ def _count(system: System, lower: Real, upper: Real) -> tuple[Int[Array, ""], Di
         Failure(
             ~jnp.all(sharp[2:]) & (ends[0] < ends[1]),
             Status.imprecise,
-            "This precision cannot tell on which side of an end some eigenvalues lie.",
+            "This precision cannot tell on which side of an end some eigenvalues lie."
+            + PRECISION_HINT * (ends.dtype == np.float32),
         ),
     ]
     diagnosis = Diagnosis.of(failures)

@@ -59,6 +59,7 @@ def chained_graphs(count, size):
     W = scipy.sparse.block_diag(blocks, format="lil")
     for i in range(count - 1):
         W[size * i, size * (i + 1) + 1] = 1e-5
+    W.setdiag(0.01)
     return (W + W.T).tocsr()
 
 

@@ -35,6 +35,12 @@ def test_the_lowest_modes_of_a_fine_beam_are_beyond_float32(elements, method):
         jaxrq.eigsh(K, 3, B=M, which="SA", method=method)
 
 
+@pytest.mark.parametrize("elements", [60, pytest.param(100, marks=pytest.mark.slow)])
+def test_so_is_its_least_rayleigh_quotient(elements):
+    K, M = single(elements)
+    assert jaxrq.crqopt(K.toarray(), B=M.toarray(), throw=False).status == Status.imprecise
+
+
 def test_those_of_a_coarse_one_are_not():
     K, M = single(12)
     assert_allclose(jaxrq.eigsh(K, 3, B=M, which="SA").eigenvalues, MODES, rtol=1e-3)
@@ -95,6 +101,12 @@ class TestWithFloat64TurnedOff:
         Z = scipy.linalg.null_space(np.ones((1, 120)))
         exact = 1 / scipy.linalg.eigvalsh(Z.T @ M @ Z, Z.T @ K @ Z)[-1]
         assert_allclose(jaxrq.crqopt(K, jnp.ones(120), B=M).value, exact, rtol=1e-5)
+
+    def test_constraints_that_repeat_to_float32_alone_count_once(self):
+        c = jnp.arange(1.0, 5) / 7
+        A, Z = np.diag([1.0, 2, 3, 5]), scipy.linalg.null_space(np.arange(1.0, 5)[None])
+        w, _ = jaxrq.eigsh(A, 2, which="SA", C=jnp.c_[c, 0.3 * c])
+        assert_allclose(w, np.linalg.eigvalsh(Z.T @ A @ Z)[:2], rtol=1e-5)
 
     def test_inside_jit_the_failure_says_how_to_turn_it_on(self):
         K, M = (x.toarray() for x in cantilever(60))

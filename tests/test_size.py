@@ -13,21 +13,24 @@ from benchmarks.first_call import cases, with_gradient
 
 # The most operations and loops: for the solve, and with its gradient.
 LIMITS = {
-    "crqopt, 8 by 8": ((1200, 5), (1800, 8)),
-    "crqopt, grid": ((2200, 17), (2900, 20)),
-    "crqopt, B": ((2700, 14), (3500, 18)),
-    "crqopt, preconditioner": ((2200, 13), (2800, 16)),
-    "trust_region": ((2100, 14), (2700, 17)),
-    "eigsh": ((1400, 7), (2000, 9)),
-    "eigsh, B": ((1500, 6), (2300, 8)),
-    "eigsh, sigma": ((2400, 14), (3100, 16)),
-    "grqi": ((900, 3), (2200, 11)),
-    "segment": ((4100, 115), (6600, 193)),
+    "crqopt, 8 by 8": ((2200, 12), (3100, 17)),
+    "crqopt, grid": ((2700, 20), (3700, 25)),
+    "crqopt, B": ((3300, 19), (4500, 25)),
+    "crqopt, preconditioner": ((2600, 17), (3600, 22)),
+    "trust_region": ((2300, 14), (3200, 19)),
+    "eigsh": ((1800, 9), (2800, 13)),
+    "eigsh, B": ((2000, 8), (3100, 12)),
+    "eigsh, sigma": ((2800, 16), (3800, 20)),
+    "grqi": ((1200, 5), (2600, 15)),
+    "segment": ((4300, 115), (7300, 199)),
 }
+# These hold a factorisation, as their first method or their second.
 FACTORISING = {
-    "crqopt, B": ((4700, 50), (5600, 62)),
-    "eigsh, B": ((3000, 48), (4100, 68)),
-    "eigsh, sigma": ((2900, 49), (3900, 69)),
+    "crqopt, grid": ((6000, 69), (8100, 87)),
+    "crqopt, B": ((7600, 72), (10200, 92)),
+    "eigsh": ((4800, 64), (7100, 88)),
+    "eigsh, B": ((3500, 56), (5000, 76)),
+    "eigsh, sigma": ((3500, 57), (4800, 77)),
 }
 
 

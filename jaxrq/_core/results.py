@@ -220,7 +220,7 @@ _CURED_BY_PRECISION = (
     Status.singular,
     Status.imprecise,
 )
-_PRECISION_HINT = (
+PRECISION_HINT = (
     " This solve ran in single precision (float32), which may be the cause: pass float64 data"
     ' after `jax.config.update("jax_enable_x64", True)`.'
 )
@@ -243,7 +243,7 @@ def _checked(result: Result, diagnosis: Diagnosis, solver: str) -> Result:
         quietly = "the result's `status` reports this"
     messages = [
         f"{solver} failed ({status}): {message}"
-        + (_PRECISION_HINT if single and status in _CURED_BY_PRECISION else "")
+        + (PRECISION_HINT if single and status in _CURED_BY_PRECISION else "")
         + f" With `throw=False` {quietly} and nothing is raised."
         for status, message in diagnosis.reasons
     ]

@@ -30,7 +30,8 @@ _NARROW = {"float64": np.float32, "complex128": np.complex64, "int64": np.int32}
 def keeping_double(solver: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """`solver`, in float64 if its first argument is such data. The result is in float32 again.
 
-    Beside a function or a float32 array, which may rely on float32, that is tried first.
+    Float32 is tried first beside what may rely on it: a function, or constraints that may be
+    redundant to its rounding alone.
     """
     signature = inspect.signature(solver)
 
@@ -45,7 +46,8 @@ def keeping_double(solver: Callable[Parameters, Result]) -> Callable[Parameters,
 
         data = {name: x for name, x in given.items() if name not in _ASIDE}
         if "rtol" in signature.parameters:
-            if _holds(data, 32) or any(map(callable, jax.tree.leaves(data))):
+            columns = [x for x in jax.tree.leaves(given.get("C")) if getattr(x, "ndim", 0) > 1]
+            if _holds(columns, 32) or any(map(callable, jax.tree.leaves(data))):
                 trial = solver(*arguments, **keywords | {"throw": False})  # type: ignore[arg-type]
                 if _is_transformed(trial):  # A function has closed over a traced value.
                     return solver(*arguments, **keywords)

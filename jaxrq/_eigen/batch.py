@@ -107,7 +107,7 @@ class EigenShortcut(Shortcut[Arguments, EigenSolution]):
     ) -> EigenSolution:
         """The two bases differ by rounding, and in sign where two largest entries tie."""
         Q = blocks.gram(own.basis, found.basis)
-        Q = jnp.where(own.success, Q, jnp.eye(len(Q), dtype=Q.dtype))
+        Q = jnp.where(jnp.isfinite(Q), Q, jnp.eye(len(Q), dtype=Q.dtype))
         return dataclasses.replace(
             tangent,
             eigenvectors=tangent.eigenvectors * jnp.where(jnp.diagonal(Q) < 0, -1, 1),

@@ -97,7 +97,7 @@ def is_drowned(
         return ~jnp.all(resolved(gaps))
     unknown = active & ~resolved(0.0) & resolved(gaps)
     if neighbours is not None:
-        unknown &= ~((least := nearest(ritz.slack)) < jnp.inf) | ~resolved(least)
+        unknown &= ~(gaps < jnp.inf) | ~resolved(nearest(ritz.slack))
 
     # All that are unknown lie at zero, so one estimate serves them.
     place = jnp.argmax(jnp.where(unknown, accuracy.rounding, -1))

@@ -9,9 +9,10 @@ from .._core.options import krylov_step_limit
 from .._core.vectors import Real, Vector, inner, norm, reciprocal, size_of
 from .cg import Linear, cg
 
-# In units of the eigenvalue's rounding: how far below it to solve, and how near its copies lie.
-_DISTANCE, _COPIES = 4 / MOST_ERROR, 8
-_STEPS = 5
+# In units of the eigenvalue's rounding: how near its copies lie, and how far below it to solve.
+_COPIES = 8
+_WIDE_STEPS = 5
+_DISTANCES = (4 / MOST_ERROR,) * _WIDE_STEPS + (2.0 * _COPIES,) * 3
 
 
 def gap_to_next(
@@ -27,17 +28,18 @@ def gap_to_next(
     """About how far the next eigenvalues lie from one that is known, or inf if they are copies.
 
     Inverse iteration from a random `start` keeps those within the distance of its shift, and its
-    step then tells how far they spread.
+    step then tells how far they spread. Unless they are all copies, a nearer shift then picks out
+    the nearest.
 
     Args:
         shifted, mass: `A - lam B` and B.
         project: The orthogonal projection on the space in which to solve.
         deflate: A projection within it that removes the known eigenvectors.
     """
-    distance = _DISTANCE * rounding
+    distances = jnp.array(_DISTANCES, rounding.dtype) * rounding
 
     def step(state: tuple[Vector, Real, Array]) -> tuple[Vector, Real, Array]:
-        x = state[0]
+        x, distance = state[0], distances[state[2]]
         rhs = mass(x)
         y, solved = cg(
             lambda y: shifted(y) + mass(y) * distance,
@@ -58,7 +60,8 @@ def gap_to_next(
         )
 
     def goes_on(state: tuple[Vector, Real, Array]) -> Bool[Array, ""]:
-        return needed & (state[1] > _COPIES * rounding) & (state[2] < _STEPS)
+        return needed & (state[1] > _COPIES * rounding) & (state[2] < len(distances))
 
-    spread = jax.lax.while_loop(goes_on, step, (deflate(start), distance, jnp.int32(0)))[1]
-    return jnp.where(spread <= _COPIES * rounding, jnp.inf, spread)
+    first = deflate(start), distances[0], jnp.int32(0)
+    _, spread, steps = jax.lax.while_loop(goes_on, step, first)
+    return jnp.where((spread <= _COPIES * rounding) & (steps <= _WIDE_STEPS), jnp.inf, spread)

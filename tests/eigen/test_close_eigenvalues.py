@@ -19,7 +19,7 @@ def solve(method, A, start):
     return jaxrq.eigsh(A, start.shape[1], which="SA", method=method, throw=False)
 
 
-@pytest.mark.parametrize("far", [1e4, -1e4, 1e5, 1e6, -1e7])
+@pytest.mark.parametrize("far", [1e4, -1e4, 1e5, 1e6, 1e7, -1e7])
 def test_one_far_eigenvalue_hides_no_other_of_large_magnitude(far):
     d = np.float32(np.r_[np.linspace(0, 1, 100)[:-1], far])
     w, _ = jaxrq.eigsh(jax.tree_util.Partial(jnp.multiply, d), 3, dense=False, like=d)

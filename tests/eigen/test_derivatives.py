@@ -77,8 +77,8 @@ def subspace_loss(X, H, V, w):
     """A loss on the whole subspace, on a repeated pair, and on a simple eigenpair."""
     weights = np.cos(np.arange(len(X) ** 2)).reshape(len(X), -1).astype(X.dtype)
     whole = X @ H @ H @ X.conj().T + projector(X)
-    parts = projector(V[:, :2]) + 2 * projector(V[:, 2:])
-    return (weights * whole + weights.T * parts).sum().real + (w[0] + w[1]) ** 2 + w[2] ** 3
+    parts, pair = projector(X) + projector(V[:, 2:]), H.trace().real - w[2]
+    return (weights * whole + weights.T * parts).sum().real + pair**2 + w[2] ** 3
 
 
 @pytest.mark.slow

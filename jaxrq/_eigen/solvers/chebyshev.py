@@ -250,9 +250,10 @@ def _apply_filter(problem: Eigenproblem, A: Scaled, ritz: Ritz, plan: _Filter) -
         return even, advance(even, odd, t[1]), jnp.stack([t_next, 2 * place * t_next - t[1]])
 
     def clear(z: Block) -> Block:
+        # A step of the power method, lest a huge component leave a locked vector's error behind.
+        far = (ritz.vectors + ritz.residuals * vectors.reciprocal(ritz.values - centre)) * locked
         # Twice, since what rounding leaves of a huge component would grow again in a stretch.
-        dual = ritz.vectors * locked
-        return blocks.remove(blocks.remove(z, ritz.vectors, dual), ritz.vectors, dual)
+        return blocks.remove(blocks.remove(z, far, far), far, far)
 
     def stretch(carry: tuple) -> tuple:
         done, (even, odd, t) = carry

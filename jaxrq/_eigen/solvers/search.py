@@ -96,8 +96,10 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
         ritz = evaluate(problem, X, values if target.is_end else None)
         wanted = ritz.first(k)
         shortfall = wanted.shortfall
-        # A vector from the check is rough, and may not rank as wanted until it is improved.
-        due = wanted.converged(problem, shortfall, old.shortfall) & (old.phase == _ITERATING)
+        # A vector from the check is rough and may not yet rank as wanted. It starts the race anew.
+        least = jnp.where(old.phase == _REFUTED, jnp.inf, old.least)
+        before = jnp.minimum(old.shortfall, least[0])
+        due = wanted.converged(problem, shortfall, before) & (old.phase == _ITERATING)
         # Pairs that only just pass in their own rows get as many steps again to reach the aim.
         passed_at = jnp.where(due, jnp.minimum(old.passed_at, steps), old.passed_at)
         due &= (jnp.max(wanted.excess) <= 1) | (
@@ -121,11 +123,10 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
         spent = (steps >= controls.max_steps) | (checks >= k + _SPARE_CHECKS)
         stop = (phase <= _REFUTED) & (spent | jnp.isnan(shortfall))
         total = old.log.num_matvecs + products + more + width
-        phase, least = jnp.where(stop, _STOPPED, phase), old.least
+        phase = jnp.where(stop, _STOPPED, phase)
+        hopeless, least = _is_hopeless(least, shortfall, steps, controls.max_steps)
         if controls.options.max_steps is None:
-            # The vector from a check starts the race anew.
-            least = jnp.where(old.phase == _REFUTED, jnp.inf, least)
-            hopeless, least = _is_hopeless(least, shortfall, steps, controls.max_steps)
+            hopeless &= passed_at == controls.max_steps
             hopeless |= controls.budget is not None and total > controls.budget * width
             hopeless &= (phase == _ITERATING) & ~jnp.all(wanted.accurate(problem))
             phase = jnp.where(hopeless, _GIVEN_UP, phase)
@@ -165,7 +166,7 @@ def _is_hopeless(
 
     `least` holds the least shortfall so far, and that before this stretch.
     """
-    stretch, now = max_steps // _STRETCHES, jnp.minimum(least[0], shortfall)
+    stretch, now = max(max_steps // _STRETCHES, 1), jnp.minimum(least[0], shortfall)
     due, left = steps % stretch == 0, ((max_steps - steps) // stretch).astype(now.dtype)
     hopeless = due & (jnp.log(now) > _SPEED_UP * left * jnp.log(least[1] / now))
     return hopeless, jnp.stack([now, jnp.where(due, now, least[1])])
