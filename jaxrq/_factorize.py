@@ -220,8 +220,8 @@ def _factorize(system: System, shift: Real) -> tuple[Factorization, Diagnosis]:
     singular = Failure(
         ~counts.regular,
         Status.singular,
-        "`A - shift * B` is singular to working precision. Move `shift`, or hold the motions that "
-        "cost no energy.",
+        "`A - shift * B` is singular to working precision. If it is singular in fact, move `shift`, "
+        "or hold the motions that cost no energy.",
     )
     diagnosis = Diagnosis.of([*failures, singular])
     negative, zero = jnp.maximum(counts.num_negative, 0).astype(int), counts.num_zero.astype(int)

@@ -221,8 +221,8 @@ _CURED_BY_PRECISION = (
     Status.imprecise,
 )
 PRECISION_HINT = (
-    " This solve ran in single precision (float32), which may be the cause: pass float64 data"
-    ' after `jax.config.update("jax_enable_x64", True)`.'
+    " This solve ran in single precision (float32), which may be the cause. Float64 data"
+    ' stays so only after `jax.config.update("jax_enable_x64", True)`.'
 )
 
 

@@ -41,8 +41,21 @@ CASES = [
     ("factorize", "sigma", "sparse", "array", True, True, "f8"),
     ("factorize", "SM", "sparse", "sparse", False, False, "c8"),
 ]
-# The cases that do not end in success.
-FAILURES = {}
+FAILURES = {
+    # The wanted eigenvalues, and the gaps between them, are below the rounding of the matrix.
+    ("dense", "sigma", "f4", "spike"): Status.imprecise,
+    ("iterate", "LA", "f4", "decaying"): Status.imprecise,
+    ("iterate", "SM", "f8", "decaying"): Status.imprecise,
+    ("factorize", "LA", "c16", "decaying"): Status.imprecise,
+    ("factorize", "SM", "c8", "decaying"): Status.imprecise,
+    ("factorize", "SM", "c8", "spike"): Status.imprecise,
+    # No polynomial resolves so crowded an end.
+    ("iterate", "SA", "f8", "decaying"): Status.max_steps_reached,
+    # The rounding of the forces swamps so narrow a filter.
+    ("iterate", "SA", "f8", "spike"): Status.max_steps_reached,
+    ("iterate", "LA", "f8", "spike"): Status.max_steps_reached,
+    ("iterate", "LM", "c8", "spike"): Status.max_steps_reached,
+}
 
 
 def problem(seed, kind, with_B, with_fixed, dtype):
@@ -79,9 +92,6 @@ def test_every_spectrum(case):
             throw=False,
             **{name: np.array(x) if name == "sigma" else x for name, x in target.items()},
         )
-        if not sol.success:
-            print("OUTCOME", case, kind, sol.status)
-            continue
         assert sol.status == FAILURES.get((method, which, dtype, kind), Status.success), kind
         if sol.success:
             assert_constrained_pairs(sol, A, C, B=B, fixed=fixed, note=kind, **target)
