@@ -220,7 +220,7 @@ def _factorize(system: System, shift: Real) -> tuple[Factorization, Diagnosis]:
     singular = Failure(
         ~counts.regular,
         Status.singular,
-        "`A - shift * B` is singular to working precision. If it is singular in fact, move `shift`, "
+        "`A - shift * B` is singular to working precision. If it truly is, move `shift`, "
         "or hold the motions that cost no energy.",
     )
     diagnosis = Diagnosis.of([*failures, singular])

@@ -162,11 +162,14 @@ def conclude(
     )
     found = differentiable(pencil, problem, ritz, outcome.rest, outcome.tied, diagnosis.failed)
     eigenvectors, multipliers = found.eigenvectors, found.multipliers
+    repeated = (jnp.sum(ritz.clusters, axis=1) > 1) | (outcome.tied is not None and outcome.tied)
     if multipliers is None:
         multipliers = jnp.zeros((0, len(ritz.values)), problem.dtype)
     if jnp.issubdtype(problem.dtype, jnp.complexfloating):
         # Turning them again moves nothing, but gives the derivative that keeps the phases.
-        phases = blocks.phases(eigenvectors)
+        # The NaN of a repeated one would spread to the others' second derivatives.
+        still = jax.lax.stop_gradient(eigenvectors)
+        phases = blocks.phases(blocks.select_columns(repeated, still, eigenvectors))
         eigenvectors, multipliers = eigenvectors * phases, multipliers * phases
     identity = jnp.eye(len(ritz.values), dtype=problem.dtype)
     if log.history is not None:
@@ -174,7 +177,6 @@ def conclude(
         last = log._replace(num_steps=jnp.maximum(log.num_steps, 0))
         log = controls.record(problem, last, ritz, jnp.array(False))
 
-    repeated = (jnp.sum(ritz.clusters, axis=1) > 1) | (outcome.tied is not None and outcome.tied)
     solution = EigenSolution(
         eigenvalues=problem.unit * found.eigenvalues + problem.shift,
         eigenvectors=as_pytree(problem.vector_unit * eigenvectors),

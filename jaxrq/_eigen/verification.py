@@ -149,7 +149,7 @@ def check_none_missed(
     """
     wanted, start = ritz.first(k), problem.random(1 + number, 1)
     gap, slack = (x[-1] for x in gaps_to_guards(target, ritz, k))
-    margin = jnp.where(gap <= 2 * slack, -slack, slack)
+    margin = jnp.where(gap <= 2 * slack, -2 * slack, slack)
     if target.kind == "near":
         # Solves on a complement that is empty, or nearly so, would be all rounding.
         whole = _is_whole(problem, ritz)

@@ -71,10 +71,12 @@ def test_every_spectrum_at_every_scale(selection, dtype, extra):
             options["preconditioner"] = ((inverse + inverse.conj().T) / 2).astype(dtype)
         which = "SA" if selection == "ends" else "LM"
         sol = solve(A, **problem, **options)
-        # Where eigenvalues crowd geometrically, no polynomial resolves them. They may fail.
-        if sol.success or kind != "decaying" or selection == "LM" or "dense" in extra:
+        if sol.status == jaxrq.Status.imprecise:
+            assert kind in ("decaying", "spike")
+            assert np.finfo(dtype).eps * np.abs(w).max() > 1e-3 * np.abs(sol.eigenvalues).min()
+        elif sol.success or kind != "decaying" or selection == "LM" or "dense" in extra:
             assert_eigenpairs(sol, A, which=which, **problem)
-        else:
+        else:  # Where eigenvalues crowd geometrically, no polynomial resolves them.
             assert str(sol.status) in ("max_steps_reached", "stagnated", "unverified")
             found = errors(sol, A, **problem)
             assert found["orthonormal"] <= 1
