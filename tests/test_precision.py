@@ -124,3 +124,17 @@ def test_a_failure_is_nan_where_equinox_is_told_not_to_raise():
     """
     environment = os.environ | {"EQX_ON_ERROR": "nan"}
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+
+
+@pytest.mark.parametrize("method", ["dense", pytest.param("iterate", marks=pytest.mark.slow)])
+def test_a_residual_whose_squares_underflow_is_not_zero(method):
+    A = 2 * np.eye(40) - np.eye(40, k=1) - np.eye(40, k=-1)
+    exact = np.linalg.eigvalsh(A[:-1, :-1])[:2]
+    for penalty in 10.0 ** np.arange(16, 32, 3):
+        A[-1, -1] = penalty
+        sol = jaxrq.eigsh(np.float32(A), 2, which="SA", method=method, throw=False)
+        if method == "dense":
+            assert sol.success
+            assert_allclose(sol.eigenvalues, exact, rtol=1e-4)
+        else:
+            assert sol.status == Status.stagnated

@@ -169,7 +169,7 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
         change = inner(normal, unbalanced) * reciprocal(inner(normal, normal))
         change = jnp.clip(change, -doubt, doubt)
         multiplier, unbalanced = multiplier + change, unbalanced - change * normal
-    residual = jnp.where(is_point, 0, norm(unbalanced))
+    residual = jnp.where(is_point, 0, safe_norm(unbalanced))
 
     length = y_length if sphere.ball else jnp.maximum(norm(null_space.mask(v)), 1)
     size = sphere._shifted_norm(multiplier, jnp.maximum(result.norm, jnp.abs(multiplier)))

@@ -78,6 +78,8 @@ class Accuracy(NamedTuple):
         length: PerAnswer, residual: PerAnswer, size: PerAnswer, norm: PerAnswer
     ) -> "Accuracy":
         """The same from the lengths of x and its residual, as if each row had the `norm` of K."""
+        # The squares that a length is summed from may have underflowed.
+        residual = jnp.maximum(residual, float(jnp.finfo(residual.dtype).tiny) ** 0.4)
         return Accuracy(length * residual, norm * length**2, size)
 
     def at_most(self, other: "Accuracy") -> "Accuracy":
