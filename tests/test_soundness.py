@@ -1,9 +1,11 @@
 """A slice of the sweep in `benchmarks/soundness`, and the oracle that it rests on."""
 
+import jax
 import mpmath
 import numpy as np
 import pytest
 
+import jaxrq
 from benchmarks import soundness
 from benchmarks.soundness import families, oracle
 from benchmarks.soundness.trials import Count, Crqopt, Eigsh, Factorize, TrustRegion
@@ -36,3 +38,19 @@ def test_the_oracle_keeps_the_small_eigenvalues_of_a_graded_pencil(family):
             exact = mpmath.eigsy(inverse * mpmath.matrix(A) * inverse.T, eigvals_only=True)
         found = np.float64(oracle.Spectrum.of(A, B).values)
         np.testing.assert_allclose(found, np.array(exact.tolist(), float)[:, 0], rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("solver", "mass", "family", "dtype", "status"),
+    [
+        (jaxrq.LOPCG(), True, families.beams, np.float32, jaxrq.Status.imprecise),
+        (jaxrq.Davidson(), False, families.graph_laplacians, np.float64, jaxrq.Status.success),
+    ],
+)
+def test_a_minimum_that_only_its_gap_could_resolve(solver, mass, family, dtype, status):
+    trial = Crqopt(6, "array" if mass else "sparse", solver, mass=mass, constrained=True)
+    arguments, judge = trial.prepare((family, 6, 2, dtype))
+    _, sol = jax.device_get(jax.jit(trial.call)(dtype(0), *arguments))
+    assert sol.status == status
+    assert not judge(sol).wrong

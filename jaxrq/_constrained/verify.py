@@ -112,8 +112,8 @@ class Verdict(NamedTuple):
     """`answer` is for A without its shift, and the rest is in the units of the reduced problem.
 
     `rows` are those that the answer was judged by, and `requested` is the error that its value may
-    have in any case. `blur` is the gap across which its rounding errors turn the vector by 2%. The
-    diagnosis says nothing yet of the forward error.
+    have in any case. By about `doubt` the check leaves room for a lower point. `blur` is the gap
+    across which rounding turns the vector by 2%. The diagnosis says nothing of the forward error.
     """
 
     answer: Answer
@@ -124,11 +124,14 @@ class Verdict(NamedTuple):
     accuracy: Accuracy
     rows: Vector
     requested: Real
+    doubt: Real
     blur: Real
     num_matvecs: Int[Array, ""]
 
     def is_resolved(self, gap: Real | float) -> Bool[Array, ""]:
-        return self.accuracy.is_resolved(gap, self.requested)
+        # The gap says nothing of a lower point on the far side of the sphere.
+        counts = self.doubt <= MOST_ERROR * jnp.maximum(self.accuracy.size, gap)
+        return self.accuracy.is_resolved(jnp.where(counts, gap, 0), self.requested)
 
 
 def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResult) -> Verdict:
@@ -227,6 +230,7 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
         accuracy,
         rows,
         requested,
+        jnp.where(sphere.linear_norm > 0, above * radius**2, 0),
         blur / (2 * MOST_ERROR),
         products + 1 + (sphere.mass is not None),
     )

@@ -53,14 +53,16 @@ def gap_to_next(
         )
         y = deflate(y)
         inverse = reciprocal(norm(y))
-        return (
-            y * inverse,
-            jnp.where(solved, distance * norm(x - y) * inverse, jnp.nan),
-            state[2] + 1,
-        )
+        spread = distance * norm(x - y) * inverse
+        # So near a singularity a solve may not settle. If it reproduces x, that still shows copies.
+        unsettled = jnp.where(state[2] < 2, distance, jnp.nan)
+        spread = jnp.where(solved | (spread <= _COPIES * rounding), spread, unsettled)
+        return y * inverse, spread, state[2] + 1
 
     def goes_on(state: tuple[Vector, Real, Array]) -> Bool[Array, ""]:
-        return needed & (state[1] > _COPIES * rounding) & (state[2] < len(distances))
+        # Beside so distant an eigenvalue, the wide steps would have brought out any near one.
+        clear = (state[2] == _WIDE_STEPS) & (state[1] > 16 * distances[0])
+        return needed & ~clear & (state[1] > _COPIES * rounding) & (state[2] < len(distances))
 
     first = deflate(start), distances[0], jnp.int32(0)
     _, spread, steps = jax.lax.while_loop(goes_on, step, first)
