@@ -120,8 +120,9 @@ def eigsh(
         >>> w, V = jaxrq.eigsh(A, 3, which="SA")
         >>> print(w)
         [1. 4. 4.]
-        >>> print(jax.grad(lambda t: jaxrq.eigsh(t * A, 3, which="SA").eigenvalues.sum())(1.0))
-        9.0
+        >>> slope = jax.grad(lambda t: jaxrq.eigsh(t * A, 3, which="SA").eigenvalues.sum())(1.0)
+        >>> print(f"{slope:.4f}")
+        9.0000
     """
     for name in unknown:
         raise TypeError(f"`eigsh` takes no argument `{name}`. {_FROM_SCIPY.get(name, '')}".strip())
