@@ -18,10 +18,8 @@ from ._core.options import FixedLike
 from ._core.results import History, Solution, Status
 from ._cuts.cut import Cut, constrained_cut
 from ._cuts.segment import segment
-from ._eigen.eigenvector_function import eigenvector_function
 from ._eigen.eigsh import eigsh
 from ._eigen.grqi import grqi, grqi_step
-from ._eigen.real_eigenpair import EigenpairSolution, real_eigenpair
 from ._eigen.solution import EigenSolution
 from ._factorize import Factorization, count_eigenvalues, factorize
 from ._operators.banded import Banded, Tridiagonal
@@ -37,6 +35,8 @@ from ._optimize.solvers.linesearch import (
     scale_by_nonmonotone_linesearch,
 )
 from ._optimize.solvers.step_size import ScaleByBBState, scale_by_bb
+from ._real.eigenpair import EigenpairSolution, real_eigenpair
+from ._real.eigenvector_function import eigenvector_function
 from .angles import principal_angles, squared_chordal_distance, subspace_distance
 from .quotients import (
     chordal_distance,

@@ -17,9 +17,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, is_traced, working_dtype
 from ._core.vectors import Real, inner, safe_norm
-from ._eigen.eigenvector_function import check_function
 from ._linalg.proportion import at_unit_size
-from ._operators.convert import OperatorLike, as_pencil
+from ._operators.convert import OperatorLike, as_matrix_pair
+from ._real.eigenvector_function import check_function
 
 __all__ = [
     "ErrorBounds",
@@ -295,7 +295,7 @@ def _residual(
     value = as_numbers(value, "value")
     if value.shape != ():
         raise ValueError(f"`value` must be a scalar, but has shape {value.shape}.")
-    pencil, x = as_pencil(A, B, u, value)
+    pencil, x = as_matrix_pair(A, B, u, value)
     x, _ = at_unit_size(x)
     a, b = pencil.apply(x)
     return safe_norm(a - value.astype(a.dtype) * b), x, a

@@ -16,7 +16,7 @@ from ._core.dtypes import Numbers, as_numbers, epsilon, working_dtype
 from ._core.implicit import custom_jvp, substitute
 from ._core.vectors import matmul, norm, power_of_two, vdot
 from ._linalg.proportion import Proportion, Scalar, at_unit_size, ratio
-from ._operators.convert import OperatorLike, Pencil, as_pencil
+from ._operators.convert import MatrixPair, OperatorLike, as_matrix_pair
 
 __all__ = [
     "chordal_distance",
@@ -45,7 +45,7 @@ def rayleigh_quotient(A: OperatorLike, u: Numbers, *, B: OperatorLike | None = N
         >>> print(jaxrq.rayleigh_quotient(np.diag([1.0, 3.0]), np.ones(2)))
         2.0
     """
-    return _rayleigh(*as_pencil(A, B, u))
+    return _rayleigh(*as_matrix_pair(A, B, u))
 
 
 def residual_quotient(A: OperatorLike, u: Numbers, *, B: OperatorLike | None = None) -> Scalar:
@@ -53,7 +53,7 @@ def residual_quotient(A: OperatorLike, u: Numbers, *, B: OperatorLike | None = N
 
     Without `B` it is `rayleigh_quotient`, whose arguments it takes.
     """
-    return _residual(*as_pencil(A, B, u))
+    return _residual(*as_matrix_pair(A, B, u))
 
 
 def harmonic_quotient(
@@ -67,7 +67,7 @@ def harmonic_quotient(
     target = as_numbers(target, "target")
     if target.shape != ():
         raise ValueError(f"`target` must be a scalar, but has shape {target.shape}.")
-    return _harmonic(*as_pencil(A, B, u, target), target)
+    return _harmonic(*as_matrix_pair(A, B, u, target), target)
 
 
 def homogeneous_quotient(A: OperatorLike, u: Numbers, *, B: OperatorLike | None = None) -> Scalar:
@@ -81,7 +81,7 @@ def homogeneous_quotient(A: OperatorLike, u: Numbers, *, B: OperatorLike | None 
         Ferrandi and Hochstenbach, A homogeneous Rayleigh quotient with applications in gradient
         methods, equations (11) and (27).
     """
-    return _homogeneous(*as_pencil(A, B, u))
+    return _homogeneous(*as_matrix_pair(A, B, u))
 
 
 def homogeneous_pair(
@@ -92,7 +92,7 @@ def homogeneous_pair(
     `a1 / a2` is `homogeneous_quotient`, and an infinite eigenvalue is `(1, 0)`. The arguments are
     those of `rayleigh_quotient`.
     """
-    return _pair(*as_pencil(A, B, u))
+    return _pair(*as_matrix_pair(A, B, u))
 
 
 def matrix_quotient(
@@ -104,7 +104,7 @@ def matrix_quotient(
     the result is NaN.
     """
     Y = as_numbers(Y, "Y")
-    return _matrix(*as_pencil(A, B, Y[:, None] if Y.ndim == 1 else Y, block=True))
+    return _matrix(*as_matrix_pair(A, B, Y[:, None] if Y.ndim == 1 else Y, block=True))
 
 
 def trace_quotient(A: OperatorLike, Y: Numbers, *, B: OperatorLike | None = None) -> Scalar:
@@ -131,19 +131,19 @@ def _compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Re
 
 
 @_compiled
-def _rayleigh(pencil: Pencil, u: Array) -> Scalar:
+def _rayleigh(pencil: MatrixPair, u: Array) -> Scalar:
     u, _ = at_unit_size(u)
     (a, a_unit), (b, b_unit) = map(at_unit_size, pencil.apply(u))
     return a_unit / b_unit * ratio(vdot(u, a), vdot(u, b))
 
 
 @_compiled
-def _residual(pencil: Pencil, u: Array) -> Scalar:
+def _residual(pencil: MatrixPair, u: Array) -> Scalar:
     return _proportion(pencil, u).standard()
 
 
 @_compiled
-def _harmonic(pencil: Pencil, u: Array, target: Array) -> Scalar:
+def _harmonic(pencil: MatrixPair, u: Array, target: Array) -> Scalar:
     a, b = pencil.apply(at_unit_size(u)[0])
     w, _ = at_unit_size(a - target.astype(a.dtype) * b)
     # Here u is an eigenvector, for which any test vector gives the eigenvalue.
@@ -154,24 +154,24 @@ def _harmonic(pencil: Pencil, u: Array, target: Array) -> Scalar:
 
 
 @_compiled
-def _homogeneous(pencil: Pencil, u: Array) -> Scalar:
+def _homogeneous(pencil: MatrixPair, u: Array) -> Scalar:
     return _proportion(pencil, u).homogeneous()
 
 
 @_compiled
-def _pair(pencil: Pencil, u: Array) -> tuple[Scalar, Scalar]:
+def _pair(pencil: MatrixPair, u: Array) -> tuple[Scalar, Scalar]:
     first, second = _proportion(pencil, u).homogeneous_coordinates()
     direction = jnp.where(second == 0, 1, at_unit_size(second)[0]).conj()
     turn = direction / (norm(direction) * norm((first, second)))
     return turn * first, (turn * second).real.astype(first.dtype)
 
 
-def _proportion(pencil: Pencil, u: Array) -> Proportion:
+def _proportion(pencil: MatrixPair, u: Array) -> Proportion:
     return Proportion.of(*pencil.apply(at_unit_size(u)[0]), dot=vdot)
 
 
 @_compiled
-def _matrix(pencil: Pencil, Y: Array) -> Array:
+def _matrix(pencil: MatrixPair, Y: Array) -> Array:
     Y, units = jax.vmap(at_unit_size, 1, (1, 0))(Y)
     # Each LAPACK call waits for the one before, and derivatives add none: under `vmap`, two
     # independent calls can wait for each other for ever.

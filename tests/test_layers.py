@@ -13,7 +13,7 @@ LAYERS = [
     ["_core"],
     ["_operators"],
     ["_linalg"],
-    ["_constrained", "_eigen", "_factorize", "_optimize"],
+    ["_constrained", "_eigen", "_factorize", "_optimize", "_real"],
     ["quotients", "angles", "bounds", "gallery"],
     ["_cuts"],
     ["_cli"],

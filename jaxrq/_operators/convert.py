@@ -231,7 +231,7 @@ def numbers_as_array(tree: PyTree) -> PyTree:
     return jnp.asarray(tree) if plain else tree
 
 
-class Pencil(eqx.Module):
+class MatrixPair(eqx.Module):
     """The matrices of `A x = lam B x`, symmetric or not. A `B` of `None` is the identity."""
 
     A: LinearMap
@@ -245,13 +245,13 @@ class Pencil(eqx.Module):
         return self.A._general_product(x).astype(x.dtype), Bx.astype(x.dtype)
 
 
-def as_pencil(
+def as_matrix_pair(
     A: OperatorLike,
     B: OperatorLike | None,
     x: Numbers,
     *others: Shaped[Array, "..."],
     block: bool = False,
-) -> tuple[Pencil, Inexact[Array, "..."]]:
+) -> tuple[MatrixPair, Inexact[Array, "..."]]:
     """The pencil, and a vector `u` or a block `Y` in the working dtype of all the arguments."""
     name, weak = "Y" if block else "u", not has_own_precision(x)
     x = as_numbers(x, name)
@@ -262,7 +262,9 @@ def as_pencil(
             f"`u` must be a vector, but has shape {x.shape}. Use `jax.vmap` for a batch."
         )
 
-    pencil = Pencil(as_square_operator(A, "A"), None if B is None else as_square_operator(B, "B"))
+    pencil = MatrixPair(
+        as_square_operator(A, "A"), None if B is None else as_square_operator(B, "B")
+    )
     operands = [pencil.A, pencil.B, jax.ShapeDtypeStruct((), x.dtype, weak_type=weak), *others]
     for label, operator in (("A", pencil.A), ("B", pencil.B)):
         if operator is None:

@@ -27,7 +27,7 @@ from .._core.options import Tolerance
 from .._core.vectors import Real, inner, largest_entry, normalise, safe_norm, vdot
 from .._linalg.proportion import at_unit_size
 from .._operators.base import LinearMap
-from .._operators.convert import OperatorLike, as_pencil, as_square_operator
+from .._operators.convert import OperatorLike, as_matrix_pair, as_square_operator
 
 FunctionKind: TypeAlias = Literal["f", "g+", "g-"]
 _SIGNS = {"f": 0, "g+": 1, "g-": -1}
@@ -84,7 +84,7 @@ def check_operands(
         )
     if operator.shape not in (None, 2 * shape):
         raise ValueError(f"`A` has shape {operator.shape}, but `{name}` has {shape[0]} entries.")
-    pencil, x = as_pencil(operator, None, x)
+    pencil, x = as_matrix_pair(operator, None, x)
     return pencil.A, x
 
 

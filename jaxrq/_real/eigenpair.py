@@ -14,6 +14,8 @@ from .._core.widening import keeping_double
 from .._operators.base import LinearMap
 from .._operators.convert import OperatorLike
 from .._operators.measure import Prepared, measure, random_signs
+from .bfgs import RESTARTS, BFGSResult, minimise, record
+from .derivative import with_derivative
 from .eigenvector_function import (
     EigenvectorFunction,
     FunctionKind,
@@ -21,8 +23,6 @@ from .eigenvector_function import (
     check_function,
     check_operands,
 )
-from .real_derivative import with_derivative
-from .solvers.bfgs import RESTARTS, BFGSResult, minimise, record
 
 
 class EigenpairSolution(Solution):

@@ -13,13 +13,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.lanes import any_lane
-from ..._core.options import Options
-from ..._core.results import History, report_progress
-from ..._core.space import Space, seed_of
-from ..._core.vectors import Real, inner, norm, normalise, select
-from ..._linalg.proportion import at_unit_size
-from ..eigenvector_function import CheckedPair, RealEigenproblem, RitzPair
+from .._core.lanes import any_lane
+from .._core.options import Options
+from .._core.results import History, report_progress
+from .._core.space import Space, seed_of
+from .._core.vectors import Real, inner, norm, normalise, select
+from .._linalg.proportion import at_unit_size
+from .eigenvector_function import CheckedPair, RealEigenproblem, RitzPair
 
 # The length of the random vector that each restart adds. The first leaves a saddle, such as the
 # bisector of two eigenvectors, and the others the basin of a local minimum.

@@ -1,0 +1,1 @@
+"""Real eigenpairs of any square matrix, as the minima of eigenvector functions."""
