@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from ._core.accuracy import imprecise
-from ._core.compiling import run_compiled, with_numpy_promotion
+from ._core.compiling import with_numpy_promotion
 from ._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, epsilon, real_dtype
 from ._core.implicit import Linearisation, attach_derivative, hermitian_solve, stop_gradient
 from ._core.options import static_flag
@@ -24,6 +24,7 @@ from ._core.results import (
     raise_on_failure,
 )
 from ._core.space import Space, seed_of
+from ._core.stages import run_compiled
 from ._core.vectors import Real, all_finite, largest_size, reciprocal
 from ._core.widening import keeping_double
 from ._linalg.factor.analysis import check_factorable
@@ -191,7 +192,7 @@ def _check(A: OperatorLike, B: OperatorLike | None) -> System:
     if not sizes:
         raise TypeError("`A` must be a matrix to be factorised, but is a function.")
     space = Space.flat(sizes[0])
-    first, second = acting_on(space, operators)
+    first, second, _ = acting_on(space, operators)
     check_factorable(first, second, space.size)
     return System(first, second, None, space, ())
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrq
-from jaxrq._core import tiles
+from jaxrq._batches import tiles
 from tests.oracle import double, null_space_method, on_unit_sphere
 from tests.test_lapack_order import compiled_for_cpu, unordered_calls
 

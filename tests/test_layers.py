@@ -13,6 +13,8 @@ LAYERS = [
     ["_core"],
     ["_operators"],
     ["_linalg"],
+    ["_pencil"],
+    ["_batches"],
     ["_constrained", "_eigen", "_factorize", "_optimize", "_real"],
     ["quotients", "angles", "bounds", "gallery"],
     ["_cuts"],

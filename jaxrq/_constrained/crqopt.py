@@ -1,16 +1,14 @@
 """The linearly constrained Rayleigh quotient."""
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from .._core.compiling import compiled
+from .._batches.constrained import CRQShortcut
 from .._core.dtypes import Numbers, RealLike, as_numbers, is_traced
-from .._core.handover import unwanted
 from .._core.implicit import substitute
 from .._core.options import (
     FixedLike,
@@ -19,15 +17,11 @@ from .._core.options import (
     as_mask_or_indices,
     check_fixed,
     check_key,
-    free_entries,
     static_flag,
 )
-from .._core.results import Diagnosis, Failure, Solution, Status, raise_on_failure
-from .._core.space import Space, seed_of
-from .._core.vectors import all_finite
+from .._core.results import Diagnosis, Solution, raise_on_failure
+from .._core.space import Space
 from .._core.widening import keeping_double
-from .._linalg.constraints import Constraints
-from .._linalg.sparse_constraints import SparseConstraints
 from .._operators.base import LinearMap
 from .._operators.convert import (
     OperatorLike,
@@ -39,15 +33,16 @@ from .._operators.convert import (
     is_sparse,
 )
 from .._operators.sparse import Sparse
-from .batch import CRQShortcut
-from .choice import Choice
-from .problem import Arguments, as_problem
-from .reduce import reduce_to_sphere
-from .solve import conclude, solve_on_sphere
+from .._pencil.arguments import FEW_COLUMNS, Arguments, Request
+from .._pencil.choice import Facts, choose
+from .._pencil.driver import Attempt, solve
+from .derivative import Minimum
+from .problem import Problem, times
+from .reduce import Reduction
+from .solve import SphereFamily, check_solver, is_dense, with_derivative
 from .sphere import Solver
 
-# A sparse C is made dense only with at most this many columns, or this many entries in all.
-_FEW_COLUMNS = 8
+# A sparse C with at most this many entries in all is made dense.
 _FEW_ENTRIES = 2**18
 
 
@@ -142,16 +137,14 @@ def crqopt(
     """
     arguments = _check_arguments(A, B, preconditioner, C, b, fixed, fixed_values, v0)
     options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
-    throw, size = static_flag(throw, "throw"), arguments.space.size
+    throw, request = static_flag(throw, "throw"), Request("crqopt", solver, options, key)
     check_key(key)
-
-    def attempt(solver: Solver, wanted: ArrayLike) -> tuple[CRQSolution, Diagnosis]:
-        quick = CRQShortcut.suits(arguments, solver, options)
-        solve = CRQShortcut(_solve) if quick else _solve
-        return compiled(solve, size, arguments, solver, options, key, wanted)
-
-    found = _choice(arguments, options).solve(solver, attempt)
-    return raise_on_failure(*found, "crqopt") if throw else found[0]
+    check_solver(arguments, request)
+    quick = is_dense(request) and CRQShortcut.suits(arguments, request)
+    solution, diagnosis = (CRQShortcut(solve) if quick else solve)(
+        arguments, request, SphereFamily(_conclude)
+    )
+    return raise_on_failure(solution, diagnosis, "crqopt") if throw else solution
 
 
 def constrained_minimum(
@@ -172,48 +165,22 @@ def constrained_minimum(
     A lane that is not `wanted` fails without doing any work.
     """
     arguments = _check_arguments(A, None, preconditioner, C, b, fixed, fixed_values, v0)
-    solver = _choice(arguments, options).first()
-    return compiled(_solve, arguments.space.size, arguments, solver, options, key, wanted, False)[0]
+    request = Request("crqopt", None, options, key)
+    plan = choose(Facts(arguments, request))
+    assert plan is not None
+    family = SphereFamily(_conclude, wanted, value_matters=False)
+    return solve(arguments, request._replace(method=plan.method), family)[0]
 
 
-def _choice(arguments: Arguments, options: Options) -> Choice:
-    return Choice(arguments, options, arguments.v0 is not None, _stays_sparse(arguments.C))
-
-
-def _solve(
-    arguments: Arguments,
-    solver: Solver,
-    options: Options,
-    key: PRNGKeyArray | None,
-    wanted: ArrayLike,
-    value_matters: bool = True,
+def _conclude(
+    arguments: Arguments, reduction: Reduction, found: Attempt[Minimum]
 ) -> tuple[CRQSolution, Diagnosis]:
-    dtype, seed, start = arguments.working_dtype(), seed_of(key), None
-    constraints, failures = _as_constraints(arguments, dtype)
-    problem = as_problem(arguments, dtype, constraints, seed)
-    failures += unwanted(wanted)
-    if arguments.v0 is not None:
-        start = problem.over_weights(jax.lax.stop_gradient(arguments.v0).astype(dtype))
-        failures += [Failure(~all_finite(start), Status.non_finite, "`v0` holds NaN or inf.")]
-
-    reduction = reduce_to_sphere(
-        problem,
-        start,
-        failures,
-        names=("crqopt", "A"),
-        space=arguments.space,
-        options=options,
-        tolerance=options.tolerance(dtype),
-        seed=seed,
-        dense=solver._needs_matrices,
-    )
-    result = solve_on_sphere(reduction.sphere, solver, problem.weights)
-    answer, shared, diagnosis = conclude("A", problem, reduction, result, solver, value_matters)
-
-    v = problem.times_weights(answer.vector)
-    if problem.weights is not None and constraints.free is not None:
+    answer, shared = with_derivative(Problem.of(arguments, reduction.weights), reduction, found)
+    v = times(reduction.weights, answer.vector)
+    if reduction.weights is not None and arguments.fixed is not None:
         # Rescaling leaves rounding on the fixed entries.
-        v = substitute(~jnp.isnan(v), jax.lax.stop_gradient(constraints.fill(v)), v)
+        exact = arguments.constraints(v.dtype)[0].fill(v)
+        v = substitute(~jnp.isnan(v), jax.lax.stop_gradient(exact), v)
     assert answer.constraint_multipliers is not None
     return CRQSolution(
         vector=v,
@@ -221,7 +188,7 @@ def _solve(
         multiplier=answer.multiplier,
         constraint_multipliers=answer.constraint_multipliers,
         **vars(shared),
-    ), diagnosis
+    ), found.diagnosis
 
 
 def _check_arguments(
@@ -246,7 +213,7 @@ def _check_arguments(
     b = None if b is None else as_numbers(b, "b")
     v0 = None if v0 is None else as_numbers(v0, "v0")
     fixed = None if fixed is None else as_mask_or_indices(fixed)
-    fixed_values = as_numbers(fixed_values, "fixed_values")
+    values = None if fixed is None else as_numbers(fixed_values, "fixed_values")
     size = _size(operators, columns, fixed, v0)
     fitted = acting_on(Space.flat(size), operators)
 
@@ -254,55 +221,20 @@ def _check_arguments(
         _check_equations(columns, b, size)
     if v0 is not None and v0.shape != (size,):
         raise ValueError(f"`v0` must have shape {(size,)}, but has shape {v0.shape}.")
-    if fixed is not None:
-        fixed = _check_fixed(fixed, fixed_values, size)
+    if fixed is not None and values is not None:
+        fixed = _check_fixed(fixed, values, size)
+    large = isinstance(columns, Sparse) and math.prod(columns.shape) > _FEW_ENTRIES
     return Arguments(
-        fitted[0],
-        fitted[1],
-        fitted[2],
+        *fitted,
         Space.flat(size),
         given,
-        columns,
-        b,
-        fixed,
-        fixed_values,
-        v0,
+        start=v0,
+        C=columns,
+        fixed=fixed,
+        b=b,
+        fixed_values=values,
+        keeps_sparse=large and columns is not None and columns.shape[1] > FEW_COLUMNS,
     )
-
-
-def _as_constraints(arguments: Arguments, dtype: np.dtype) -> tuple[Constraints, list[Failure]]:
-    """The constraints in one form, and what can be wrong with traced indices."""
-    size, C = arguments.space.size, arguments.C
-    if not isinstance(C, Sparse):
-        C = jnp.zeros((size, 0), dtype) if C is None else C.astype(dtype)
-        C = C[:, None] if C.ndim == 1 else C
-    elif not _stays_sparse(C):
-        C = C._product(jnp.eye(C.shape[1], dtype=dtype))
-    else:
-        C = C._with_data(C.data.astype(dtype))
-    b = jnp.broadcast_to(jnp.array(0 if arguments.b is None else arguments.b, dtype), C.shape[1:])
-
-    fixed, values = arguments.fixed, arguments.fixed_values.astype(dtype)
-    kind: Callable[..., Constraints] = SparseConstraints if isinstance(C, Sparse) else Constraints
-    if fixed is None:
-        return kind(C, b, None, None), []
-    if fixed.dtype == bool:
-        return kind(C, b, jnp.where(fixed, values, 0), jnp.logical_not(fixed)), []
-
-    if values.ndim == 1 and len(values) != len(fixed):
-        values = values[fixed]
-    placed = jnp.zeros(size, dtype).at[fixed].set(values)
-    free, failures = free_entries(fixed, size)
-    inconsistent = Failure(
-        jnp.any((placed[fixed] != values) & ~jnp.isnan(placed[fixed])),
-        Status.infeasible,
-        "The constraints are inconsistent: `fixed` repeats an index with different values.",
-    )
-    return kind(C, b, placed, free), [*failures, inconsistent]
-
-
-def _stays_sparse(C: Array | Sparse | None) -> bool:
-    return isinstance(C, Sparse) and C.shape[1] > _FEW_COLUMNS and math.prod(C.shape) > _FEW_ENTRIES
 
 
 def _as_columns(C: Numbers | SparseLike) -> Array | Sparse:

@@ -8,12 +8,11 @@ the answer held still.
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from .._core.accuracy import Accuracy, rounding_level
+from .._core.accuracy import MOST_ERROR, Accuracy, rounding_level
 from .._core.dtypes import epsilon
 from .._core.implicit import (
     Linearisation,
@@ -21,7 +20,6 @@ from .._core.implicit import (
     hermitian_solve,
     undefined_derivative,
 )
-from .._core.lanes import any_lane, only_if
 from .._core.vectors import (
     Real,
     Tree,
@@ -41,9 +39,10 @@ from .._core.vectors import (
 from .._linalg.cg import Linear, cg, solve_until_accurate
 from .._linalg.gap import gap_to_next
 from .._operators.measure import on_free
+from .._pencil.shifted import Shifted, ShiftedSolver
+from .._pencil.subspace import Constrained
 from .problem import Answer, Problem
-from .reduce import Reduction
-from .sphere import Solver
+from .sphere import SphereProblem
 
 
 class Unknowns(NamedTuple):
@@ -54,45 +53,60 @@ class Unknowns(NamedTuple):
     constraint_multipliers: Inexact[Array, " m"] | None
 
 
-class OptimalityConditions(Linearisation[Problem, Answer]):
-    """The conditions at the minimiser y of the reduced problem, with what its solver knew.
+class Minimum(NamedTuple):
+    """What a solve found. `answer` and `residual` are for A without its shift, in its own units.
 
-    `rows` are the sizes of those of `H - multiplier B`. Across a gap of less than `blur`, rounding
-    leaves y too rough to have a derivative.
+    Attributes:
+        y, multiplier: Those of the reduced problem.
+        norm, rows: A lower bound on the norm of H, and the sizes of the rows of `H - multiplier B`.
+        blur: About how far rounding leaves the residual from zero, for a vector of unit length.
+        binding, inside: In a ball, whether the multiplier is not zero, and whether y is within it.
+        rejected: Whether the input allows no answer.
     """
 
-    reduction: Reduction
+    answer: Answer
     y: Vector
     multiplier: Real
+    residual: Real
     norm: Real
     rows: Vector
     blur: Real
     hard_case: Bool[Array, ""]
+    proved: Bool[Array, ""]
+    binding: Bool[Array, ""]
+    inside: Bool[Array, ""]
+    rejected: Bool[Array, ""]
+
+
+class OptimalityConditions(Linearisation[Problem, Answer]):
+    """The conditions at a minimum, with what its solver left."""
+
+    sphere: SphereProblem
+    at: Minimum
     failed: Bool[Array, ""]
     weights: Vector | None
-    solver: Solver
-    max_steps: int = eqx.field(static=True)
+    solver: ShiftedSolver
 
     def attach(self, problem: Problem, answer: Answer) -> Answer:
         """`answer` as a function of the problem's data."""
         # A single feasible point does not move with A, and leaves the sphere if the constraints do.
         if problem.constraints is not None:
             spoiled = undefined_derivative(
-                self.reduction.sphere.radius == 0, (problem.B, problem.constraints)
+                self.sphere.radius == 0, (problem.B, problem.constraints)
             )
             problem = problem._replace(B=spoiled[0], constraints=spoiled[1])
         undefined = Answer(self.failed, self.failed, ~self._regular, ~self._regular)
-        data = problem._replace(preconditioner=None, weights=None)
+        data = problem._replace(weights=None)
         return attach_derivative(data, answer, self, self.failed, undefined)
 
     @property
     def _regular(self) -> Bool[Array, ""]:
-        return ~self.failed & (self.reduction.sphere.radius > 0)
+        return ~self.failed & (self.sphere.radius > 0)
 
     @property
     def _inside(self) -> Bool[Array, ""] | bool:
         """Whether the radius of a ball has no hold on the answer."""
-        return self.reduction.sphere.ball and (self.multiplier == 0) & self._regular
+        return self.sphere.ball and (self.at.multiplier == 0) & self._regular
 
     def equations(self, data: Problem, answer: Answer) -> tuple[Unknowns, Real, Vector]:
         """Half the gradient of the Lagrangian in each unknown, the Lagrangian, and v.
@@ -105,17 +119,20 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
             data.constraints,
         )
         multiplier = jnp.where(self._inside, 0, answer.multiplier)
-        force, mass_image = _products(data, v)
-        room = (1 if data.radius is None else data.radius**2) - inner(v, mass_image)
-        lagrangian = inner(v, force) + multiplier * room
-        force, unmet = force - multiplier * mass_image, None
+        gradient, mass_image = _products(data, v)
+        unmet_length = (1 if data.radius is None else data.radius**2) - inner(v, mass_image)
+        lagrangian = inner(v, gradient) + multiplier * unmet_length
+        gradient, unmet = gradient - multiplier * mass_image, None
         if data.g is not None:
-            force, lagrangian = force + data.g, lagrangian + 2 * inner(data.g, v)
+            gradient, lagrangian = gradient + data.g, lagrangian + 2 * inner(data.g, v)
         if constraints is not None and mu is not None:
-            force, unmet = force - constraints.force(mu), constraints.b - constraints.left_sides(v)
+            gradient, unmet = (
+                gradient - constraints.combine(mu),
+                constraints.b - constraints.left_sides(v),
+            )
             lagrangian += 2 * inner(mu, unmet)
-        room = jnp.where(self._inside, answer.multiplier, room / 2)
-        return Unknowns(on_free(data.free, force), room, unmet), lagrangian, v
+        unmet_length = jnp.where(self._inside, answer.multiplier, unmet_length / 2)
+        return Unknowns(on_free(data.free, gradient), unmet_length, unmet), lagrangian, v
 
     def tangent(
         self, data: Problem, answer: Answer, change: tuple[Unknowns, Real, Vector]
@@ -126,7 +143,7 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
         dv, d_multiplier, d_mu = self._keep_phase(answer, step)
         if data.constraints is not None:
             # A single feasible point is tied to the constraints, which spoil its derivative.
-            signs = self.reduction.signs
+            signs = self.sphere.signs(0)
             tie = d_equations.multiplier + inner(signs, d_fixed)
             tie += sum(jnp.sum(x).real for x in jax.tree.leaves(d_equations.constraint_multipliers))
             dv += d_fixed + jnp.where(self._regular, 0, tie) * signs
@@ -139,16 +156,16 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
             jnp.where(self._inside, 0, x.multiplier) for x in (answer, step)
         )
         (image, mass_image), outward = _products(data, dv), _products(data, answer.vector)[1]
-        force = image - multiplier * mass_image - d_multiplier * outward
+        gradient = image - multiplier * mass_image - d_multiplier * outward
         if constraints is not None and step.constraint_multipliers is not None:
-            force -= constraints.force(step.constraint_multipliers)
+            gradient -= constraints.combine(step.constraint_multipliers)
             unmet = -constraints.left_sides(dv)
-        room = jnp.where(self._inside, step.multiplier, -inner(outward, dv))
-        return Unknowns(on_free(data.free, force), room, unmet)
+        unmet_length = jnp.where(self._inside, step.multiplier, -inner(outward, dv))
+        return Unknowns(on_free(data.free, gradient), unmet_length, unmet)
 
     def _phase_is_free(self) -> Bool[Array, ""]:
         """In a homogeneous problem, a complex minimiser times any phase is one too."""
-        return (self.reduction.sphere.linear_norm == 0) & (norm(self.reduction.sphere.centre) == 0)
+        return (self.sphere.linear_norm == 0) & (norm(self.sphere.centre) == 0)
 
     def _keep_phase(self, answer: Answer, step: Unknowns) -> Unknowns:
         """Where the phase of a complex v is free, turn it so that the largest entry stays real."""
@@ -161,10 +178,9 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
         d_mu = jax.tree.map(lambda d_mu, mu: d_mu + turn * mu, step.constraint_multipliers, mu)
         return Unknowns(step.vector + turn * v, step.multiplier, d_mu)
 
-    def _shifted(self, x: Vector) -> Vector:
-        """`(H - multiplier B) x`, before projection."""
-        sphere = self.reduction.sphere
-        return sphere.matvec(x) - self.multiplier * sphere.mass_matvec(x)
+    @property
+    def _system(self) -> Shifted:
+        return Shifted(self.sphere, self.at.multiplier)
 
     def _solve(self, rhs: Unknowns) -> Unknowns:
         """The `(dv, dlam, dmu)` with, on the free entries,
@@ -176,25 +192,25 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
         Inside a ball `dlam` leaves the first equation, and the second is `dlam = rhs.multiplier`.
         The result is NaN if the solve fails, and zero without a derivative or where `rhs` is zero.
         """
-        sphere, y, inside = self.reduction.sphere, self.y, self._inside
+        sphere, y, inside = self.sphere, self.at.y, self._inside
         centre, radius = sphere.centre, sphere.radius
-        mask, normals, d_mu = sphere.null_space.mask, sphere.null_space.normals, rhs[2]
+        subspace, mask, d_mu = sphere.subspace, sphere.subspace.mask, rhs[2]
         outward = mask(sphere.mass_matvec(centre + radius * y))
         inverse_radius = jnp.where(inside, 0, reciprocal(radius))
-        force, shifted = mask(rhs.vector) * (1 / sphere.unit), self._shifted
+        gradient, shifted = mask(rhs.vector) * (1 / sphere.unit), self._system.apply
 
         # The constraints fix the part of dv that is normal to the feasible set.
-        normal = (
-            zeros_like(y) if normals is None or d_mu is None else normals.shortest_solution(-d_mu)
-        )
+        normal = zeros_like(y)
+        if isinstance(subspace, Constrained) and d_mu is not None:
+            normal = subspace.shortest_solution(-d_mu)
         normal -= (rhs.multiplier + inner(outward, normal)) * inverse_radius * y
-        along, solved = self._solve_on_tangent_space(force, normal, shifted(normal))
+        along, solved = self._solve_on_tangent_space(gradient, normal, shifted(normal))
 
         dv = normal + along
-        unbalanced = mask(shifted(dv)) - force
+        unbalanced = mask(shifted(dv)) - gradient
         d_multiplier = inner(y, unbalanced) * inverse_radius
-        if normals is not None:
-            d_mu = sphere.unit * normals.multipliers(unbalanced - d_multiplier * outward)
+        if isinstance(subspace, Constrained):
+            d_mu = sphere.unit * subspace.multipliers(unbalanced - d_multiplier * outward)
         step = Unknowns(dv, jnp.where(inside, rhs.multiplier, sphere.unit * d_multiplier), d_mu)
         return jax.tree.map(
             lambda x: jnp.where(self._regular, jnp.where(solved, x, jnp.nan), 0), step
@@ -203,18 +219,18 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
     @property
     def _level(self) -> Real:
         """The size of the rows in which the answer lies."""
-        sphere, y = self.reduction.sphere, self.y
-        whole = sphere._shifted_norm(self.multiplier, self.norm)
-        own = inner(y, y * self.rows) * reciprocal(inner(y, y))
+        sphere, y = self.sphere, self.at.y
+        whole = sphere._shifted_norm(self.at.multiplier, self.at.norm)
+        own = inner(y, y * self.at.rows) * reciprocal(inner(y, y))
         return jnp.where(own > 0, jnp.minimum(own, whole + sphere.linear_norm), whole)
 
     def _tangent_space(self) -> tuple[Linear, Linear | None]:
         """The projection on the directions that keep the length, and a preconditioner there."""
-        sphere, y, outward = self.reduction.sphere, self.y, self.y
+        sphere, y, outward = self.sphere, self.at.y, self.at.y
         # The selection makes a LAPACK call here wait for all that the diagnosis needed.
         level = jnp.where(self.failed, 1, self._level)
-        if sphere.mass is not None:
-            outward = normalise(sphere.null_space.project_twice(sphere.mass_matvec(y)))
+        if sphere.B is not None:
+            outward = normalise(sphere.subspace.project_twice(sphere.mass_matvec(y)))
         outward = select(self._inside, zeros_like(y), outward) if sphere.ball else outward
         phase_is_free = self._phase_is_free()
 
@@ -226,44 +242,41 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
             return x - along * outward
 
         def definite(x: Vector) -> Vector:
-            """An operator on the whole space that agrees with `_shifted` on the tangent space."""
+            """An operator on the whole space that agrees with the system on the tangent space."""
             inside = sphere.project(x)
             outside = x - inside + vdot(outward, x) * outward
-            image = sphere.project(self._shifted(inside))
-            return image + level * outside + rounding_level(jnp.ones_like(level)) * self.rows * x
+            image = sphere.project(self._system.apply(inside))
+            return image + level * outside + rounding_level(jnp.ones_like(level)) * self.at.rows * x
 
-        return project, self.solver._approximate_inverse(sphere, definite)
+        return project, self.solver.preconditioner(self._system._replace(lifted=definite))
 
     def gap(self, rounding: Real, needed: Bool[Array, ""]) -> Real:
         """From the multiplier to the next distinct eigenvalue on the tangent space, if `needed`."""
-        sphere = self.reduction.sphere
+        sphere = self.sphere
         # Copies of the multiplier may lie in larger rows than the answer does.
-        usual = epsilon(rounding.dtype) / 2 * sphere.bulk
+        usual = epsilon(rounding.dtype) / 2 * sphere._bulk
         rounding = jnp.clip(usual, rounding, 4 * rounding)
-
-        def estimated(_: Real) -> Real:
-            project, precondition = self._tangent_space()
-            maps = self._shifted, sphere.mass_matvec, project, project, precondition
-            return gap_to_next(*maps, sphere.random, rounding, needed)
-
-        return jnp.where(needed, only_if(any_lane(needed), estimated, jnp.zeros_like(rounding)), 0)
+        project, precondition = self._tangent_space()
+        maps = self._system.apply, sphere.mass, project, project, precondition
+        return gap_to_next(*maps, sphere.probe, rounding, needed)
 
     def _solve_on_tangent_space(
-        self, force: Vector, normal: Vector, image: Vector
+        self, gradient: Vector, normal: Vector, image: Vector
     ) -> tuple[Vector, Bool[Array, ""]]:
-        """Solve `(H - lam B) x = force - image`, which is definite there at a strict minimum."""
-        sphere, y, multiplier, level = self.reduction.sphere, self.y, self.multiplier, self._level
+        """Solve `(H - lam B) x = gradient - image`, which is definite there at a strict minimum."""
+        sphere, y, multiplier, level = self.sphere, self.at.y, self.at.multiplier, self._level
         eps, (project, precondition) = epsilon(multiplier.dtype), self._tangent_space()
 
         # The right-hand side is rounding if it is this small beside what it was summed from.
-        terms = abs(force) + abs(image) + level * abs(normal)
+        terms = abs(gradient) + abs(image) + level * abs(normal)
         unit = magnitude(terms)
         noise = (8 * eps) ** 2 * inner(terms * (1 / unit), terms * (1 / unit))
         rtol = jnp.maximum(jnp.minimum(sphere.tolerance.rtol, 1e-3), eps**0.5)
         # In the hard case, an eigenvalue within the tolerance of the lowest may repeat it.
         allowed = sphere._allowed(multiplier, level, 1.0)
-        singular_below = jnp.where(self.hard_case, allowed, rounding_level(level))
-        singular_below = jnp.maximum(singular_below, self.blur)
+        singular_below = jnp.where(self.at.hard_case, allowed, rounding_level(level))
+        # Across a smaller gap, rounding turns y by 2%.
+        singular_below = jnp.maximum(singular_below, self.at.blur / (2 * MOST_ERROR))
 
         def project_twice(x: Vector) -> Vector:
             return jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), lambda _, x: project(x), x)
@@ -272,34 +285,34 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
         # the free direction would not show it. A random one does, and is solved for first.
         def solve(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
             left, _, solved = state
-            rhs = select(left == 2, sphere.random, (force - image) * (1 / unit))
+            rhs = select(left == 2, sphere.probe, (gradient - image) * (1 / unit))
             rhs = project_twice(rhs)
             needed = self._regular & (left > 0) & ((left == 2) | ~(inner(rhs, rhs) <= noise))
             rhs = select(needed, rhs, zeros_like(rhs))
 
             def correction(rest: Vector) -> Vector:
                 x, converged = cg(
-                    self._shifted,
+                    self._system.apply,
                     rest,
                     project=project,
                     precondition=precondition,
                     rtol=jnp.minimum(rtol, jnp.where(left == 2, 1e-3 / size_of(y) ** 0.5, 1)),
-                    backward_tol=sphere._target(multiplier, self.norm, 1.0),
+                    backward_tol=sphere._target(multiplier, self.at.norm, 1.0),
                     singular_below=singular_below,
-                    max_steps=self.max_steps,
+                    max_steps=max(sphere.max_steps, sphere.krylov_steps),
                 )
                 return project(x) * jnp.where(converged, 1, jnp.nan)
 
             def judge(x: Vector) -> tuple[Vector, Accuracy]:
-                rest = project_twice(rhs - self._shifted(x))
-                return rest, Accuracy.of(x, rest, inner(x, rhs), self.rows, None, inner)
+                rest = project_twice(rhs - self._system.apply(x))
+                return rest, Accuracy.of(x, rest, inner(x, rhs), self.at.rows, None, inner)
 
             x, _, passed = solve_until_accurate(
                 correction, judge, rhs, norm(rhs), sphere.tolerance.rtol
             )
             return left - 1, x, solved & passed
 
-        count = jnp.where(self.hard_case & (noise != 0), 2, 1).astype(jnp.int32)
+        count = jnp.where(self.at.hard_case & (noise != 0), 2, 1).astype(jnp.int32)
         start = count, zeros_like(y), jnp.array(True)
         _, x, solved = jax.lax.while_loop(lambda state: state[0] > 0, solve, start)
         return unit * x, solved

@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._core.dtypes import epsilon, real_dtype
+from .._core.dtypes import real_dtype
 from .._core.space import Space
 from .._core.vectors import Real, Vector, dtype_of, in_single, inner, matmul, zeros_like
 from .._linalg import lanczos
 from .._linalg.cg import Linear
-from .._linalg.constraints import combination
+from .._linalg.orthonormal import pseudo_inverse
 from .._linalg.polynomial import chebyshev_solve
 from .._operators.base import Columns, Discs, LinearMap
 from .._operators.measure import on_free
+from .._pencil.subspace import combination
 from .sphere import SphereProblem
 
 PRODUCTS_IN_A_STEP = 8
@@ -38,7 +39,7 @@ def steps_for(products: Int[Array, ""]) -> Int[Array, ""]:
     return 1 + jax.lax.div(products, jnp.full_like(products, PRODUCTS_IN_A_STEP))
 
 
-class Pencil(NamedTuple):
+class Rows(NamedTuple):
     """`(H, B)` on the null space, in the form and the precision of the polynomial.
 
     H is `operator * factor` or, without a factor, `operator` plus the centres of its discs.
@@ -53,25 +54,25 @@ class Pencil(NamedTuple):
     normals: Inexact[Array, "m n"] | None
 
     @staticmethod
-    def of(sphere: SphereProblem) -> tuple["Pencil", int]:
-        """The pencil, and the number of products that it took."""
-        operator, null_space, factor = sphere.operator, sphere.null_space, 1 / sphere.unit
-        mass, mass_discs = None if sphere.mass is None else sphere.mass.operator, None
+    def of(sphere: SphereProblem) -> tuple["Rows", int]:
+        """These, and the number of products that it took."""
+        operator, subspace, factor = sphere.A.operator, sphere.subspace, sphere.A.factor
+        mass, mass_discs = None if sphere.B is None else sphere.B.operator, None
         discs = _stored_discs(sphere, operator, factor)
-        stored, normals = discs is not None, null_space.basis
-        discs = discs or _estimated_discs(sphere, sphere.matvec, sphere.random)
+        stored, normals = discs is not None, subspace.basis
+        discs = discs or _estimated_discs(sphere, sphere.matvec, sphere.probe)
         if mass is not None:
             # The zero makes one LAPACK call wait for the other.
             mass_discs = _stored_discs(sphere, mass, 1.0) or _estimated_discs(
-                sphere, mass._apply, sphere.random + 0 * jnp.min(discs.radii)
+                sphere, mass._apply, sphere.probe + 0 * jnp.min(discs.radii)
             )
         # The diagonal is kept apart, since single precision would lose all beside a large shift.
         single = operator._off_diagonal()._in_single(sphere.unit) if stored else None
         if single is not None and mass is None:
-            pencil = Pencil(single, None, None, discs, None, null_space.free, in_single(normals))
+            rows = Rows(single, None, None, discs, None, subspace.free, in_single(normals))
         else:
-            pencil = Pencil(operator, factor, mass, discs, mass_discs, null_space.free, normals)
-        return pencil, 0 if stored else lanczos.RITZ_STEPS
+            rows = Rows(operator, factor, mass, discs, mass_discs, subspace.free, normals)
+        return rows, 0 if stored else lanczos.RITZ_STEPS
 
     @property
     def floor(self) -> Real:
@@ -98,7 +99,7 @@ class Pencil(NamedTuple):
             return Scaling(diagonal, weights, None)
         # A CPU is several times slower at one product of two matrices this flat.
         gram = jax.lax.map(lambda row: matmul(U, row.conj() * weights), U)
-        return Scaling(diagonal, weights, _pseudo_inverse(gram))
+        return Scaling(diagonal, weights, pseudo_inverse(gram))
 
 
 class Scaling(NamedTuple):
@@ -118,7 +119,7 @@ class Scaling(NamedTuple):
 class PolynomialInverse(LinearMap):
     """About the inverse, where the scaled rows have eigenvalues from `low` to one."""
 
-    pencil: Pencil
+    rows: Rows
     scaling: Scaling
     low: Real
     pairs: Int[Array, ""]
@@ -130,13 +131,13 @@ class PolynomialInverse(LinearMap):
 
     @property
     def dtype(self) -> np.dtype | None:
-        return self.pencil.operator.dtype
+        return self.rows.operator.dtype
 
     def _product(self, x: Columns) -> Columns:
         return self._apply(x) if x.ndim == 1 else jax.vmap(self._apply, 1, 1)(x)
 
     def _apply(self, x: Vector, *, for_derivative: bool = False) -> Vector:
-        r = in_single(x) if self.pencil.factor is None else x
+        r = in_single(x) if self.rows.factor is None else x
         low = self.low.astype(self.scaling.weights.dtype)
         most = _MAX_GROWTH * inner(r, r * self.scaling.weights)
 
@@ -152,13 +153,13 @@ class PolynomialInverse(LinearMap):
         return jax.tree.map(lambda leaf: leaf.astype(dtype_of(x)), z)
 
     def _shifted(self, z: Vector) -> Vector:
-        operator, factor, mass = self.pencil[:3]
+        operator, factor, mass = self.rows[:3]
         image = operator._apply(z) if factor is None else operator._apply(z) * factor
         return image + (z if mass is None else mass._apply(z)) * self.scaling.diagonal
 
     def _scaled(self, r: Vector) -> Vector:
         """`W r`, projected on the null space along the columns of `W U`."""
-        U, (_, weights, coupling) = self.pencil.normals, self.scaling
+        U, (_, weights, coupling) = self.rows.normals, self.scaling
         z = r * weights
         if U is None or coupling is None:
             return z
@@ -170,23 +171,12 @@ def _stored_discs(sphere: SphereProblem, operator: LinearMap, factor: Real | flo
     if not Space.of(sphere.linear).is_flat:
         return None
     ones = jnp.ones_like(sphere.linear, real_dtype(sphere.linear.dtype))
-    discs = operator._discs(on_free(sphere.null_space.free, ones))
+    discs = operator._discs(on_free(sphere.subspace.free, ones))
     return discs and Discs(factor * discs.centres, factor * discs.radii)
 
 
 def _estimated_discs(sphere: SphereProblem, apply: Linear, start: Vector) -> Discs:
     """One disc for all rows."""
-    low, high = lanczos.extreme_ritz_values(apply, start, project=sphere.null_space.project_twice)
+    low, high = lanczos.extreme_ritz_values(apply, start, project=sphere.subspace.project_twice)
     radius = (1 + _MARGIN) * (high - low) / 2
     return Discs(low + radius, radius)
-
-
-def _pseudo_inverse(gram: Inexact[Array, "m m"]) -> Inexact[Array, "m m"]:
-    """Of a semidefinite matrix, whose rows may differ in size or be zero."""
-    sizes = jnp.sum(gram.real * np.eye(len(gram), dtype=bool).astype(gram.real.dtype), axis=0)
-    scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, jnp.inf))
-    if len(gram) == 1:
-        return (scale**2)[None].astype(gram.dtype)
-    rotation, values = jax.lax.linalg.eigh(scale[:, None] * gram * scale, symmetrize_input=False)
-    rotation = scale[:, None] * rotation
-    return matmul(rotation / jnp.maximum(values, 4 * epsilon(values.dtype)), rotation.conj().T)

@@ -7,35 +7,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Inexact, Shaped
+from jaxtyping import Array, Bool, Inexact
 
-from .._core.options import Selection
-from .._core.space import Seed
+from .._core.space import Seed, Space
 from .._core.vectors import Real, Vector
-from .._linalg.constraints import Constraints
 from .._linalg.definite import diagonal_sizes
-from .._operators.convert import System
-from .._operators.measure import Prepared, prepare
-from .._operators.sparse import Sparse
-
-
-class Arguments(System):
-    """The arrays of `crqopt`, with shapes that are known to fit each other."""
-
-    C: Shaped[Array, "..."] | Sparse | None
-    b: Shaped[Array, "..."] | None
-    fixed: Selection | None
-    fixed_values: Shaped[Array, "..."]
-    v0: Shaped[Array, "..."] | None
-
-
-class Region(System):
-    """The arrays of `trust_region`. `g` and `p0` lie in `space`."""
-
-    g: Vector
-    radius: Shaped[Array, ""]
-    p0: Vector | None
+from .._operators.measure import Prepared
+from .._pencil.arguments import Arguments, Operands
+from .._pencil.constraints import Constraints
 
 
 class Problem(NamedTuple):
@@ -48,11 +27,16 @@ class Problem(NamedTuple):
 
     A: Prepared
     B: Prepared | None
-    preconditioner: Prepared | None
     weights: Vector | None
     constraints: Constraints | None
     g: Vector | None = None
     radius: Real | None = None
+
+    @staticmethod
+    def of(arguments: Arguments, weights: Vector | None) -> "Problem":
+        """With its gradients, in the variables that its reduction chose."""
+        A, B, _, constraints = equilibrated(arguments.operands()[0], weights)
+        return Problem(A, B, weights, constraints if arguments.g is None else None)
 
     @property
     def free(self) -> Bool[Array, " n"] | None:
@@ -60,12 +44,6 @@ class Problem(NamedTuple):
 
     def fill(self, x: Vector) -> Vector:
         return x if self.constraints is None else self.constraints.fill(x)
-
-    def times_weights(self, x: Vector) -> Vector:
-        return x if self.weights is None else self.weights * x
-
-    def over_weights(self, x: Vector) -> Vector:
-        return x if self.weights is None else x / self.weights
 
 
 class Answer(NamedTuple):
@@ -77,30 +55,34 @@ class Answer(NamedTuple):
     constraint_multipliers: Inexact[Array, " m"] | None
 
 
-def as_problem(
-    system: System, dtype: np.dtype, constraints: Constraints | None, seed: Seed
-) -> Problem:
-    """With constraints and without B, an array A may give up a shift."""
-    space, centre = system.space, constraints is not None and system.B is None
-    A = prepare(system.A, space.size, dtype, centre=centre)
-    B, M = (
-        None if operator is None else prepare(operator, space.size, dtype, centre=False)
-        for operator in (system.B, system.preconditioner)
-    )
+def weights_for(operands: Operands, space: Space, seed: Seed) -> Vector | None:
+    """Those that give B a unit diagonal."""
+    B, constraints = jax.lax.stop_gradient((operands.B, operands.constraints))
     if B is None:
-        return Problem(A, None, M, None, constraints)
+        return None
+    sizes = diagonal_sizes(B.operator, space, constraints.b.dtype, constraints.free, seed)
+    return jax.tree.map(jax.lax.rsqrt, sizes)
 
-    free = None if constraints is None else constraints.free
-    sizes = diagonal_sizes(jax.lax.stop_gradient(B.operator), space, dtype, free, seed)
-    weights = jax.tree.map(jax.lax.rsqrt, sizes)
+
+def equilibrated(operands: Operands, weights: Vector | None) -> Operands:
+    if weights is None:
+        return operands
 
     def rescaled(prepared: Prepared, weights: Vector) -> Prepared:
         return prepared._replace(operator=prepared.operator._congruent(weights))
 
-    return Problem(
+    A, B, M, constraints = operands
+    return Operands(
         rescaled(A, weights),
-        rescaled(B, weights),
-        None if M is None else rescaled(M, jax.tree.map(jnp.sqrt, sizes)),
-        weights,
-        None if constraints is None else constraints.rescaled(weights),
+        B and rescaled(B, weights),
+        M and rescaled(M, jax.tree.map(jnp.reciprocal, weights)),
+        constraints.rescaled(weights) if Space.of(weights).is_flat else constraints,
     )
+
+
+def times(weights: Vector | None, x: Vector) -> Vector:
+    return x if weights is None else weights * x
+
+
+def over(weights: Vector | None, x: Vector) -> Vector:
+    return x if weights is None else x / weights

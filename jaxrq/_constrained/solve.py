@@ -1,20 +1,51 @@
-"""The path that `crqopt` and `trust_region` share, from the reduced problem to the solution."""
+"""The way of `crqopt` and `trust_region` through the driver."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .._core.accuracy import imprecise
-from .._core.options import krylov_step_limit
-from .._core.results import Diagnosis, History, Solution
-from .._core.vectors import Vector, largest_entry, select, size_of
-from .derivative import OptimalityConditions
-from .problem import Answer, Problem
-from .reduce import Reduction
+from .._core.compiling import Result
+from .._core.results import Diagnosis, History, Log, Solution
+from .._core.space import Space
+from .._core.stages import Stages
+from .._core.vectors import (
+    Real,
+    Vector,
+    inner,
+    largest_entry,
+    reciprocal,
+    safe_norm,
+    select,
+    zeros_like,
+)
+from .._linalg.definite import DENSE_UP_TO, MAX_MATERIALISED_SIZE
+from .._pencil.arguments import Arguments, Request
+from .._pencil.choice import Facts, Plan, check_factorable
+from .._pencil.driver import Attempt
+from .._pencil.shifted import ShiftedSolver
+from .check import check_minimum
+from .derivative import Minimum, OptimalityConditions
+from .problem import Answer, Problem, over, times
+from .reduce import Reduction, reduce_to_sphere
+from .solvers.davidson import Davidson
+from .solvers.dense import Dense
+from .solvers.factorized import Factorized
+from .solvers.lanczos import Lanczos
+from .solvers.lopcg import LOPCG
 from .sphere import Solver, SolverResult, SphereProblem
-from .verify import check_minimum, verify
+from .verify import by_rows, by_spectrum, verify
+
+_DEFAULTS: dict[str, Solver] = {
+    "dense": Dense(),
+    "factorize": Factorized(),
+    "Davidson": Davidson(),
+    "Lanczos": Lanczos(),
+    "LOPCG": LOPCG(),
+}
 
 
 class SphereSolution(Solution):
@@ -25,7 +56,102 @@ class SphereSolution(Solution):
     proved: Bool[Array, "*lanes"]
 
 
-def solve_on_sphere(sphere: SphereProblem, solver: Solver, weights: Vector | None) -> SolverResult:
+class SphereFamily(NamedTuple, Generic[Result]):
+    """The stages of both problems, which differ in how they `conclude`.
+
+    Attributes:
+        wanted: A lane that is not fails without doing any work.
+        value_matters: Otherwise the value may be lost in rounding.
+    """
+
+    conclude: Callable[[Arguments, Reduction, Attempt[Minimum]], tuple[Result, Diagnosis]]
+    wanted: ArrayLike = True
+    value_matters: bool = True
+
+    def reduce(
+        self, stages: Stages, arguments: Arguments, request: Request, plan: Plan
+    ) -> Reduction:
+        solver, space = _solver(plan), arguments.space
+        # A solver that takes over may need plain vectors too.
+        flat = solver._needs_matrices or solver._factorises
+        flat |= bool(plan.gives_way_on) and space.size <= MAX_MATERIALISED_SIZE
+        operators = arguments.A, arguments.B, arguments.preconditioner
+        flat |= any(x is not None and x._space != space for x in operators)
+        dense = solver._needs_matrices and space.size > DENSE_UP_TO
+        space, request = Space.flat(space.size) if flat else space, request._replace(method=None)
+        return stages.run(reduce_to_sphere, arguments, request, space, dense, self.wanted)
+
+    def attempt(
+        self, stages: Stages, reduction: Reduction, request: Request, plan: Plan, wanted: ArrayLike
+    ) -> Attempt[Minimum]:
+        found, solver = stages.run(_iterate, reduction, _solver(plan), plan.budget, wanted)
+        verdict, sphere, result = stages.run(verify, reduction, *found), reduction.sphere, found[0]
+        verdict = stages.run_if(verdict.unsettled, verdict, by_rows, reduction, verdict)
+        minimum, diagnosis = verdict.minimum, verdict.diagnosis
+        if self.value_matters:
+            due = verdict.unsettled
+            diagnosis = stages.run_if(due, diagnosis, by_spectrum, sphere, verdict, solver)
+        else:
+            minimum = minimum._replace(blur=jnp.zeros_like(minimum.blur))
+        log = Log(result.num_steps, verdict.num_matvecs, result.history)
+        return Attempt(minimum, diagnosis, log, solver)
+
+    def finish(
+        self, stages: Stages, arguments: Arguments, reduction: Reduction, found: Attempt[Minimum]
+    ) -> tuple[Result, Diagnosis]:
+        return stages.run(self.conclude, arguments, reduction, found)
+
+
+def check_solver(arguments: Arguments, request: Request) -> None:
+    solver, size = request.method, arguments.space.size
+    if solver is None:
+        return
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            "`solver` must be an instance such as `jaxrq.Lanczos()`, `jaxrq.LOPCG()` or "
+            f"`jaxrq.Dense()`, but is {solver!r}."
+        )
+    if solver._factorises:
+        check_factorable(Facts(arguments, request))
+    stored = arguments.A._is_array and (arguments.B is None or arguments.B._is_array)
+    if solver._needs_matrices and size > MAX_MATERIALISED_SIZE and not stored:
+        raise ValueError(
+            "`solver=Dense()` makes a sparse or matrix-free operator dense only up to "
+            f"{MAX_MATERIALISED_SIZE:,} unknowns, but there are {size:,}. Use `Lanczos()`, "
+            "or pass arrays."
+        )
+
+
+def is_dense(request: Request) -> bool:
+    """Whether the solver is `Dense`, if the problem is small and has no preconditioner."""
+    return request.method is None or type(request.method) is Dense
+
+
+def _solver(plan: Plan) -> Solver:
+    solver = _DEFAULTS[plan.method] if isinstance(plan.method, str) else plan.method
+    assert isinstance(solver, Solver)
+    return solver
+
+
+def _iterate(
+    reduction: Reduction, solver: Solver, budget: int | None, wanted: ArrayLike
+) -> tuple[tuple[SolverResult, Bool[Array, ""], Bool[Array, ""]], ShiftedSolver]:
+    """The result with its place in a ball, and apart from those what the solver leaves."""
+    sphere, weights = reduction.sphere, reduction.weights
+    steps = sphere.max_steps if budget is None else budget
+    sphere = dataclasses.replace(sphere, active=sphere.active & wanted, max_steps=steps)
+    result, binding, inside = (
+        _checked_result(sphere, solver, weights),
+        jnp.array(False),
+        jnp.array(False),
+    )
+    if sphere.ball:
+        result, multiplier, inside = _with_cauchy_decrease(sphere, result, weights)
+        binding = multiplier < 0
+    return (result._replace(inverse=None), binding, inside), result.inverse or ShiftedSolver()
+
+
+def _checked_result(sphere: SphereProblem, solver: Solver, weights: Vector | None) -> SolverResult:
     """The solver's result, with a feasible vector and with whatever check it left undone."""
     found = solver.solve(sphere)
     if not isinstance(found, SolverResult):
@@ -38,7 +164,7 @@ def solve_on_sphere(sphere: SphereProblem, solver: Solver, weights: Vector | Non
 
     y = sphere.retract(found.vector)
     # In an eigenproblem, the largest entry is made real and positive.
-    entry = largest_entry(y if weights is None else weights * y, y)
+    entry = largest_entry(times(weights, y), y)
     turn = (sphere.linear_norm == 0) & (entry != 0)
     phase, whole = jnp.where(turn, jnp.sign(entry).conj(), 1), found.whole
     y *= phase
@@ -60,65 +186,66 @@ def solve_on_sphere(sphere: SphereProblem, solver: Solver, weights: Vector | Non
     return result
 
 
-def conclude(
-    name: str,
-    problem: Problem,
-    reduction: Reduction,
-    result: SolverResult,
-    solver: Solver,
-    value_matters: bool = True,
-) -> tuple[Answer, SphereSolution, Diagnosis]:
-    """Verify the result, and attach the derivative. `name` is what the caller knows A by.
+def _with_cauchy_decrease(
+    sphere: SphereProblem, result: SolverResult, weights: Vector | None
+) -> tuple[SolverResult, Real, Bool[Array, ""]]:
+    """The result, with its multiplier and whether it lies inside the ball.
 
-    Unless the `value_matters`, it may be lost in rounding.
+    A trust-region method needs some decrease even of a solve that was cut short. So a point that is
+    not stationary gives way to a better one along `-g` or `-B^-1 g`.
     """
-    sphere, shift, rejected = reduction.sphere, problem.A.shift, reduction.diagnosis.failed
-    if result.inverse is not None:
-        sphere = dataclasses.replace(sphere, preconditioner=result.inverse)
-        reduction = reduction._replace(sphere=sphere)
-    verdict = verify(name, jax.lax.stop_gradient(problem), reduction, result)
-    answer, multiplier, residual, hard_case, diagnosis = verdict[:5]
-    steps = max(sphere.max_steps, krylov_step_limit(size_of(answer.vector)))
-    conditions = OptimalityConditions(
-        reduction,
-        result.vector,
-        multiplier,
-        result.norm,
-        verdict.rows,
-        value_matters * verdict.blur,
-        hard_case,
-        diagnosis.failed,
-        problem.weights,
-        solver,
-        steps,
-    )
-    if value_matters:
-        unresolved = ~diagnosis.failed & ~verdict.is_resolved(0.0)
-        gap = 0.0 if sphere.ball else conditions.gap(verdict.accuracy.rounding, unresolved)
-        diagnosis = diagnosis.then([imprecise(~verdict.is_resolved(gap), "the minimum")])
-        conditions = dataclasses.replace(conditions, failed=diagnosis.failed)
-    answer, residual = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), (answer, residual))
+    g, y = sphere.linear, result.vector
+    point, inside = sphere._evaluate(y, g, True)
 
-    history = result.history
+    def try_direction(state: tuple) -> tuple:
+        left, (y, value, multiplier, inside) = state
+        # Were the solve the same at each turn, XLA would hoist it to run beside other LAPACK calls.
+        d = sphere.mass_solve(select(left == 1, g, zeros_like(g)))
+        # The second is the caller's own g, which is a step there and a gradient here.
+        d = select(left == 1, d, over(weights, over(weights, g)))
+        d = sphere._normalise(reciprocal(safe_norm(d)) * d)
+        slope, curvature = inner(g, d), inner(d, sphere.matvec(d))
+
+        t = jnp.where(curvature > slope, -slope / curvature, -1)
+        low = t * (t * curvature + 2 * slope)
+        found = low, jnp.where(t > -1, 0, curvature - slope), t > -1
+        better = low < value
+        facts = select(low < value, found, (value, multiplier, inside))
+        return left - 1, (select(better, t * d, y), *facts)
+
+    short = ~sphere.is_stationary(point, result.norm)
+    count = jnp.where(short & sphere.active, 1 + (weights is not None), 0).astype(jnp.int32)
+    start = count, (y, point.value, point.multiplier, inside)
+    y, _, multiplier, inside = jax.lax.while_loop(lambda state: state[0] > 0, try_direction, start)[
+        1
+    ]
+    return result._replace(vector=y, num_matvecs=result.num_matvecs + 1 + count), multiplier, inside
+
+
+def with_derivative(
+    problem: Problem, reduction: Reduction, found: Attempt[Minimum]
+) -> tuple[Answer, SphereSolution]:
+    """The answer as a function of the problem, and the fields that do not depend on which it is."""
+    (minimum, diagnosis, log, solver), sphere, shift = found, reduction.sphere, problem.A.shift
+    answer, residual = jax.tree.map(
+        lambda x: jnp.where(minimum.rejected, jnp.nan, x), (minimum.answer, minimum.residual)
+    )
+    history = log.history
     if history is not None:
-        value = reduction.offset + sphere.unit * reduction.sphere.radius**2 * history.value
+        value = reduction.constant + sphere.unit * sphere.radius**2 * history.value
         history = History(
             sphere.residual_unit * history.residual, value, history.normalised_residual
         )
-        history = history.record(result.num_steps, residual, answer.value + shift)
-    # Three products measure A, and one finds g.
-    matvecs = result.num_matvecs + verdict.num_matvecs + 3 + (problem.g is None)
-    matvecs += sphere.history is not None
+        history = history.record(log.num_steps, residual, answer.value + shift)
     shared = SphereSolution(
         diagnosis.status,
         residual,
-        result.num_steps,
+        log.num_steps,
         history,
-        hard_case,
-        matvecs,
-        result.proved & ~diagnosis.failed,
+        minimum.hard_case & ~minimum.rejected,
+        log.num_matvecs + sphere.num_matvecs + (history is not None),
+        minimum.proved & ~diagnosis.failed,
     )
-
+    conditions = OptimalityConditions(sphere, minimum, diagnosis.failed, problem.weights, solver)
     answer = conditions.attach(problem, answer)
-    answer = answer._replace(value=answer.value + shift, multiplier=answer.multiplier + shift)
-    return answer, shared, diagnosis
+    return answer._replace(value=answer.value + shift, multiplier=answer.multiplier + shift), shared

@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact, Int, PyTree
 
 from .._core.accuracy import MOST_ERROR, rounding_level
 from .._core.dtypes import epsilon, real_dtype
-from .._core.options import Tolerance, krylov_step_limit
 from .._core.results import History, report_progress
 from .._core.vectors import (
     Real,
@@ -20,13 +19,11 @@ from .._core.vectors import (
     largest_entry,
     reciprocal,
     select,
-    size_of,
     zeros_like,
 )
-from .._linalg.cg import Linear, cg
-from .._linalg.constraints import NullSpace, combination, coordinates
-from .._linalg.definite import Cholesky
-from .._operators.base import LinearMap
+from .._linalg.cg import cg
+from .._pencil.pencil import Pencil
+from .._pencil.shifted import ShiftedSolver
 
 
 class Point(NamedTuple):
@@ -38,51 +35,7 @@ class Point(NamedTuple):
     length: Real
 
 
-class Mass(NamedTuple):
-    """B, with a diagonal of about one.
-
-    Attributes:
-        norm: A lower bound on its norm.
-        factor: That of `PBP + I - P`, where B is an array or small.
-        sound: Whether it passed its checks. Otherwise no solve takes a step.
-    """
-
-    operator: LinearMap
-    norm: Real
-    factor: Cholesky | None
-    sound: Bool[Array, ""]
-
-    def solve(self, null_space: NullSpace, rhs: Vector) -> Vector:
-        """The x in the null space with `P B x = P rhs`, to rounding."""
-        rhs = null_space.project_twice(rhs)
-        if self.factor is not None:
-            return null_space.project(self.factor.solve(rhs))
-        return cg(
-            self.operator._apply,
-            select(self.sound, rhs, zeros_like(rhs)),
-            project=null_space.project,
-            rtol=epsilon(self.norm.dtype),
-            max_steps=krylov_step_limit(size_of(rhs)),
-        )[0]
-
-
-class Preconditioner(NamedTuple):
-    """M, and `M - MU (U'MU)^-1 U'M` for dense normals U.
-
-    That oblique projection is the exact inverse on the null space where M is exact on the whole
-    space, which `PMP` is not.
-
-    Attributes:
-        factor: The signed power of two by which M is multiplied.
-        correction: The rows of `(U'MU)^-1 U'M`, conjugated.
-    """
-
-    operator: LinearMap
-    factor: Real
-    correction: Inexact[Array, "m n"] | None
-
-
-class SphereProblem(eqx.Module):
+class SphereProblem(Pencil):
     """The reduced problem that a `Solver` is given: a quadratic on the unit sphere or ball.
 
         minimise y'Hy + 2 Re(g'y)  over the y with project(y) = y and y'By = 1, or y'By <= 1
@@ -106,27 +59,15 @@ class SphereProblem(eqx.Module):
     max_steps: int = eqx.field(static=True)
     active: Bool[Array, ""]
 
-    # H is `operator / unit`, from which `shift` times the identity was taken out.
-    operator: LinearMap
-    unit: Real
-    shift: Real
-    null_space: NullSpace
     # The caller's vector is `centre + radius * y`.
     centre: Vector
     radius: Real
-    mass: Mass | None
-    preconditioner: Preconditioner | None
     linear_norm: Real
-    # The projection of a `Space.random` vector, and the caller's start as a feasible vector.
-    random: Vector
+    # A `random` vector, and the caller's start as a feasible vector.
+    probe: Vector
     guess: Vector | None
-    # Lower bounds on the spectrum (-inf unless the entries prove one), its width and the norm.
+    # A lower bound on the spectrum, which is -inf unless the entries prove one.
     floor: Real
-    width: Real
-    norm: Real
-    # About the norm that H would have without its few largest rows.
-    bulk: Real
-    tolerance: Tolerance
     # The record to extend from row 1, and the name to report progress under, if they are wanted.
     history: History | None
     progress: str | None = eqx.field(static=True)
@@ -134,28 +75,19 @@ class SphereProblem(eqx.Module):
 
     def matvec(self, x: Vector) -> Vector:
         """`H x`, before projection."""
-        return self.operator._apply(x) * (1 / self.unit)
+        return self.A.operator._apply(x) * self.A.factor
 
     def mass_matvec(self, x: Vector) -> Vector:
         """`B x`, before projection."""
-        return x if self.mass is None else self.mass.operator._apply(x)
+        return x if self.B is None else self.B.operator._apply(x)
 
     def mass_solve(self, r: Vector) -> Vector:
         """`B^-1 r` on the range of `project`, once it is projected."""
-        return r if self.mass is None else self.mass.solve(self.null_space, r)
-
-    def project(self, x: Vector) -> Vector:
-        """The orthogonal projection on the null space of the constraints."""
-        return self.null_space.project(x)
+        return r if self.B is None else solve_with_mass(self, r, self.active)
 
     def precondition(self, r: Vector) -> Vector:
         """The caller's preconditioner, if there is one. Project the result."""
-        if (M := self.preconditioner) is None:
-            return r
-        z, basis = self.null_space.mask(M.factor * M.operator._apply(r)), self.null_space.basis
-        if basis is None or M.correction is None:
-            return z
-        return z - combination(coordinates(basis, z), M.correction)
+        return r if self.preconditioner is None else self.preconditioner(r)
 
     def inner(self, x: Vector, y: Vector) -> Real:
         """`Re(x'By)`."""
@@ -171,7 +103,7 @@ class SphereProblem(eqx.Module):
             return self.guess
         if self.ball:
             return zeros_like(self.linear)
-        return self._normalise(select(self.linear_norm > 0, -self.linear, self.random))
+        return self._normalise(select(self.linear_norm > 0, -self.linear, self.probe))
 
     def evaluate(self, y: Vector) -> Point:
         """The `multiplier`, `residual` and `value` of a feasible y. It takes one product."""
@@ -195,13 +127,13 @@ class SphereProblem(eqx.Module):
         mass_image, gradient = self.mass_matvec(y), self.project(self.matvec(y)) + linear
         slope, pull = inner(y, gradient), inner(y, linear)
         multiplier, length, inside = slope, jnp.ones_like(slope), jnp.array(False)
-        if self.mass is not None or self.ball:
+        if self.B is not None or self.ball:
             square, mass_square = inner(y, y), inner(y, mass_image)
 
             inside = jnp.logical_and(ball, self._is_inside(square, mass_square))
             capped = jnp.where(ball, jnp.minimum(slope, 0), slope)
             multiplier, length = jnp.where(inside, 0, capped), jnp.sqrt(square)
-        residual = gradient - multiplier * (y if self.mass is None else self.project(mass_image))
+        residual = gradient - multiplier * (y if self.B is None else self.project(mass_image))
         return Point(multiplier, jnp.sqrt(inner(residual, residual)), slope + pull, length), inside
 
     def _is_inside(self, square: Real, mass_square: Real) -> Bool[Array, ""]:
@@ -209,22 +141,27 @@ class SphereProblem(eqx.Module):
 
     @property
     def _mass_norm(self) -> Real | float:
-        return 1.0 if self.mass is None else jnp.maximum(self.mass.norm, 1)
+        return 1.0 if self.B is None else jnp.maximum(self.norm_of_B, 1)
+
+    @property
+    def _bulk(self) -> Real:
+        """About the norm that H would have without its few largest rows."""
+        return 4 * self.typical_row
 
     # Each tolerance below takes the largest lower bound that a solver has seen on the norm.
 
     def _requested(self, multiplier: Real, length: Real | float) -> Real:
         """The residual that the caller's tolerance asks for."""
         # An error in the residual moves the multiplier and the value by `length` times as much.
-        size = jnp.minimum(self.width, jnp.abs(multiplier + self.shift)) / jnp.maximum(length, 1)
+        size = jnp.minimum(self.width, jnp.abs(multiplier + self.offset)) / jnp.maximum(length, 1)
         return self.tolerance.bound(jnp.maximum(size, self.linear_norm) if self.ball else size)
 
     def _shifted_norm(self, multiplier: Real, norm: Real) -> Real:
         """The size of what `(H - multiplier B) x` is summed from, for an x of unit length."""
-        if self.mass is None:
+        if self.B is None:
             return norm
         # Solvers that divide by B report the norm of that quotient, which excuses nothing.
-        return jnp.maximum(jnp.minimum(norm, 8 * self.norm), jnp.abs(multiplier) * self.mass.norm)
+        return jnp.maximum(jnp.minimum(norm, 8 * self.norm), jnp.abs(multiplier) * self.norm_of_B)
 
     def _rounding(self, multiplier: Real, norm: Real, length: Real | float) -> Real:
         return rounding_level(self._shifted_norm(multiplier, norm) * length + self.linear_norm)
@@ -241,10 +178,10 @@ class SphereProblem(eqx.Module):
         """How far apart a multiplier and an eigenvalue may be and still count as equal."""
         length = jnp.maximum(length, 1)
         # The caller's diagonal was rounded with its shift in place.
-        stored = 2 * epsilon(self.shift.dtype) * jnp.abs(self.shift)
+        stored = 2 * epsilon(self.offset.dtype) * jnp.abs(self.offset)
         # A few huge rows excuse no more than a small share of the multiplier.
-        usual = self._allowed(multiplier, jnp.minimum(norm, self.bulk), length)
-        most = jnp.maximum(length * usual, MOST_ERROR / 4 * jnp.abs(multiplier + self.shift))
+        usual = self._allowed(multiplier, jnp.minimum(norm, self._bulk), length)
+        most = jnp.maximum(length * usual, MOST_ERROR / 4 * jnp.abs(multiplier + self.offset))
         return jnp.minimum(length * self._allowed(multiplier, norm, length), most) + stored
 
     def _is_global(
@@ -269,6 +206,9 @@ class SphereProblem(eqx.Module):
         tiny = epsilon(norm.dtype) * jnp.minimum(norm, terms)
         noise = jnp.minimum(2 * pair.residual + 4 * tiny, 1e-3 * self.linear_norm)
         noise = jnp.minimum(noise, self._allowed(pair.multiplier, norm, pair.length) / 4)
+        # The wrong sign raises the value by four times the coupling, which only a zero can afford.
+        size = jnp.abs(pair.multiplier + self.offset)
+        noise = jnp.where(size > 8 * tiny, jnp.minimum(noise, MOST_ERROR / 16 * size), noise)
         decided = jnp.abs(coupling) > noise
         strength = jnp.maximum(jnp.where(decided, jnp.abs(coupling), 0), tiny)
         return jnp.sign(jnp.where(decided, -coupling, entry.conj())), -strength
@@ -294,7 +234,7 @@ class SolverResult(eqx.Module):
         bad_preconditioner: Whether the preconditioner proved indefinite.
         history: `problem.history`, with a row for each step.
         proved: Whether `lower_bound` is certain, and not only likely.
-        inverse: A preconditioner that the solver made, for the linear solves of the derivative.
+        inverse: What the solver leaves for the linear solves of the checks and the derivative.
         whole: The caller's vector for y, where it is known better than y gives it, and else NaN.
     """
 
@@ -309,7 +249,7 @@ class SolverResult(eqx.Module):
     bad_preconditioner: Bool[Array, ""]
     history: History | None
     proved: Bool[Array, ""]
-    inverse: Preconditioner | None
+    inverse: ShiftedSolver | None
     whole: Vector | None
     _needs_check: bool = eqx.field(static=True)
 
@@ -327,7 +267,7 @@ class SolverResult(eqx.Module):
         bad_preconditioner: ArrayLike = False,
         history: History | None = None,
         proved: ArrayLike = False,
-        inverse: Preconditioner | None = None,
+        inverse: ShiftedSolver | None = None,
         whole: Vector | None = None,
     ):
         real = real_dtype(dtype_of(vector))
@@ -368,6 +308,19 @@ class Solver(eqx.Module):
         """Whether it needs the entries of the operators, and plain vectors."""
         return False
 
-    def _approximate_inverse(self, problem: SphereProblem, apply: Linear) -> Linear | None:
-        """A preconditioner for a positive definite operator, for the derivative's linear solve."""
-        return None if problem.preconditioner is None else problem.precondition
+
+def solve_with_mass(pencil: Pencil, rhs: Vector, active: Bool[Array, ""]) -> Vector:
+    """The x in the subspace with `P B x = P rhs`, to rounding.
+
+    A factor must be that of `PBP + I - P`.
+    """
+    rhs = pencil.subspace.project_twice(rhs)
+    if pencil.cholesky is not None:
+        return pencil.project(pencil.cholesky.solve(rhs))
+    return cg(
+        pencil.mass,
+        select(active, rhs, zeros_like(rhs)),
+        project=pencil.project,
+        rtol=epsilon(pencil.dtype),
+        max_steps=pencil.krylov_steps,
+    )[0]

@@ -4,40 +4,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._core.compiling import compiled
-from .._core.dtypes import RealLike, as_numbers, as_real_scalar, epsilon, is_traced, real_dtype
-from .._core.handover import unwanted
+from .._batches.constrained import RegionShortcut
+from .._core.dtypes import RealLike, as_numbers, as_real_scalar, is_traced
 from .._core.implicit import undefined_derivative
-from .._core.options import Options, Tolerance, check_key, static_flag
+from .._core.options import Options, check_key, static_flag
 from .._core.results import Diagnosis, Failure, History, Solution, Status, raise_on_failure
-from .._core.space import Space, seed_of
+from .._core.space import Space
 from .._core.vectors import (
-    Real,
     Vector,
-    all_finite,
     as_pytree,
     as_vector,
-    inner,
-    reciprocal,
-    safe_norm,
-    select,
-    zeros_like,
 )
 from .._core.widening import keeping_double
 from .._operators.convert import (
     OperatorLike,
-    System,
     acting_on,
     as_operators,
     dtypes_of,
     numbers_as_array,
 )
-from .batch import RegionShortcut
-from .choice import Choice
-from .problem import Problem, Region, as_problem
-from .reduce import reduce_to_sphere
-from .solve import conclude, solve_on_sphere
-from .sphere import Solver, SolverResult, SphereProblem
+from .._pencil.arguments import Arguments, Request
+from .._pencil.driver import Attempt, solve
+from .derivative import Minimum
+from .problem import Problem, times
+from .reduce import Reduction, ravelled
+from .solve import SphereFamily, check_solver, is_dense, with_derivative
+from .sphere import Solver
 
 
 class TrustRegionSolution(Solution):
@@ -127,20 +119,19 @@ def trust_region(
         raise ValueError(f"`p0` must have the structure of `g`, with {space}, not {Space.of(p0)}.")
     fitted = acting_on(space, operators)
     for own in (operator._space for operator in fitted if operator is not None):
-        if own != space and not own.is_flat and not space.is_flat:
+        if own and own != space and not own.is_flat and not space.is_flat:
             raise ValueError(
                 f"`g` must have the tree structure that the operators act on, with {own}, but has "
                 f"{space} in {space.structure}."
             )
-    region = Region(fitted[0], fitted[1], fitted[2], space, given, g, size, p0)
-    throw = static_flag(throw, "throw")
-
-    def attempt(solver: Solver, wanted: ArrayLike) -> tuple[TrustRegionSolution, Diagnosis]:
-        solve = RegionShortcut(_solve) if RegionShortcut.suits(region, solver, options) else _solve
-        return compiled(solve, space.size, region, solver, options, key, wanted)
-
-    found = Choice(region, options, warm=p0 is not None).solve(solver, attempt)
-    return raise_on_failure(*found, "trust_region") if throw else found[0]
+    arguments = Arguments(*fitted, space, given, start=p0, g=g, radius=size)
+    throw, request = static_flag(throw, "throw"), Request("trust_region", solver, options, key)
+    check_solver(arguments, request)
+    quick = is_dense(request) and RegionShortcut.suits(arguments, request)
+    solution, diagnosis = (RegionShortcut(solve) if quick else solve)(
+        arguments, request, SphereFamily(_conclude)
+    )
+    return raise_on_failure(solution, diagnosis, "trust_region") if throw else solution
 
 
 def _as_vector(x: PyTree[ArrayLike], name: str) -> Vector:
@@ -150,57 +141,21 @@ def _as_vector(x: PyTree[ArrayLike], name: str) -> Vector:
     return as_vector(x)
 
 
-def _solve(
-    region: Region, solver: Solver, options: Options, key: PRNGKeyArray | None, wanted: ArrayLike
+def _conclude(
+    arguments: Arguments, reduction: Reduction, found: Attempt[Minimum]
 ) -> tuple[TrustRegionSolution, Diagnosis]:
-    """Solve for `p / unit` in the unit ball, where `unit` is the radius unless that is vast."""
-    dtype, space, seed = region.working_dtype(), region.space, seed_of(key)
-    g, p0 = jax.tree.map(lambda x: x.astype(dtype), (region.g, jax.lax.stop_gradient(region.p0)))
-    operators = region.A, region.B, region.preconditioner
-    ravel = solver._needs_matrices or solver._factorises
-    ravel |= any(x is not None and x._space != space for x in operators)
-    if ravel:
-        g, p0 = (None if x is None else space.flatten(x) for x in (g, p0))
-    problem = as_problem(System(*operators, Space.of(g), region.given), dtype, None, seed)
-    g, radius = problem.times_weights(g), region.radius.astype(real_dtype(dtype))
+    """From the answer for `p / scale` in the unit ball."""
+    (sphere, _, weights, radii, _), binding = reduction, found.answer.binding
+    space, arguments = arguments.space, ravelled(arguments, sphere.space)
+    assert radii is not None
+    assert arguments.radius is not None
+    dtype, scale = sphere.dtype, radii.scale(binding)
+    g = times(weights, jax.tree.map(lambda x: x.astype(dtype), arguments.g))
+    radius = jnp.where(binding, arguments.radius.astype(scale.dtype), scale)
+    problem = Problem.of(arguments, weights)._replace(g=g * (1 / scale), radius=radius / scale)
+    answer, shared = with_derivative(problem, reduction, found)
 
-    still_problem, still_g, still_radius = jax.lax.stop_gradient((problem, g, radius))
-    unit, finite_radius, failures = _working_radius(still_problem, still_g, still_radius)
-    failures += unwanted(wanted)
-    start = None if p0 is None else problem.over_weights(p0) * (1 / unit)
-    if start is not None:
-        failures += [Failure(~all_finite(start), Status.non_finite, "`p0` holds NaN or inf.")]
-    tolerance = options.tolerance(dtype)
-    reduction = reduce_to_sphere(
-        problem._replace(g=g * (1 / unit), radius=jnp.ones_like(unit)),
-        start,
-        failures,
-        names=("trust_region", "H"),
-        space=Space.of(g),
-        options=options,
-        tolerance=Tolerance(tolerance.rtol, tolerance.atol / finite_radius),
-        seed=seed,
-        dense=solver._needs_matrices,
-    )
-    sphere = reduction.sphere
-    result = solve_on_sphere(sphere, solver, problem.weights)
-    result, multiplier, inside = _with_cauchy_decrease(still_problem, sphere, result)
-
-    # On the boundary of a vast region, g is below rounding at either scale.
-    binding = multiplier < 0
-    unbounded = Failure(
-        binding & (still_radius == jnp.inf),
-        Status.not_positive_definite,
-        "With an infinite `radius` there is no minimum, since `H` is not positive definite.",
-    )
-    on_boundary = ~inside & (binding | (unit == still_radius))
-    scale = jnp.where(binding, finite_radius, unit)
-    diagnosis = reduction.diagnosis.then([unbounded])
-    problem = problem._replace(g=g * (1 / scale), radius=jnp.where(binding, radius, scale) / scale)
-    reduction = reduction._replace(diagnosis=diagnosis)
-    answer, shared, diagnosis = conclude("H", problem, reduction, result, solver)
-
-    step, history = problem.times_weights(scale * answer.vector), shared.history
+    step, history = times(weights, scale * answer.vector), shared.history
     value = scale * (scale * answer.value) / 2
     # A cotangent is multiplied by the square of the radius on its way back.
     underflows = binding & (scale < jnp.finfo(dtype).tiny ** 0.5)
@@ -209,72 +164,18 @@ def _solve(
         values = scale * (scale * history.value) / 2
         history = History(scale * history.residual, values, history.normalised_residual)
     message = "The value overflows. Scale `H` and `g` down, or shorten `radius`."
-    diagnosis = diagnosis.then([Failure(jnp.isinf(value), Status.non_finite, message)])
+    diagnosis = found.diagnosis.then([Failure(jnp.isinf(value), Status.non_finite, message)])
+    on_boundary = ~found.answer.inside & (binding | (radii.unit == radii.given))
     return TrustRegionSolution(
-        step=as_pytree(space.unflatten(step) if ravel else step),
+        step=as_pytree(step if space == sphere.space else space.unflatten(step)),
         value=value,
         multiplier=0 - answer.multiplier,
         on_boundary=on_boundary & ~jnp.isnan(value),
-        hard_case=shared.hard_case & ~reduction.diagnosis.failed,
+        hard_case=shared.hard_case,
         status=diagnosis.status,
         residual=scale * shared.residual,
         num_steps=shared.num_steps,
-        num_matvecs=shared.num_matvecs + 1,
+        num_matvecs=shared.num_matvecs,
         history=history,
         proved=shared.proved & ~diagnosis.failed,
     ), diagnosis
-
-
-def _working_radius(problem: Problem, g: Vector, radius: Real) -> tuple[Real, Real, list[Failure]]:
-    """The radius, or a smaller one that no Newton step reaches unless H is singular to rounding.
-
-    Measured by a far larger radius, the squares of a Newton step would underflow. The second result
-    is the radius itself unless that is infinite or invalid.
-    """
-    length = safe_norm(g)
-    curvature = safe_norm(problem.A.operator._apply(reciprocal(length) * g))
-
-    unit = jnp.minimum(radius, length / curvature * epsilon(radius.dtype) ** -1.25)
-    unit = jnp.where(unit > 0, unit, radius)
-    unit = jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)
-    failures = [
-        Failure(~jnp.isfinite(length), Status.non_finite, "`g` holds NaN or inf."),
-        Failure(~(radius > 0), Status.invalid_input, "`radius` must be positive."),
-    ]
-    return unit, jnp.where((radius > 0) & (radius < jnp.inf), radius, unit), failures
-
-
-def _with_cauchy_decrease(
-    problem: Problem, sphere: SphereProblem, result: SolverResult
-) -> tuple[SolverResult, Real, Bool[Array, ""]]:
-    """The result, with its multiplier and whether it lies inside the ball.
-
-    A trust-region method needs some decrease even of a solve that was cut short. So a point that is
-    not stationary gives way to a better one along `-g` or `-B^-1 g`.
-    """
-    g, y = sphere.linear, result.vector
-    point, inside = sphere._evaluate(y, g, True)
-
-    def try_direction(state: tuple) -> tuple:
-        left, (y, value, multiplier, inside) = state
-        # Were the solve the same at each turn, XLA would hoist it to run beside other LAPACK calls.
-        d = sphere.mass_solve(select(left == 1, g, zeros_like(g)))
-        # The second is the caller's own g, which is a step there and a gradient here.
-        d = select(left == 1, d, problem.over_weights(problem.over_weights(g)))
-        d = sphere._normalise(reciprocal(safe_norm(d)) * d)
-        slope, curvature = inner(g, d), inner(d, sphere.matvec(d))
-
-        t = jnp.where(curvature > slope, -slope / curvature, -1)
-        low = t * (t * curvature + 2 * slope)
-        found = low, jnp.where(t > -1, 0, curvature - slope), t > -1
-        better = low < value
-        facts = select(low < value, found, (value, multiplier, inside))
-        return left - 1, (select(better, t * d, y), *facts)
-
-    short = ~sphere.is_stationary(point, result.norm)
-    count = jnp.where(short & sphere.active, 1 + (problem.weights is not None), 0).astype(jnp.int32)
-    start = count, (y, point.value, point.multiplier, inside)
-    y, _, multiplier, inside = jax.lax.while_loop(lambda state: state[0] > 0, try_direction, start)[
-        1
-    ]
-    return result._replace(vector=y, num_matvecs=result.num_matvecs + 1 + count), multiplier, inside

@@ -1,214 +1,129 @@
-"""Judging what a solver found, from the answer itself."""
+"""Judging what a solver found, from the answer itself.
 
-import dataclasses
+Norms settle most answers. The rows are measured only where they leave a doubt, and the spectrum is
+looked at only where the rows do.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .._core.accuracy import MOST_ERROR, Accuracy, rounding_level
+from .._core.accuracy import MOST_ERROR, Accuracy, imprecise, rounding_level
 from .._core.dtypes import epsilon
-from .._core.lanes import any_lane, only_if
 from .._core.results import Diagnosis, Failure, Status, unconverged
-from .._core.vectors import (
-    Real,
-    Vector,
-    inner,
-    norm,
-    reciprocal,
-    safe_norm,
-    select,
-    vdot,
-    zeros_like,
-)
+from .._core.vectors import Real, Vector, inner, norm, reciprocal, safe_norm, select
 from .._linalg.cg import probe_curvature
-from .._operators.measure import row_sizes
-from .polynomial import steps_for
-from .problem import Answer, Problem
+from .._pencil.shifted import Shifted, ShiftedSolver
+from .._pencil.subspace import Constrained, DenseSubspace
+from .derivative import Minimum, OptimalityConditions
+from .problem import Answer, over
 from .reduce import INDEFINITE_PRECONDITIONER, Reduction
-from .sphere import Point, Preconditioner, SolverResult, SphereProblem
-
-_ABOVE, _BELOW, _SETTLED, _REFUTED = range(4)
-
-
-def check_minimum(
-    sphere: SphereProblem,
-    result: SolverResult,
-    point: Point,
-    active: Bool[Array, ""],
-    polynomial: tuple[Preconditioner, Int[Array, ""]] | None = None,
-) -> tuple[SolverResult, Bool[Array, ""], Vector]:
-    """Whether a stationary point is the global minimum, by CG from the random vector.
-
-    It tests for eigenvalues up to just above the multiplier and, if there are any, for those below
-    it. In an eigenproblem the first test lifts the point's own eigenvalue out of the way. If no
-    other is near, Temple's inequality shows that this one is the lowest.
-
-    Args:
-        polynomial: The solver's own preconditioner, and the products that it takes. Its rounding
-            can keep a test from a verdict, and the test is then repeated without it.
-
-    Returns:
-        The result with what was shown, whether a lower point exists, and a direction towards it.
-    """
-    inverse, products = polynomial or (sphere.preconditioner, 0)
-    sphere = dataclasses.replace(sphere, preconditioner=inverse)
-    own, multiplier = sphere.mass_matvec(result.vector), point.multiplier
-    slack = sphere._slack(multiplier, result.norm, point.length)
-    lift = jnp.where(sphere.linear_norm == 0, sphere.norm * reciprocal(inner(own, own)), 0)
-
-    def test(state: tuple) -> tuple:
-        stage, plain, lowest, lower_bound, bad, matvecs, direction = state
-        above, going = stage == _ABOVE, stage < _SETTLED
-        shift = multiplier + jnp.where(above, slack, -2 * slack)
-        height, cost = jnp.where(above, lift, 0), jnp.where(plain, np.int32(0), products)
-
-        def precondition(r: Vector) -> Vector:
-            if polynomial is None:
-                return sphere.precondition(r)
-            return jax.lax.cond(plain, lambda: r, lambda: sphere.precondition(r))
-
-        found = probe_curvature(
-            lambda x: (
-                sphere.matvec(x) - shift * sphere.mass_matvec(x) + height * vdot(own, x) * own
-            ),
-            sphere.random,
-            project=sphere.project,
-            precondition=None if inverse is None else precondition,
-            active=going,
-            max_steps=jax.lax.div(jnp.full_like(cost, sphere.max_steps), steps_for(cost)),
-        )
-        bound = jnp.maximum(jnp.where(height > 0, multiplier - slack, shift), lower_bound)
-        after = jnp.where(found.refuted, jnp.where(above, _BELOW, _REFUTED), _SETTLED)
-        again = ~(found.definite | found.refuted | plain)
-        return (
-            jnp.where(going & ~again, after, stage),
-            plain | again,
-            jnp.where(found.definite & ((stage == _BELOW) | (height > 0)), multiplier, lowest),
-            jnp.where(found.definite, bound, lower_bound),
-            bad | found.bad_preconditioner if polynomial is None else bad,
-            matvecs + found.steps * (1 + cost),
-            select(going, found.direction, direction),
-        )
-
-    needed = active & (multiplier + slack >= result.lower_bound)
-    stage = jnp.where(needed, _ABOVE, _SETTLED).astype(jnp.int32)
-    known = jnp.full_like(slack, jnp.inf), result.lower_bound, result.bad_preconditioner
-    stage, _, lowest, bound, bad, matvecs, direction = jax.lax.while_loop(
-        lambda state: any_lane(state[0] < _SETTLED),
-        test,
-        (stage, jnp.array(polynomial is None), *known, result.num_matvecs, sphere.random),
-    )
-    lowest = jnp.where(active, lowest, result.lowest)
-    result = result._replace(
-        lowest=lowest, lower_bound=bound, bad_preconditioner=bad, num_matvecs=matvecs
-    )
-    return result, stage == _REFUTED, direction
+from .sphere import SolverResult, SphereProblem
 
 
 class Verdict(NamedTuple):
-    """`answer` is for A without its shift, and the rest is in the units of the reduced problem.
+    """A minimum, and in the units of the reduced problem what is known of its error.
 
-    `rows` are those that the answer was judged by, and `requested` is the error that its value may
-    have in any case. By about `doubt` the check leaves room for a lower point. `blur` is the gap
-    across which rounding turns the vector by 2%. The diagnosis says nothing of the forward error.
+    Attributes:
+        unsettled: Whether the diagnosis needs a closer look, which may add a failure.
+        x, residual: The free part of the answer, and its residual.
+        spread: What projecting spreads over all rows, as a size for each.
+        requested: The error that the value may have in any case.
+        excess, reach: How far the multiplier may lie above the spectrum, and how much lower the
+            value can be for each unit of that.
     """
 
-    answer: Answer
-    multiplier: Real
-    residual: Real
-    hard_case: Bool[Array, ""]
+    minimum: Minimum
     diagnosis: Diagnosis
-    accuracy: Accuracy
-    rows: Vector
-    requested: Real
-    doubt: Real
-    blur: Real
     num_matvecs: Int[Array, ""]
+    unsettled: Bool[Array, ""]
+    accuracy: Accuracy
+    x: Vector
+    residual: Vector
+    spread: Real
+    requested: Real
+    excess: Real
+    reach: Real
 
-    def is_resolved(self, gap: Real | float) -> Bool[Array, ""]:
-        # The gap says nothing of a lower point on the far side of the sphere.
-        counts = self.doubt <= MOST_ERROR * jnp.maximum(self.accuracy.size, gap)
-        return self.accuracy.is_resolved(jnp.where(counts, gap, 0), self.requested)
+    def tolerable(self, sphere: SphereProblem, gap: Real | float = 0.0) -> Real:
+        """How much lower a point the bound on the spectrum may leave open.
+
+        For a value of zero, or inside a ball, that is as much as the answer's own rows explain.
+        """
+        gap = jnp.where(self.minimum.inside, jnp.inf, gap)
+        explained = jnp.minimum(MOST_ERROR * gap, 32 * self.accuracy.aim(sphere.tolerance.rtol))
+        own = jnp.maximum(MOST_ERROR * self.accuracy.size, 12 * self.requested)
+        return jnp.maximum(own, explained)
+
+    def is_resolved(self, sphere: SphereProblem) -> Bool[Array, ""]:
+        """Whether the value is good to 1% of its own size."""
+        lowest = ~(self.excess * self.reach > self.tolerable(sphere))
+        return lowest & self.accuracy.is_resolved(0.0, self.requested)
 
 
-def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResult) -> Verdict:
-    """Judge a feasible `result.vector`. `name` is what the caller knows A by."""
-    sphere, radius, y = reduction.sphere, reduction.sphere.radius, result.vector
-    null_space, constraints, is_point = sphere.null_space, problem.constraints, radius == 0
-    v, g, eps = y, zeros_like(y), epsilon(radius.dtype)
-    if constraints is not None:
-        v = sphere.centre + jnp.where(is_point, 0, radius * y)
+def verify(
+    reduction: Reduction, result: SolverResult, binding: Bool[Array, ""], inside: Bool[Array, ""]
+) -> Verdict:
+    """Judge a feasible `result.vector` by norms. The flags say where in a ball it lies."""
+    (sphere, _, weights, radii, diagnosis), y = reduction, result.vector
+    subspace, radius, eps = sphere.subspace, sphere.radius, epsilon(sphere.dtype)
+    is_point = radius == 0
+    if radii is None:
+        v, g = jnp.where(is_point, 0, radius * y) + sphere.centre, jnp.zeros_like(y)
         if result.whole is not None:
             v = jnp.where(is_point | jnp.isnan(result.whole), v, result.whole)
-        v = constraints.fill(v)
-    if problem.g is not None:
-        g = problem.g * (1 / sphere.unit)
+        v = v if subspace.free is None else jnp.where(subspace.free, v, sphere.centre)
+    else:
+        v, g = y, sphere.linear * (radii.unit / radii.scale(binding))
+        message = (
+            "With an infinite `radius` there is no minimum, since `H` is not positive definite."
+        )
+        unbounded = binding & (radii.given == jnp.inf)
+        diagnosis = diagnosis.then([Failure(unbounded, Status.not_positive_definite, message)])
     gradient, mass_image = sphere.matvec(v) + g, sphere.mass_matvec(v)
     value, mass_square, y_length = inner(v, gradient + g), inner(v, mass_image), norm(y)
 
     # A single feasible point is optimal without a multiplier. It gets its value in that place.
     multiplier = jnp.where(is_point, value, inner(y, gradient) / radius)
     if sphere.ball:
-        inside = sphere._is_inside(inner(y, y), mass_square)
-        multiplier = jnp.where(inside, 0, jnp.minimum(multiplier, 0))
-    unbalanced = null_space.project_twice(gradient - multiplier * mass_image)
-    if null_space.normals is not None:
-        # The forces of the constraints reached the multiplier through the rounding errors of y.
+        within = sphere._is_inside(inner(y, y), mass_square)
+        multiplier = jnp.where(within, 0, jnp.minimum(multiplier, 0))
+    unbalanced = subspace.project_twice(gradient - multiplier * mass_image)
+    if subspace.is_constrained:
+        # The term `C mu` reached the multiplier through the rounding errors of y.
         excess = jnp.where(is_point, 0, inner(y, unbalanced))
         multiplier += excess * reciprocal(radius)
-        unbalanced -= excess * (y if sphere.mass is None else sphere.project(sphere.mass_matvec(y)))
+        unbalanced -= excess * (y if sphere.B is None else sphere.project(sphere.mass_matvec(y)))
 
-    if sphere.mass is not None:
+    if sphere.B is not None:
         # Under random signs nothing cancels, so this is what each row is summed from.
-        terms = abs(sphere.matvec(null_space.mask(reduction.signs * v))) + abs(gradient)
+        terms = abs(sphere.matvec(subspace.mask(sphere.signs(0) * v))) + abs(gradient)
         terms += abs(multiplier * v) + abs(g)
         # A long y magnifies the rounding of the multiplier. Within that, least squares choose it.
-        doubt = 4 * eps * inner(abs(y), terms) * reciprocal(radius)
-        doubt = jnp.minimum(doubt, -multiplier) if sphere.ball else doubt
+        blur = 4 * eps * inner(abs(y), terms) * reciprocal(radius)
+        blur = jnp.minimum(blur, -multiplier) if sphere.ball else blur
         normal = sphere.project(mass_image)
         change = inner(normal, unbalanced) * reciprocal(inner(normal, normal))
-        change = jnp.clip(change, -doubt, doubt)
+        change = jnp.clip(change, -blur, blur)
         multiplier, unbalanced = multiplier + change, unbalanced - change * normal
     residual = jnp.where(is_point, 0, safe_norm(unbalanced))
 
-    length = y_length if sphere.ball else jnp.maximum(norm(null_space.mask(v)), 1)
+    length = y_length if sphere.ball else jnp.maximum(norm(subspace.mask(v)), 1)
     size = sphere._shifted_norm(multiplier, jnp.maximum(result.norm, jnp.abs(multiplier)))
     allowed = radius * sphere._allowed(multiplier, result.norm, y_length)
     stationary = residual <= jnp.maximum(allowed, rounding_level(size * length))
 
-    x, (rtol, atol) = null_space.mask(v), (sphere.tolerance.rtol, radius * sphere.tolerance.atol)
-    own_size = jnp.abs((multiplier + sphere.shift) * inner(x, mass_image))
-    own_size = jnp.maximum(
-        own_size, jnp.abs(inner(x, g if sphere.ball else gradient + sphere.shift * x))
-    )
-    plain = Accuracy.in_norm(norm(x), residual, own_size, size + jnp.abs(sphere.shift) / 8)
-    accuracy, rows, products = _by_rows(reduction, x, unbalanced, gradient, multiplier, plain)
-    resolved = (accuracy.excess(rtol) <= 1) | (residual <= atol)
-
-    # The bound on the spectrum may leave no more room than the answer's own rows explain.
-    slack, above = sphere._slack(multiplier, result.norm, y_length), multiplier - result.lower_bound
-    is_global = sphere._is_global(multiplier, result.norm, y_length, result.lower_bound)
-    room = jnp.maximum(32 * accuracy.aim(rtol), MOST_ERROR * own_size)
-    resolved &= ~is_global | ~((above - 3 * atol) * jnp.abs(inner(x, mass_image)) > room)
-
     rounding = rounding_level(sphere._mass_norm * length**2)
     on_sphere = jnp.abs(mass_square - 1) <= eps ** (2 / 3) + rounding
-    feasible = on_sphere | (sphere.ball or sphere.mass is None)
-    mu = None if constraints is None else constraints.b
-    if constraints is not None and null_space.normals is not None:
-        feasible &= null_space.normals.are_met(constraints, v)
-        mu = sphere.unit * null_space.normals.multipliers(
-            null_space.mask(gradient - multiplier * mass_image)
-        )
+    feasible = (on_sphere | (sphere.ball or sphere.B is None)) & subspace.holds(v, 1.0)
+    is_global = sphere._is_global(multiplier, result.norm, y_length, result.lower_bound)
     failures = _failures(
-        name,
+        "H" if sphere.ball else "A",
         result,
         finite=jnp.isfinite(value + residual + result.norm),
         stationary=stationary,
-        resolved=resolved | is_point,
         feasible=feasible | is_point,
         is_global=is_global | is_point,
     )
@@ -216,66 +131,130 @@ def verify(name: str, problem: Problem, reduction: Reduction, result: SolverResu
     # The lowest eigenvector makes up `coupling / gap` of y. If that is more than rounding explains,
     # and the coupling is within the tolerance, the other sign gives a second minimiser.
     gap, coupling = result.lowest - multiplier, jnp.abs(result.coupling)
+    slack = sphere._slack(multiplier, result.norm, y_length)
     either_sign = (coupling <= slack / 2) & (coupling > eps**0.25 * gap)
-    hard_case = sphere.active & ((gap <= slack) | either_sign)
-    if problem.weights is not None:
-        residual = jnp.where(is_point, 0, safe_norm(unbalanced / problem.weights))
-    answer = Answer(v, sphere.unit * value, sphere.unit * multiplier, mu)
-    diagnosis = reduction.diagnosis.then(failures)
-    requested = jnp.where(
-        is_point, jnp.inf, norm(x) * radius * sphere._requested(multiplier, y_length)
+
+    x, mu = subspace.mask(v), None if sphere.ball else jnp.zeros(0, sphere.dtype)
+    if isinstance(subspace, Constrained):
+        mu = sphere.unit * subspace.multipliers(gradient - multiplier * mass_image)
+    own_size = jnp.maximum(
+        jnp.abs((multiplier + sphere.offset) * inner(x, mass_image)),
+        jnp.abs(inner(x, g if sphere.ball else gradient + sphere.offset * x)),
     )
-    blur = jnp.minimum(accuracy.error, rounding_level(plain.condition)) * reciprocal(inner(x, x))
-    judged = (
-        accuracy,
-        rows,
-        requested,
-        jnp.where(sphere.linear_norm > 0, above * radius**2, 0),
-        blur / (2 * MOST_ERROR),
-        products + 1 + (sphere.mass is not None),
+    plain = Accuracy.in_norm(norm(x), residual, own_size, size + jnp.abs(sphere.offset) / 8)
+    worst, square = jnp.maximum(plain.error, rounding_level(plain.condition)), inner(x, x)
+    residual = (
+        residual
+        if weights is None
+        else jnp.where(is_point, 0, safe_norm(over(weights, unbalanced)))
     )
-    return Verdict(answer, multiplier, sphere.unit * residual, hard_case, diagnosis, *judged)
+    minimum = Minimum(
+        answer=Answer(v, sphere.unit * value, sphere.unit * multiplier, mu),
+        y=y,
+        multiplier=multiplier,
+        residual=sphere.unit * residual,
+        norm=result.norm,
+        rows=jax.tree.map(jnp.ones_like, abs(x))
+        * jnp.where(square > 0, plain.condition / square, 1),
+        blur=jnp.minimum(plain.error, rounding_level(plain.condition)) * reciprocal(square),
+        hard_case=sphere.active & ((gap <= slack) | either_sign),
+        proved=result.proved,
+        binding=binding,
+        inside=inside,
+        rejected=diagnosis.failed,
+    )
+    # The other side of the sphere is twice the radius away.
+    sides = jnp.where((sphere.linear_norm > 0) & ~inside, 4, 1)
+    verdict = Verdict(
+        minimum=minimum,
+        diagnosis=diagnosis.then(failures),
+        num_matvecs=result.num_matvecs + 1 + (sphere.B is not None),
+        unsettled=~(worst <= plain._replace(condition=0 * worst).allowed(sphere.tolerance.rtol)),
+        accuracy=plain,
+        x=x,
+        residual=unbalanced,
+        spread=subspace.is_constrained * norm(subspace.mask(gradient)) * reciprocal(norm(x)),
+        requested=norm(x) * radius * sphere._requested(multiplier, y_length),
+        excess=multiplier - jnp.minimum(result.lower_bound, result.lowest),
+        reach=sides * (mass_square if sphere.ball else radius**2),
+    )
+    unsettled = verdict.unsettled | ~verdict.is_resolved(sphere)
+    return verdict._replace(unsettled=unsettled & sphere.active & ~diagnosis.failed)
 
 
-def _by_rows(
-    reduction: Reduction,
-    x: Vector,
-    residual: Vector,
-    gradient: Vector,
-    multiplier: Real,
-    plain: Accuracy,
-) -> tuple[Accuracy, Vector, Int[Array, ""]]:
-    """The accuracy, the sizes of the rows of `H - multiplier B`, and the products that those took.
-
-    The rows are measured only where the norm, which gave the `plain` accuracy, leaves a doubt.
-    """
+def by_rows(reduction: Reduction, verdict: Verdict) -> Verdict:
+    """With the backward error taken row by row, in the lanes that were unsettled."""
+    minimum, plain, x, due = verdict.minimum, verdict.accuracy, verdict.x, verdict.unsettled
     sphere = reduction.sphere
-    mask, square = sphere.null_space.mask, inner(x, x)
-    worst = jnp.maximum(plain.error, rounding_level(plain.condition))
-    doubtful = sphere.active & ~(
-        worst <= plain._replace(condition=0 * worst).allowed(sphere.tolerance.rtol)
+    rows, products = sphere.row_sizes()
+    rows += jnp.abs(minimum.multiplier + sphere.offset) + verdict.spread
+    rows = select(due, rows, minimum.rows)
+    residual, subspace = verdict.residual, sphere.subspace
+    if isinstance(subspace, DenseSubspace):
+        change = due * subspace.fit(subspace.duals(1 / rows), residual)
+        residual, mu = residual - change, sphere.unit * subspace.multipliers(change)
+        answer = minimum.answer._replace(
+            constraint_multipliers=mu + minimum.answer.constraint_multipliers
+        )
+        length = sphere.unit * safe_norm(over(reduction.weights, residual))
+        minimum = minimum._replace(answer=answer, residual=jnp.where(due, length, minimum.residual))
+    accuracy = Accuracy.of(x, residual, plain.size, rows, None, inner).at_most(plain)
+    passes = accuracy.excess(sphere.tolerance.rtol) <= 1
+    passes |= safe_norm(verdict.residual) <= sphere.radius * sphere.tolerance.atol
+    diagnosis = verdict.diagnosis.also(_badly_scaled("H" if sphere.ball else "A", due & ~passes))
+    blur = jnp.minimum(minimum.blur, accuracy.error * reciprocal(inner(x, x)))
+    verdict = verdict._replace(
+        minimum=minimum._replace(rows=rows, blur=blur),
+        diagnosis=diagnosis,
+        num_matvecs=verdict.num_matvecs + products * due,
+        accuracy=accuracy,
+    )
+    return verdict._replace(unsettled=due & ~diagnosis.failed & ~verdict.is_resolved(sphere))
+
+
+def by_spectrum(sphere: SphereProblem, verdict: Verdict, solver: ShiftedSolver) -> Diagnosis:
+    """A value near zero is judged by its gap, and a bound that is too coarse is sharpened."""
+    minimum, accuracy, due = verdict.minimum, verdict.accuracy, verdict.unsettled
+    gap, at_zero = (
+        jnp.zeros_like(verdict.reach),
+        due & ~accuracy.is_resolved(0.0, verdict.requested),
+    )
+    if not sphere.ball:
+        conditions = OptimalityConditions(sphere, minimum, ~due, None, solver)
+        gap = jnp.where(at_zero, conditions.gap(accuracy.rounding, at_zero), 0)
+    drowned = at_zero & ~accuracy.is_resolved(gap, verdict.requested)
+
+    below = verdict.tolerable(sphere, gap) * reciprocal(verdict.reach)
+    system, coarse = Shifted(sphere, minimum.multiplier - below), due & (verdict.excess > below)
+    test = probe_curvature(
+        system.apply,
+        sphere.probe,
+        project=sphere.project,
+        precondition=sphere.preconditioner,
+        active=coarse & ~drowned,
+        max_steps=sphere.krylov_steps,
+    )
+    diagnosis = verdict.diagnosis.also(imprecise(drowned, "the minimum"))
+    return diagnosis.also(_lower_point(coarse & ~test.definite))
+
+
+def _badly_scaled(name: str, happened: ArrayLike) -> Failure:
+    return Failure(
+        happened,
+        Status.stagnated,
+        f"`{name}` or `B` is too badly scaled for this precision: the rounding errors of the "
+        "largest rows swamp the rest. Rescale the unknowns, hold entries with `fixed` in place "
+        "of a penalty, or set `atol` to the residual that you accept. Or try "
+        "`solver=Davidson()` for a graph with hubs, and `Dense()` for a few thousand unknowns.",
     )
 
-    def measured(_: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        probes = reduction.signs, jax.tree.map(jnp.sign, sphere.random)
-        rows, products = row_sizes(
-            sphere.operator,
-            1 / sphere.unit,
-            sphere.null_space.free,
-            probes,
-            sphere.shift,
-            sphere.norm,
-        )
-        # Projecting spreads the rounding of the constraints' forces over all rows.
-        forces = 0 if sphere.null_space.normals is None else norm(mask(gradient))
-        rows += jnp.abs(multiplier + sphere.shift) + forces * reciprocal(jnp.sqrt(square))
-        return rows, jnp.int32(products)
 
-    norms = jax.tree.map(jnp.ones_like, abs(x)) * jnp.where(square > 0, plain.condition / square, 1)
-    found, products = only_if(any_lane(doubtful), measured, (norms, jnp.int32(0)))
-    rows = select(doubtful, found, norms)
-    accuracy = Accuracy.of(x, residual, plain.size, rows, None, inner).at_most(plain)
-    return accuracy, rows, products * doubtful
+def _lower_point(happened: ArrayLike) -> Failure:
+    message = (
+        "A stationary point was found, but rounding hides whether another is more than 1% lower. "
+        "`solver=Dense()` and `solver=Factorized()` resolve more."
+    )
+    return Failure(happened, Status.unverified, message)
 
 
 def _failures(
@@ -284,7 +263,6 @@ def _failures(
     *,
     finite: Bool[Array, ""],
     stationary: Bool[Array, ""],
-    resolved: Bool[Array, ""],
     feasible: Bool[Array, ""],
     is_global: Bool[Array, ""],
 ) -> list[Failure]:
@@ -303,14 +281,7 @@ def _failures(
             "cluster of eigenvalues.",
             cause=f"Products with `{name}` may be inexact, or not repeatable. Raise `rtol`.",
         ),
-        Failure(
-            ~resolved,
-            Status.stagnated,
-            f"`{name}` or `B` is too badly scaled for this precision: the rounding errors of the "
-            "largest rows swamp the rest. Rescale the unknowns, hold entries with `fixed` in place "
-            "of a penalty, or set `atol` to the residual that you accept. Or try "
-            "`solver=Davidson()` for a graph with hubs, and `Dense()` for a few thousand unknowns.",
-        ),
+        _badly_scaled(name, False),
         Failure(
             ~feasible,
             Status.stagnated,
@@ -324,4 +295,6 @@ def _failures(
             "`max_steps`, prove it by `solver=Factorized()`, or waive the check, as in "
             "`solver=Lanczos(certify=False)`.",
         ),
+        imprecise(False, "the minimum"),
+        _lower_point(False),
     ]

@@ -31,6 +31,10 @@ def columns(X: Block, index: int | slice) -> Block:
     return jax.tree.map(lambda x: x[..., index], X)
 
 
+def as_column(x: PyTree[Array]) -> Block:
+    return jax.tree.map(lambda leaf: leaf[..., None], x)
+
+
 def permute(X: Block, order: Int[Array, " k"]) -> Block:
     # A gather along the last axis would transpose the block twice.
     return mix(X, jax.nn.one_hot(order, len(order), axis=0, dtype=jax.tree.leaves(X)[0].dtype))

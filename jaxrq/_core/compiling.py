@@ -1,4 +1,4 @@
-"""How a solver becomes one compiled program."""
+"""What compiled code needs, whatever the caller has set: promotion of types, and sharding."""
 
 import functools
 from collections.abc import Callable
@@ -9,31 +9,8 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .results import Diagnosis, raise_on_failure
-
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
-
-
-def run_compiled(
-    name: str,
-    solve: Callable[..., tuple[Result, Diagnosis]],
-    size: int,
-    *arguments: object,
-    throw: bool,
-) -> Result:
-    """`solve(*arguments)` as one program, for vectors of `size` entries. Errors speak of `name`.
-
-    The error is raised outside that program. So `throw` does not change it, and it holds no host
-    callback, which would keep it out of JAX's disk cache.
-    """
-    result, diagnosis = compiled(solve, size, *arguments)
-    return raise_on_failure(result, diagnosis, name) if throw else result
-
-
-@eqx.filter_jit
-def compiled(solve: Callable[..., Result], size: int, *arguments: object) -> Result:
-    return with_automatic_sharding(with_numpy_promotion(solve), size, *arguments)
 
 
 def with_numpy_promotion(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from .dtypes import RealLike, as_real_scalar, is_traced, real_dtype
 from .results import Failure, Status
@@ -20,12 +20,25 @@ FixedLike: TypeAlias = Array | np.ndarray | int | Sequence[int | np.integer | np
 
 Selection: TypeAlias = Array | np.ndarray
 
-SINGLE_RTOL = 1e-5
+SINGLE_RTOL, _DOUBLE_RTOL = 1e-5, 1e-10
 
 
 class Tolerance(eqx.Module):
     rtol: Float[Array, "*#lanes"]
     atol: Float[Array, "*#lanes"]
+
+    @staticmethod
+    def of(
+        rtol: ArrayLike | None,
+        atol: ArrayLike,
+        dtype: DTypeLike,
+        double_rtol: float = _DOUBLE_RTOL,
+        single_rtol: float = SINGLE_RTOL,
+    ) -> "Tolerance":
+        real = real_dtype(dtype)
+        default = single_rtol if real == np.float32 else double_rtol
+        rtol = default if rtol is None else rtol
+        return jax.lax.stop_gradient(Tolerance(jnp.array(rtol, real), jnp.array(atol, real)))
 
     def bound(self, scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return self.atol + self.rtol * scale
@@ -39,8 +52,8 @@ class Tolerance(eqx.Module):
 class Options(eqx.Module):
     """The shared keyword arguments, checked. Tolerances are traced; the rest is static."""
 
-    rtol: Shaped[Array, ""] | None
-    atol: Shaped[Array, ""]
+    rtol: Shaped[ArrayLike, "..."] | None
+    atol: Shaped[ArrayLike, "..."]
     max_steps: int | None = eqx.field(static=True)
     history: bool = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
@@ -66,13 +79,10 @@ class Options(eqx.Module):
         )
 
     def tolerance(
-        self, dtype: DTypeLike, double_rtol: float = 1e-10, single_rtol: float = SINGLE_RTOL
+        self, dtype: DTypeLike, double_rtol: float = _DOUBLE_RTOL, single_rtol: float = SINGLE_RTOL
     ) -> Tolerance:
         """The tolerances in the working precision, given the defaults of `rtol`."""
-        real = real_dtype(dtype)
-        default = single_rtol if real == np.float32 else double_rtol
-        rtol = default if self.rtol is None else self.rtol
-        return jax.lax.stop_gradient(Tolerance(jnp.array(rtol, real), jnp.array(self.atol, real)))
+        return Tolerance.of(self.rtol, self.atol, dtype, double_rtol, single_rtol)
 
 
 def krylov_step_limit(size: int) -> int:
@@ -100,8 +110,10 @@ def static_flag(value: object, name: str) -> bool:
     return bool(value)
 
 
-def _as_tolerance(value: RealLike, name: str) -> Shaped[Array, ""]:
-    array = as_real_scalar(value, name)
+def _as_tolerance(value: RealLike, name: str) -> Shaped[ArrayLike, ""]:
+    """A plain number stays on the host, from where a compiled call takes it in the least time."""
+    plain = isinstance(value, int | float)
+    array = np.asarray(value, float) if plain else as_real_scalar(value, name)
     if not is_traced(value) and not 0 <= float(np.asarray(value)) < np.inf:
         raise ValueError(f"`{name}` must be finite and not negative, but is {value}.")
     return array

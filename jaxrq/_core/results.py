@@ -5,7 +5,7 @@ import functools
 import sys
 from collections.abc import Iterator
 from types import EllipsisType
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -101,12 +101,14 @@ class History(eqx.Module):
         rows = jnp.full(max_steps + 1, jnp.nan, dtype)
         return History(rows, rows)
 
-    def like(self, other: "History") -> "History":
+    def like(self, other: "History | None") -> "History":
         """With the same fields as the `other`."""
         rows = self.normalised_residual
         rows = jnp.full_like(self.value, jnp.nan) if rows is None else rows
         return History(
-            self.residual, self.value, None if other.normalised_residual is None else rows
+            self.residual,
+            self.value,
+            None if other is None or other.normalised_residual is None else rows,
         )
 
     def record(
@@ -125,6 +127,14 @@ class History(eqx.Module):
         if normalised is not None and normalised_residual is not None:
             normalised = write(normalised, normalised_residual)
         return History(write(self.residual, residual), write(self.value, value), normalised)
+
+
+class Log(NamedTuple):
+    """The work done so far."""
+
+    num_steps: Int[Array, ""]
+    num_matvecs: Int[Array, ""]
+    history: History | None
 
 
 class Solution(eqx.Module):
@@ -179,6 +189,12 @@ class Diagnosis(eqx.Module):
         later = Diagnosis.of(failures)
         index = jnp.where(later.failed & ~self.failed, later.index + len(self.reasons), self.index)
         return Diagnosis(index, self.reasons + later.reasons)
+
+    def also(self, failure: Failure) -> "Diagnosis":
+        """With one of its `reasons` found only later, which still takes its place among them."""
+        place = self.reasons.index((failure.status, failure.message)) + 1
+        first = jnp.logical_and(failure.happened, ~self.failed | (self.index > place))
+        return Diagnosis(jnp.where(first, place, self.index), self.reasons)
 
     def unless(self, condition: Bool[Array, ""], other: "Diagnosis") -> "Diagnosis":
         """This one, or the `other` where the condition holds."""

@@ -16,12 +16,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from .._constrained.crqopt import CRQSolution, constrained_minimum
-from .._core.compiling import run_compiled
 from .._core.dtypes import Numbers, RealLike, as_numbers, epsilon, is_traced
 from .._core.implicit import harmless, undefined_derivative
 from .._core.options import Options, check_key, static_count, static_flag
 from .._core.results import Diagnosis, Failure, History, Solution, Status, any_failure
 from .._core.space import Space, seed_of
+from .._core.stages import run_compiled
 from .._core.vectors import Real, inner, norm, reciprocal, safe_norm
 from .._core.widening import keeping_double
 from .._operators.base import LinearMap
@@ -136,7 +136,7 @@ def constrained_cut(
             f"{labels.shape} and {shape}."
         )
     space = Space.flat(len(labels))
-    weights, M = acting_on(space, operators)
+    weights, M, _ = acting_on(space, operators)
     system = System(weights, None, M, space, ())
     arguments = system, labels, num_classes, balance, options, key
     return run_compiled("constrained_cut", _cut_graph, space.size, *arguments, throw=throw)

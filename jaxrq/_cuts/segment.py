@@ -1,21 +1,19 @@
 """The constrained normalised cut of an image."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from .._core.compiling import run_compiled, with_numpy_promotion
 from .._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, is_traced, working_dtype
 from .._core.implicit import substitute
 from .._core.options import Options, check_key, static_count, static_flag
 from .._core.results import Diagnosis, Failure, Status, any_failure, raise_on_failure
+from .._core.stages import Stages, run_compiled
 from .._core.vectors import all_finite, power_of_two, stored
 from .affinity import ImageGraph, Stencil
 from .chebyshev import Chebyshev
@@ -199,16 +197,12 @@ def _segment_padded(
         image, np.pad(np.asarray(image).reshape(count, -1), (extra, (0, 0)), "edge")
     )
     strokes = _placed_like(labels, np.pad(np.asarray(labels, np.float32).ravel(), extra))
-    prepared, _, small = _compiled(_prepare)(model, reduction, pixels, strokes, delta)
+    stages = Stages.here()
+    prepared, _, small = stages.run(_prepare, model, reduction, pixels, strokes, delta)
     assert small is not None
-    estimate = _compiled(sketch)(reduction.small, *small)
-    cut, diagnosis = _compiled(_cut)(reduction, prepared, estimate, None, options, key)
+    estimate = stages.run(sketch, reduction.small, *small)
+    cut, diagnosis = stages.run(_cut, reduction, prepared, estimate, None, options, key)
     return _map_pixels(cropped, cut), diagnosis
-
-
-@functools.cache
-def _compiled(function: Callable) -> Callable:
-    return eqx.filter_jit(with_numpy_promotion(function))
 
 
 def _placed_like(given: Array, x: Array | np.ndarray) -> Array:

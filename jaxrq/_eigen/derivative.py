@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool
 
 from .._core import blocks
 from .._core.accuracy import MOST_ERROR, Accuracy, rounding_level
@@ -32,25 +32,41 @@ from .._core.implicit import (
 )
 from .._core.vectors import matmul, power_of_two, reciprocal, zeros_like
 from .._linalg.cg import solve_until_accurate
-from .._operators.measure import on_free
+from .._pencil.constraints import Constraints
+from .._pencil.pencil import Scaled
+from .._pencil.shifted import ShiftedSolver
+from .._pencil.subspace import Constrained
 from .clusters import Clusters, Splitting
-from .complement import Inverse, solve_on_complement
-from .guards import Guards
-from .reduction import Eigenproblem, Operators
-from .restriction import forces, left_sides
+from .reduction import Eigenproblem
 from .ritz import Ritz
 
 Products: TypeAlias = Callable[[Block], tuple[Block, Block]]
 
 
-class Spectrum(NamedTuple):
-    """All the other eigenpairs. A zero column stands for none."""
+class Operators(NamedTuple):
+    """A, B and C with their gradients."""
 
-    values: PerColumn
-    vectors: Inexact[Array, "n m"]
+    A: Scaled
+    B: Scaled | None
+    constraints: Constraints | None
+
+    def apply(self, X: Block) -> tuple[Block, Block]:
+        return self.A(X, hermitian=True), X if self.B is None else self.B(X, hermitian=True)
+
+    def combine(self, M: Small) -> Block:
+        """`C M` on the free entries."""
+        assert self.constraints is not None
+        subspace = self.A.subspace
+        return subspace.space.unflatten(subspace.mask(self.constraints.combine(M)))
+
+    def left_sides(self, X: Block) -> Small:
+        """`C'X` over the free entries."""
+        assert self.constraints is not None
+        subspace = self.A.subspace
+        return self.constraints.left_sides(subspace.mask(subspace.space.flatten(X)))
 
 
-class Subspace(NamedTuple):
+class Invariant(NamedTuple):
     """The unknowns of the equations, and the fields of the result that follow from them."""
 
     X: Block
@@ -69,51 +85,53 @@ def differentiable(
     pencil: Operators,
     problem: Eigenproblem,
     ritz: Ritz,
-    rest: Spectrum | Guards | Inverse | None,
+    solver: ShiftedSolver,
     tied: Bool[Array, " k"] | None,
     failed: Bool[Array, ""],
-) -> Subspace:
+) -> Invariant:
     """The ascending pairs `ritz` as a function of `pencil`."""
     if tied is None:
-        return _with_unknown_ties(pencil, problem, ritz, rest, failed)
+        return _with_unknown_ties(pencil, problem, ritz, solver, failed)
     clusters = ritz.clusters
     each = failed | jnp.any(clusters & tied, axis=1)
     whole = jnp.any(each)
-    undefined = Subspace(each, each, each, each, each, each, whole, whole, each, each)
+    undefined = Invariant(each, each, each, each, each, each, whole, whole, each, each)
     negative = blocks.inners(ritz.vectors, problem.mass(ritz.vectors)) < 0
-    at = _Invariance(problem, ritz, rest, clusters, ~each, negative)
+    at = _Invariance(problem, ritz, solver, clusters, ~each, negative)
     return attach_derivative(pencil, _as_subspace(problem, ritz), at, failed, undefined)
 
 
-def _as_subspace(problem: Eigenproblem, ritz: Ritz) -> Subspace:
+def _as_subspace(problem: Eigenproblem, ritz: Ritz) -> Invariant:
     X, Q = ritz.vectors, jnp.eye(len(ritz.values), dtype=problem.dtype)
     H = jnp.where(Q != 0, ritz.values, 0).astype(problem.dtype)
-    restriction = problem.restriction
-    M = None if restriction is None else restriction.multipliers(problem.shifted(ritz.values, X))
-    return Subspace(X, H, Q, H, ritz.values, X, X, H, M, M)
+    subspace, M = problem.subspace, None
+    if isinstance(subspace, Constrained):
+        image = problem.shifted(ritz.values, X)
+        M = subspace.multipliers(image - problem.balanced(problem.project(image)))
+    return Invariant(X, H, Q, H, ritz.values, X, X, H, M, M)
 
 
 @filter_custom_jvp
 def _with_unknown_ties(
-    pencil: Operators, problem: Eigenproblem, ritz: Ritz, rest: Inverse | None, failed: Array
-) -> Subspace:
+    pencil: Operators, problem: Eigenproblem, ritz: Ritz, solver: ShiftedSolver, failed: Array
+) -> Invariant:
     """Finding the ties takes solves, which are traced only if a derivative is taken."""
     return _as_subspace(problem, ritz)
 
 
 @_with_unknown_ties.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[Subspace, Subspace]:
-    pencil, problem, ritz, rest, failed = primals
-    tied = _ties(problem, ritz, rest, ~failed)
+def _(primals: tuple, tangents: tuple) -> tuple[Invariant, Invariant]:
+    pencil, problem, ritz, solver, failed = primals
+    tied = _ties(problem, ritz, solver, ~failed)
     return partial_jvp(
-        lambda pencil: differentiable(pencil, problem, ritz, rest, tied, failed),
+        lambda pencil: differentiable(pencil, problem, ritz, solver, tied, failed),
         pencil,
         tangents[0],
     )
 
 
 def _ties(
-    problem: Eigenproblem, ritz: Ritz, resolvent: Inverse | None, active: Bool[Array, ""]
+    problem: Eigenproblem, ritz: Ritz, solver: ShiftedSolver, active: Bool[Array, ""]
 ) -> Bool[Array, " k"]:
     """Which Ritz values the rest of the spectrum may share, by inverse iteration."""
     level, backward = ritz.resolution, ritz.slack * reciprocal(ritz.sizes**2) / 2
@@ -123,7 +141,7 @@ def _ties(
 
     def invert(_: Array, state: tuple[Block, PerColumn]) -> tuple[Block, PerColumn]:
         rhs = problem.mass(state[0]) * reciprocal(state[1])
-        Z, solved, _ = solve_on_complement(problem, ritz, resolvent, ritz.values, rhs, goal)
+        Z, solved, _ = solver.solve(ritz.beside(problem), rhs, goal)
         sizes = jnp.sqrt(blocks.inners(Z, problem.mass(Z)))
         return Z, jnp.where(solved, sizes, jnp.nan)
 
@@ -132,39 +150,39 @@ def _ties(
     return ~(level * jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), invert, start)[1] < 1)
 
 
-class _Invariance(Linearisation[Operators, Subspace]):
+class _Invariance(Linearisation[Operators, Invariant]):
     """The equations above, for the columns that are `defined`."""
 
     problem: Eigenproblem
     ritz: Ritz
-    rest: Spectrum | Guards | Inverse | None
+    solver: ShiftedSolver
     clusters: Bool[Array, "k k"]
     defined: Bool[Array, " k"]
     negative: Bool[Array, " k"]
 
-    def equations(self, data: Operators, answer: Subspace) -> tuple[Block, Block, Small | None]:
+    def equations(self, data: Operators, answer: Invariant) -> tuple[Block, Block, Small | None]:
         # At second order, the tangents of the other columns are NaN.
         def defined(X: Block) -> Block:
             return blocks.select_columns(self.defined, X, jax.lax.stop_gradient(X))
 
-        X, C = defined(answer.X), data.constraints
+        X = defined(answer.X)
         AX, BX = data.apply(X)
-        if C is None:
+        if data.constraints is None:
             return AX, BX, None
-        return AX - forces(C, defined(answer.M), self.problem.space), BX, left_sides(C, X)
+        return AX - data.combine(defined(answer.M)), BX, data.left_sides(X)
 
     def tangent(
-        self, data: Operators, answer: Subspace, change: tuple[Block, Block, Small | None]
-    ) -> Subspace:
+        self, data: Operators, answer: Invariant, change: tuple[Block, Block, Small | None]
+    ) -> Invariant:
         X, H, Q, L, M, d_AX, d_BX, d_sides = map(self._masked, (*answer[:4], answer.M, *change))
         BX = X if data.B is None else data.B(X, hermitian=True) * self._signs()
 
         def linearised(Z: Block, products: Products = data.apply) -> Block:
             along = self._within(blocks.gram(BX, Z))
             AZ, BZ = products(Z - blocks.mix(X, along))
-            force = AZ - blocks.mix(BZ, H)
-            return force + blocks.mix(
-                BX, along * self._levels() - self._within(blocks.gram(X, force))
+            image = AZ - blocks.mix(BZ, H)
+            return image + blocks.mix(
+                BX, along * self._levels() - self._within(blocks.gram(X, image))
             )
 
         d_residual = d_AX if data.B is None else d_AX - blocks.mix(d_BX, H)
@@ -201,27 +219,26 @@ class _Invariance(Linearisation[Operators, Subspace]):
         d_values = clusters.checked_values(jnp.diagonal(d_L).real, split, data)
         vectors = jax.lax.stop_gradient((X, M))
         d_V, d_N = clusters.checked_vectors((d_V, d_N), vectors, split, data)
-        return Subspace(d_X, d_H, d_Q, d_L, d_values, d_V, d_X, d_H, d_M, d_N)
+        return Invariant(d_X, d_H, d_Q, d_L, d_values, d_V, d_X, d_H, d_M, d_N)
 
     def _constrained_solve(
         self, data: Operators, linearised: Callable[..., Block], rhs: Block, sides: Small
     ) -> tuple[Block, Small]:
         """Z and M with `linearised(Z) - C M = rhs` and `C'Z = sides`."""
-        problem, restriction, C = self.problem, self.problem.restriction, data.constraints
-        assert restriction is not None
-        assert C is not None
+        problem, subspace = self.problem, self.problem.subspace
+        assert isinstance(subspace, Constrained)
 
         def apply(both: tuple[Block, Small]) -> tuple[Block, Small]:
-            return linearised(both[0]) - forces(C, both[1], problem.space), -left_sides(C, both[0])
+            return linearised(both[0]) - data.combine(both[1]), -data.left_sides(both[0])
 
         def still(Z: Block) -> Block:
             return linearised(Z, lambda Z: (problem.A(Z), problem.mass(Z)))
 
         def solve(both: tuple[Block, Small]) -> tuple[Block, Small]:
             rhs, negated = self._masked(both)
-            rhs, Z = on_free(problem.A.free, rhs), restriction.shortest_solutions(-negated)
+            rhs, Z = subspace.mask(rhs), subspace.shortest_solution(-negated)
             Z += self._solve(rhs - still(Z))
-            return self._masked((Z, restriction.multipliers(still(Z) - rhs)))
+            return self._masked((Z, subspace.multipliers(still(Z) - rhs)))
 
         return hermitian_solve(apply, (rhs, -sides), with_numpy_promotion(solve))
 
@@ -255,7 +272,7 @@ class _Invariance(Linearisation[Operators, Subspace]):
         """The inverse of the linearised equation: on the Ritz vectors, and on their complement."""
         problem, ritz = self.problem, self.ritz
         # A cotangent is arbitrary, on the fixed entries too.
-        rhs = self._masked(problem.project(on_free(problem.A.free, rhs)))
+        rhs = self._masked(problem.project(rhs))
         outside = self._inverse_gaps() * self._signs()[:, None]
         weights = self._within(
             jnp.where(self.defined[:, None], 1 / self._levels(), outside), outside
@@ -266,9 +283,7 @@ class _Invariance(Linearisation[Operators, Subspace]):
     def _solve_on_complement(self, rhs: Block) -> Block:
         """Refined until it passes the test of an answer. A column that never does is NaN."""
         problem, ritz = self.problem, self.ritz
-
-        def project(R: Block) -> Block:
-            return problem.project(ritz.project_residuals(R))
+        project = ritz.beside(problem).project_residuals
 
         # At unit size, a cotangent of 1e-200 does not underflow.
         unit = power_of_two(blocks.peaks(rhs))
@@ -290,12 +305,7 @@ class _Invariance(Linearisation[Operators, Subspace]):
         return Z * jnp.where(passed, unit, jnp.nan)
 
     def _correction(self, rhs: Block) -> Block:
-        problem, ritz, rest = self.problem, self.ritz, self.rest
-        if isinstance(rest, Spectrum):
-            along = blocks.gram(rest.vectors, problem.space.flatten(rhs))
-            along *= reciprocal(rest.values[:, None] - ritz.values)
-            return problem.space.unflatten(matmul(rest.vectors, along))
-
+        problem, ritz = self.problem, self.ritz
         rounding = rounding_level(ritz.accuracy.condition) * reciprocal(ritz.sizes**2)
         backward = jnp.maximum(ritz.requested * reciprocal(ritz.sizes), rounding)
 
@@ -305,9 +315,4 @@ class _Invariance(Linearisation[Operators, Subspace]):
             requested = jnp.minimum(problem.tolerance.rtol * given, backward * found)
             return jnp.minimum(jnp.maximum(requested, rounding / 4 * found), MOST_ERROR / 4 * given)
 
-        if isinstance(rest, Guards):
-            Z = rest.solve(problem, ritz, rhs, goal)
-        else:
-            Z = solve_on_complement(problem, ritz, rest, ritz.values, rhs, goal).x
-        # The residual would not show what strayed from the complement.
-        return ritz.project_vectors(problem.project(Z))
+        return self.solver.solve(ritz.beside(problem), rhs, goal).x

@@ -1,42 +1,37 @@
 """A few eigenpairs of a large Hermitian operator, from a cold start."""
 
-from typing import Literal
+from typing import Literal, TypeAlias, get_args
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._core.compiling import compiled
+from .._batches.eigen import EigenShortcut
 from .._core.dtypes import RealLike, as_real_scalar
-from .._core.handover import unwanted
 from .._core.implicit import stop_gradient
 from .._core.lanes import in_turn_if_large
 from .._core.options import FixedLike, Options, check_key, static_count, static_flag
-from .._core.results import Diagnosis, Failure, Status, any_failure, raise_on_failure
-from .._core.space import seed_of
+from .._core.results import Failure, Status, raise_on_failure
 from .._core.widening import keeping_double
 from .._operators.base import Operator
 from .._operators.convert import OperatorLike, SparseLike
-from .._operators.layouts import take
-from .batch import EigenShortcut
-from .choice import Choice, Path, Plan
-from .constrain import constrain
-from .inputs import (
-    Arguments,
-    as_array,
-    check_arguments,
-    check_count,
-)
-from .reduction import reduce_to_unit_scale
+from .._pencil.arguments import Request
+from .._pencil.choice import Facts, Plan, check_factorable
+from .._pencil.driver import solve
+from .._pencil.target import Kind, Target
+from .family import EigenFamily
+from .inputs import check_arguments, check_count, check_method
+from .outcome import Controls, Judged
+from .reduction import Reduced
 from .resolvent import band_resolvent
-from .ritz import Kind, Target
-from .solution import Controls, EigenSolution, conclude
+from .solution import EigenSolution
 from .solvers.chebyshev import Chebyshev
 from .solvers.dense import solve_densely
 from .solvers.factorized import solve_by_factors
 from .solvers.lobpcg import LOBPCG, EndFirst
 from .solvers.search import Method, search
+
+Path: TypeAlias = Literal["dense", "factorize", "iterate"]
 
 _KINDS: dict[str, Kind] = {"LM": "far", "SM": "near", "SA": "low", "LA": "high"}
 _FROM_SCIPY = {
@@ -133,16 +128,13 @@ def eigsh(
     check_count(k, "`k`", arguments.space, fixed)
     options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     check_key(key)
-    throw, choice = static_flag(throw, "throw"), Choice(arguments, k, target, options)
-
-    def attempt(plan: Plan, wanted: ArrayLike) -> tuple[EigenSolution, Diagnosis]:
-        quick = plan.path == "dense" and EigenShortcut.suits(arguments, k, options)
-        solve = EigenShortcut(_solve) if quick and wanted is True else _solve
-        settings = k, target, plan, options, key, wanted
-        return compiled(solve, arguments.space.size, arguments, *settings)
-
-    found = choice.solve(method, dense, attempt)
-    return raise_on_failure(*found, "eigsh") if throw else found[0]
+    throw = static_flag(throw, "throw")
+    request = Request("eigsh", _check_method(method, dense), options, key, k, target)
+    if request.method == "factorize":
+        check_factorable(Facts(arguments, request))
+    route = EigenShortcut(solve) if EigenShortcut.suits(arguments, request) else solve
+    solution, diagnosis = route(arguments, request, EigenFamily(_iterate))
+    return raise_on_failure(solution, diagnosis, "eigsh") if throw else solution
 
 
 def _check_target(which: object, sigma: object) -> Target:
@@ -158,70 +150,46 @@ def _check_target(which: object, sigma: object) -> Target:
     return Target("near", as_real_scalar(sigma, "sigma"))
 
 
-def _solve(
-    arguments: Arguments,
-    k: int,
-    target: Target,
-    plan: Plan,
-    options: Options,
-    key: PRNGKeyArray | None,
-    wanted: ArrayLike,
-) -> tuple[EigenSolution, Diagnosis]:
-    reordered = arguments.reordered() if plan.path == "iterate" else None
-    if reordered is None:
-        return _solve_as_ordered(arguments, k, target, plan, options, key, wanted)
-    solution, diagnosis = _solve_as_ordered(reordered[0], k, target, plan, options, key, wanted)
-    back = [take(X, reordered[1].load()) for X in (solution.eigenvectors, solution.basis)]
-    return eqx.tree_at(lambda s: [s.eigenvectors, s.basis], solution, back), diagnosis
+def _check_method(method: Path | None, dense: bool | None) -> Path | None:
+    check_method(method, get_args(Path))
+    if dense is None:
+        return method
+    if method is not None:
+        raise ValueError("Pass `method` or `dense`, not both.")
+    return "dense" if static_flag(dense, "dense") else "iterate"
 
 
-def _solve_as_ordered(
-    arguments: Arguments,
-    k: int,
-    target: Target,
-    plan: Plan,
-    options: Options,
-    key: PRNGKeyArray | None,
-    wanted: ArrayLike,
-) -> tuple[EigenSolution, Diagnosis]:
-    alone, path = arguments.B is None and arguments.preconditioner is None, plan.path
-    if path == "iterate" and target.kind == "low":
-        arguments = arguments.with_large_rows_damped()
-    filtered = alone and (
-        target.kind != "near" or arguments.C is not None or arguments.A._bands() is None
-    )
-    reduced = reduce_to_unit_scale(
-        arguments,
-        k,
-        options,
-        seed_of(key),
-        factorise=path == "dense",
-        find_ends=filtered and path == "iterate",
-        check_mass=path != "factorize",
-    )
-    reduced.failures.extend(unwanted(wanted))
-    C = as_array(arguments.C) if path == "dense" else arguments.C
-    problem, pencil, X0, failures = constrain(reduced, C, k)
-    target = jax.lax.stop_gradient(target)
-    if eqx.is_array(target.centre):
-        message = "`sigma` is NaN or inf."
-        failures.append(Failure(~jnp.isfinite(target.centre), Status.non_finite, message))
-    target = target.in_units_of(problem)
-
-    controls = Controls(
-        "eigsh", options, plan.max_steps, ~any_failure(failures), plan.budget, plan.spare
-    )
-    X0 = jax.lax.stop_gradient(X0)
-    if path == "dense":
-        outcome = solve_densely(problem, target, k, controls)
-    elif path == "factorize":
-        outcome = in_turn_if_large(
-            problem.space.size, solve_by_factors, problem, target, k, X0, stop_gradient(controls)
+def _iterate(reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike) -> Judged:
+    (problem, diagnosis, X0), k, target = reduced.prepared(request.k), request.k, request.target
+    finite = Failure(~jnp.isfinite(target.centre), Status.non_finite, "`sigma` is NaN or inf.")
+    diagnosis, alone = diagnosis.then([finite]), not (problem.B or problem.preconditioner)
+    resolvent = band_resolvent(problem) if plan.method == "iterate" else None
+    filters = plan.method == "iterate" and alone and (target.kind != "near" or resolvent is None)
+    if plan.method != "factorize":
+        active, dense = ~diagnosis.failed & wanted, plan.method == "dense"
+        problem, faults = (
+            problem.with_ends(active)
+            if filters
+            else problem.with_definite_mass(active, dense=dense)
         )
+        diagnosis = diagnosis.then(faults)
+
+    steps, target = request.options.max_steps, problem.scaled_target(target)
+    if steps is None:
+        # A step of LOBPCG takes three block products, and one of the filter up to thousands.
+        steps = 300 if alone or plan.first == "factorize" else 10_000
+    active = ~diagnosis.failed & wanted
+    controls = Controls("eigsh", request.options, steps, active, plan.budget, plan.spare)
+    if plan.method == "dense":
+        outcome = solve_densely(problem, target, k, controls)
+    elif plan.method == "factorize":
+        size = problem.space.size
+        outcome = in_turn_if_large(size, solve_by_factors, problem, target, k, X0, controls)
     else:
-        resolvent = band_resolvent(problem)
-        method: type[Method] = Chebyshev if filtered else LOBPCG
+        method: type[Method] = Chebyshev if filters else LOBPCG
         if target.kind == "near" and resolvent is None and problem.preconditioner is None:
             method = EndFirst
+        elif target.kind == "low" and not alone and problem.preconditioner is None:
+            problem = problem.with_large_rows_damped()
         outcome = search(method(problem, target, k, resolvent), X0, controls)
-    return conclude(problem, pencil, outcome, controls, failures)
+    return Judged.of(problem, outcome, diagnosis)

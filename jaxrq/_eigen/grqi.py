@@ -8,33 +8,27 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import blocks
 from .._core.blocks import Block
-from .._core.compiling import compiled, run_compiled
-from .._core.dtypes import RealLike, epsilon, is_traced
-from .._core.handover import UNFINISHED, hand_over, unwanted
+from .._core.dtypes import RealLike, epsilon
 from .._core.implicit import hermitian_solve
 from .._core.options import FixedLike, Options, static_flag
-from .._core.results import Diagnosis, Failure, Status, any_failure, raise_on_failure
-from .._core.space import Space, seed_of
+from .._core.results import Diagnosis, Failure, Status, raise_on_failure
+from .._core.space import Space
+from .._core.stages import run_compiled
 from .._core.vectors import all_finite, as_pytree, reciprocal
 from .._core.widening import keeping_double
-from .._linalg.definite import DENSE_UP_TO
 from .._linalg.orthonormal import orthonormalise, polishing
 from .._operators.convert import OperatorLike, SparseLike
-from .constrain import constrain
-from .inputs import (
-    Arguments,
-    check_arguments,
-    check_count,
-    check_factorable,
-    check_method,
-    is_factorable,
-    pays_to_factorise,
-)
+from .._pencil.arguments import Arguments, Request
+from .._pencil.choice import Facts, Plan, check_factorable, choose
+from .._pencil.driver import solve
+from .._pencil.factored import Factored
+from .family import EigenFamily, with_gradients
+from .inputs import check_arguments, check_count, check_method
+from .outcome import Controls, Judged
 from .reduction import Eigenproblem, Reduced, reduce_to_unit_scale
 from .resolvent import any_resolvent, reduces_to_bands
 from .ritz import rayleigh_ritz
-from .shared_factor import no_factor_yet
-from .solution import Controls, EigenSolution, conclude
+from .solution import EigenSolution
 from .solvers.grassmann import iterate, solve_plain
 
 _DEFAULT_MAX_STEPS = 100
@@ -98,24 +92,12 @@ def grqi(
     arguments = _check(A, B, preconditioner, C, fixed, X0, "X0")
     options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     safeguard, throw = static_flag(safeguard, "safeguard"), static_flag(throw, "throw")
-    size, factorises = arguments.space.size, _factorises(arguments, method)
-
-    def attempt(factorises: bool, wanted: ArrayLike) -> tuple[EigenSolution, Diagnosis]:
-        return compiled(_solve, size, arguments, factorises, safeguard, options, wanted)
-
-    found = attempt(factorises, True)
-    # Inside `jit` a second method would double the time to compile, for a failure that is rare.
-    is_first = (
-        method is None and max_steps is None and not (factorises or is_traced(found[1].index))
-    )
-    if is_first and found[1].failed and _may_factorise(arguments):
-        found = hand_over(found, UNFINISHED, lambda wanted: attempt(True, wanted))
+    check_method(method, ("factorize", "iterate"))
+    request = Request("grqi", method, options, None, blocks.width(arguments.start))
+    if method == "factorize":
+        check_factorable(Facts(arguments, request))
+    found = solve(arguments, request, EigenFamily(jax.tree_util.Partial(_iterate, safeguard)))
     return raise_on_failure(*found, "grqi") if throw else found[0]
-
-
-def _may_factorise(arguments: Arguments) -> bool:
-    dense = arguments.A._is_array or arguments.space.size <= DENSE_UP_TO
-    return is_factorable(arguments) and (dense or pays_to_factorise(arguments, interior=True))
 
 
 def grqi_step(A: OperatorLike, X: PyTree, *, throw: bool = True) -> PyTree[Array]:
@@ -137,16 +119,10 @@ def grqi_step(A: OperatorLike, X: PyTree, *, throw: bool = True) -> PyTree[Array
     """
     arguments, throw = _check(A, None, None, None, None, X, "X"), static_flag(throw, "throw")
     options = Options(rtol=None, atol=0, max_steps=1, history=False, progress=False)
-    space = arguments.space
-    basis = run_compiled(
-        "grqi_step",
-        _step,
-        space.size,
-        arguments,
-        _factorises(arguments, None),
-        options,
-        throw=throw,
-    )
+    space, plan = arguments.space, choose(Facts(arguments, Request("grqi", None, options)))
+    assert plan is not None
+    factorises = plan.method == "factorize"
+    basis = run_compiled("grqi_step", _step, space.size, arguments, factorises, throw=throw)
     is_vector = Space.of(jnp.asarray(X) if space.is_flat else X) == space
     return blocks.columns(basis, 0) if is_vector else basis
 
@@ -163,59 +139,44 @@ def _check(
     if X0 is None:
         raise TypeError(f"`{name}` must be a basis to refine. For a cold start use `eigsh`.")
     arguments = check_arguments(A, B, preconditioner, C, fixed, X0, None, name)
-    check_count(blocks.width(arguments.X0), f"The width of `{name}`", arguments.space, fixed)
+    check_count(blocks.width(arguments.start), f"The width of `{name}`", arguments.space, fixed)
     return arguments
 
 
-def _factorises(arguments: Arguments, method: object) -> bool:
-    check_method(method, ("factorize", "iterate"))
-    if method == "factorize":
-        check_factorable(arguments)
-    if method is not None or arguments.preconditioner is not None:
-        return method == "factorize"
-    if arguments.C is not None and arguments.A._is_array:
-        return arguments.B is None or arguments.B._is_array
-    return not arguments.banded and pays_to_factorise(
-        arguments, interior=arguments.C is not None, readily=True
-    )
-
-
-def _solve(
-    arguments: Arguments, factorises: bool, safeguard: bool, options: Options, wanted: ArrayLike
-) -> tuple[EigenSolution, Diagnosis]:
-    (problem, pencil, _, failures), start = _reduce(arguments, options, "X0")
-    failures += unwanted(wanted)
-    max_steps = _DEFAULT_MAX_STEPS if options.max_steps is None else options.max_steps
-    controls = Controls("grqi", options, max_steps, ~any_failure(failures))
-    resolvent = None if factorises else any_resolvent(problem, controls.active)
-    shared = no_factor_yet(problem) if factorises else None
+def _iterate(
+    safeguard: bool, reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike
+) -> Judged:
+    (problem, diagnosis, _), start = _prepared(reduced, wanted, "X0")
+    steps = _DEFAULT_MAX_STEPS if request.options.max_steps is None else request.options.max_steps
+    controls = Controls("grqi", request.options, steps, ~diagnosis.failed & wanted)
+    shared = Factored.without_a_factor(problem) if plan.method == "factorize" else None
+    resolvent = None if shared else any_resolvent(problem, controls.active)
     outcome = iterate(problem, resolvent, shared, start, safeguard, controls)
-    return conclude(problem, pencil, outcome, controls, failures)
+    return Judged.of(problem, outcome, diagnosis)
 
 
-def _step(
-    arguments: Arguments, factorises: bool, options: Options
-) -> tuple[PyTree[Array], Diagnosis]:
-    (problem, pencil, X0, failures), start = _reduce(arguments, options, "X")
-    active = ~any_failure(failures)
+def _step(arguments: Arguments, factorises: bool) -> tuple[PyTree[Array], Diagnosis]:
+    reduced = reduce_to_unit_scale(arguments, None, 0, None)._replace(start=arguments.start)
+    (problem, diagnosis, X0), start = _prepared(reduced, True, "X")
+    pencil, active = with_gradients(arguments, problem), ~diagnosis.failed
     # A constant change of basis keeps the subspace. This one makes H diagonal, as `solve` needs.
     values, weights = rayleigh_ritz(problem, start * active)
     X = _following(X0, blocks.mix(start, weights))
     H = blocks.hermitian_part(blocks.gram(X, pencil.A(X, hermitian=True)))
     resolvent = any_resolvent(problem, active & all_finite(jax.lax.stop_gradient(H)))
 
-    def solve(rhs: Block) -> Block:
-        shared = no_factor_yet(problem) if factorises else None
+    def invert(rhs: Block) -> Block:
+        shared = Factored.without_a_factor(problem) if factorises else None
         (Z, solved, _), _ = solve_plain(problem, resolvent, shared, values, rhs * active)
         return Z * jnp.where(solved, 1, jnp.nan)
 
-    Z = hermitian_solve(lambda Z: pencil.A(Z, hermitian=True) - blocks.mix(Z, H), X, solve)
+    Z = hermitian_solve(lambda Z: pencil.A(Z, hermitian=True) - blocks.mix(Z, H), X, invert)
     Z = blocks.at_unit_size(Z)
     basis = _following(Z, orthonormalise(jax.lax.stop_gradient(Z)))
 
     message = "A shifted system was not solved. Use `grqi`, which takes a preconditioner."
     finite = all_finite(jax.lax.stop_gradient(basis))
-    diagnosis = Diagnosis.of([*failures, Failure(~finite, Status.stagnated, message)])
+    diagnosis = diagnosis.then([Failure(~finite, Status.stagnated, message)])
     return as_pytree(basis * jnp.where(diagnosis.failed, jnp.nan, 1)), diagnosis
 
 
@@ -230,23 +191,24 @@ def _following(X: Block, basis: Block) -> Block:
     return basis
 
 
-def _reduce(arguments: Arguments, options: Options, name: str) -> tuple[Reduced, Block]:
-    """The problem, and an orthonormal basis for the start."""
-    width, factorise = blocks.width(arguments.X0), reduces_to_bands(arguments)
-    reduced = reduce_to_unit_scale(arguments, width, options, seed_of(None), factorise=factorise)
-    reduced = constrain(reduced, arguments.C, width)
-    assert reduced.X0 is not None
+def _prepared(reduced: Reduced, wanted: ArrayLike, name: str) -> tuple[Reduced, Block]:
+    """The problem with B tested, and an orthonormal basis for the start."""
+    width = blocks.width(reduced.start)
+    problem, diagnosis, given = reduced.prepared(width)
+    assert given is not None
+    active, dense = ~diagnosis.failed & wanted, reduces_to_bands(problem)
+    problem, faults = problem.with_definite_mass(active, dense=dense)
+    diagnosis = diagnosis.then(faults)
     # The factor makes these LAPACK calls wait for that of B.
-    X0 = jax.lax.stop_gradient(reduced.X0) * ~any_failure(reduced.failures)
-    start = reduced.problem.orthonormalise(X0)
+    X0 = jax.lax.stop_gradient(given) * ~diagnosis.failed
+    start = problem.orthonormalise(X0)
     dependent = Failure(
-        ~(_independence(reduced.problem, X0, start) > 8 * width * epsilon(reduced.problem.dtype)),
+        ~(_independence(problem, X0, start) > 8 * width * epsilon(problem.dtype)),
         Status.invalid_input,
         f"`{name}` is rank-deficient: to working precision, and within `fixed` and `C`, "
         "a column is zero or a combination of the others. Leave such columns out.",
     )
-    reduced.failures.append(dependent)
-    return reduced, start
+    return Reduced(problem, diagnosis.then([dependent]), given), start
 
 
 def _independence(problem: Eigenproblem, X: Block, basis: Block) -> Array:

@@ -9,18 +9,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from .._core import blocks, vectors
 from .._core.blocks import Block, PerColumn
-from .._core.compiling import with_numpy_promotion
-from .._core.vectors import Real, power_of_two, reciprocal, zeros_like
-from .._linalg.minres import Goal
+from .._core.vectors import Real, with_sign
+from .._linalg.minres import Goal, Solved
 from .._linalg.polynomial import MAX_PAIRS, chebyshev_solve, pairs_for
-from .reduction import Eigenproblem
-from .ritz import Ritz, Target
+from .._pencil.pencil import Pencil, Scaled
+from .._pencil.shifted import Shifted, ShiftedSolver
+from .._pencil.target import Target
+from .ritz import Ritz
 
 # The share of its span by which the polynomial reaches past the estimate of the far end.
 _MARGIN = 0.1
@@ -31,28 +31,32 @@ _GAIN, _GROWTH = 7.5, 9.0
 _WIDEST_SPARSE_GAP = 0.01
 
 
-class Preconditioner(NamedTuple):
+class Counted(NamedTuple):
     """`apply` takes this many `products` for each column."""
 
     apply: Callable[[Block], Block]
     products: Int[Array, ""]
 
-    def max_steps(self, problem: Eigenproblem) -> Int[Array, ""]:
+    def max_steps(self, problem: Pencil) -> Int[Array, ""]:
         """Steps of conjugate gradients that go as far as the most without it."""
         return problem.krylov_steps // (1 + self.products // 4)
 
 
-class Guards(eqx.Module):
-    """Pairs by rank whose first k are wanted, and two points near the spectrum's ends."""
+class Guards(ShiftedSolver):
+    """Pairs by rank whose first k are wanted, and two points near the spectrum's ends.
 
+    `A` is the copy to take the polynomial of.
+    """
+
+    A: Scaled
     ritz: Ritz
     ends: tuple[Real, Real]
     target: Target
     k: int = eqx.field(static=True)
 
-    def preconditioner(
-        self, problem: Eigenproblem, shifts: PerColumn, signs: PerColumn, weight: Real | float = 0.0
-    ) -> Preconditioner:
+    def balanced(
+        self, problem: Pencil, shifts: PerColumn, signs: PerColumn, weight: Real | float = 0.0
+    ) -> Counted:
         """About the inverse of `sign (A - shift)`, and on the wanted vectors `weight`.
 
         Each column has its shift, and the sign that makes that matrix definite beside the wanted.
@@ -73,12 +77,10 @@ class Guards(eqx.Module):
             )
             return Z + blocks.mix(X, exact - blocks.gram(X, Z))
 
-        return Preconditioner(apply, polynomial.products)
+        return Counted(apply, polynomial.products)
 
-    def _polynomial(
-        self, problem: Eigenproblem, shifts: PerColumn, signs: PerColumn
-    ) -> Preconditioner:
-        A, rank, ritz = problem.single or problem.A, self.target.rank, self.ritz
+    def _polynomial(self, problem: Pencil, shifts: PerColumn, signs: PerColumn) -> Counted:
+        A, rank, ritz = self.A, self.target.rank, self.ritz
         low, high = (signs * (end - shifts) for end in self.ends)
         near, far = jnp.minimum(low, high), jnp.maximum(low, high)
         span = jnp.maximum((1 + _MARGIN) * far, problem.rounding(shifts))
@@ -100,13 +102,13 @@ class Guards(eqx.Module):
 
         # What rounding puts outside the constraints gets an eigenvalue among the unwanted.
         middle = (shifts[-1] + signs[-1] * span[-1] / 2).astype(real)
-        restricted = None if problem.restriction is None else problem.restricted(A, middle)
+        restricted = problem.restricted(A, middle) if problem.subspace.is_constrained else None
 
         def shifted(z: Block) -> Block:
             return A(z) - z * shift if restricted is None else restricted(z) + z * (middle - shift)
 
         def apply(block: Block) -> Block:
-            rhs = block if A is problem.A else vectors.in_single(block)
+            rhs = block if real == problem.norm.dtype else vectors.in_single(block)
             Z = chebyshev_solve(
                 shifted,
                 lambda z: z * scale,
@@ -116,54 +118,10 @@ class Guards(eqx.Module):
             )
             return problem.project(blocks.columns(Z, slice(width)) * signs)
 
-        return Preconditioner(apply, 2 * pairs)
+        return Counted(apply, 2 * pairs)
 
-    @with_numpy_promotion
-    def solve(self, problem: Eigenproblem, wanted: Ritz, rhs: Block, goal: Goal) -> Block:
-        """Z, orthogonal to `wanted`, with `(A - value) z - rhs` in their span."""
-        shifts, target = wanted.values, self.target
-        side = target.sign if target.is_end else jnp.copysign(1, target.centre - shifts)
-        signs = side * jnp.ones_like(shifts)
-        M = self.preconditioner(problem, shifts, signs)
-        # At unit size, a cotangent of 1e-200 does not underflow.
-        unit = power_of_two(blocks.peaks(rhs))
-        rhs = wanted.project_residuals(rhs * (signs / unit))
-        size = blocks.lengths(rhs)
-
-        def apply(Z: Block) -> Block:
-            return problem.shifted(shifts, Z) * signs
-
-        def project(R: Block) -> Block:
-            return problem.project(wanted.project_residuals(R))
-
-        def unfinished(Z: Block, residual: Block) -> Bool[Array, " k"]:
-            return unit * blocks.lengths(residual) > goal(unit * size, unit * blocks.lengths(Z))
-
-        def step(old: _Iterate) -> _Iterate:
-            search = M.apply(old.residual)
-            energy = blocks.inners(old.residual, search)
-            direction = search + old.direction * (energy * reciprocal(old.energy))
-            image = apply(direction)
-            length = jnp.where(old.running, energy * reciprocal(blocks.inners(direction, image)), 0)
-            Z = old.Z + direction * length
-            residual = project(old.residual - image * length)
-            running = old.running & unfinished(Z, residual)
-            return _Iterate(Z, residual, direction, energy * running, running, old.steps + 1)
-
-        def goes_on(state: _Iterate) -> Bool[Array, ""]:
-            return jnp.any(state.running) & (state.steps < M.max_steps(problem))
-
-        zeros = zeros_like(rhs)
-        first = _Iterate(zeros, rhs, zeros, 0 * size, size > 0, jnp.int32(0))
-        return jax.lax.while_loop(goes_on, step, first).Z * unit
-
-
-class _Iterate(NamedTuple):
-    """That of conjugate gradients. An `energy` of zero marks the start."""
-
-    Z: Block
-    residual: Block
-    direction: Block
-    energy: PerColumn
-    running: Bool[Array, " k"]
-    steps: Int[Array, ""]
+    def solve(self, system: Shifted, rhs: Block, goal: Goal) -> Solved:
+        shifts, target = system.shifts, self.target
+        side = target.sign if target.is_end else with_sign(1.0, target.centre - shifts)
+        M = self.balanced(system.pencil, shifts, side * jnp.ones_like(shifts))
+        return system.minres(rhs, goal, M.apply, M.max_steps(system.pencil))

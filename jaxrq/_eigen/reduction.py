@@ -1,102 +1,54 @@
-"""From the caller's operators to a pencil at unit scale, and what can be wrong with them."""
+"""The pencil of an eigenproblem, with the sizes of its rows, and what a method adds to it."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
 from .._core import blocks, vectors
-from .._core.accuracy import Accuracy, rounding_level
+from .._core.accuracy import Accuracy
 from .._core.blocks import Block, PerColumn
-from .._core.dtypes import epsilon, real_dtype, single_dtype
-from .._core.options import Options, Tolerance, free_entries, krylov_step_limit
-from .._core.results import Failure, Status, any_failure
-from .._core.space import Seed, Space
+from .._core.dtypes import epsilon, real_dtype
+from .._core.options import Tolerance
+from .._core.results import Diagnosis, Failure, Status
+from .._core.space import seed_of
 from .._core.vectors import Real, Vector, inner, reciprocal
 from .._linalg import lanczos
-from .._linalg.constraints import Constraints
-from .._linalg.definite import DENSE_UP_TO, Cholesky, diagonal_sizes, factorise_mass, probe_mass
+from .._linalg.definite import diagonal_sizes
 from .._linalg.orthonormal import orthonormalise
-from .._operators.base import LinearMap
-from .._operators.measure import Measurement, measure, on_free, prepare, random_signs, row_sizes
-from .inputs import Arguments
-from .restriction import Restriction
+from .._operators.banded import Banded
+from .._operators.layouts import Reordering, take
+from .._operators.measure import typical_size
+from .._pencil.arguments import Arguments
+from .._pencil.pencil import Pencil, Preconditioner, Scaled, measure_pencil
+from .._pencil.subspace import DenseSubspace
+from .._pencil.target import Target
 
 _POWER_STEPS = 3
 
 
-class Scaled(eqx.Module):
-    """`factor * operator` on the free entries, for vectors that are zero on the rest."""
-
-    operator: LinearMap
-    factor: Real
-    free: Bool[Array, " n"] | None
-
-    def __call__(self, X: Block, *, hermitian: bool = False) -> Block:
-        """With `hermitian`, the product that derivatives go through."""
-        image = self.operator._apply_to_columns(X, for_derivative=hermitian)
-        return on_free(self.free, image * self.factor)
-
-    def mv(self, x: Vector) -> Vector:
-        return on_free(self.free, self.operator._apply(x) * self.factor)
-
-
-class Operators(NamedTuple):
-    """A, B and C with their gradients."""
-
-    A: Scaled
-    B: Scaled | None
-    constraints: Constraints | None = None
-
-    def apply(self, X: Block) -> tuple[Block, Block]:
-        return self.A(X, hermitian=True), X if self.B is None else self.B(X, hermitian=True)
-
-
-class Eigenproblem(eqx.Module):
-    """`A x = theta B x`, without gradients. The caller's eigenvalue is `unit * theta + shift`.
+class Eigenproblem(Pencil):
+    """The `tolerance` has its `atol` in the units of the residual.
 
     Attributes:
-        single: A copy of A in single precision. Products are bound by memory, so its own
-            take half the time or far less.
-        cholesky: The factor of B, if it was factorised.
-        offset: `shift` in the units of theta.
-        norm, norm_of_B: Lower bounds on the norms, within a small factor of them.
-        ends: Two points in the spectrum near its ends, if they were asked for.
-        width: About the width of the spectrum, and for B = I a lower bound on it.
-        typical_row: The size of most rows of A, which a few huge ones do not change.
         rows, rows_of_B: One column with the scale of each unknown. For `D T D` it is about `D^2`.
-        tolerance: With `atol` in the units of the residual.
-        restriction: The constraints, if there are any. Products are not projected.
+        duals: Those of a dense C, for the weights `1 / rows`.
+        reordering: The order that the unknowns were put in, if it is not the caller's.
+        ends: Two points in the spectrum near its ends, if a method has looked for them.
+        single: Then also a copy of A in single precision. Products are bound by memory, so its own
+            take half the time or far less.
     """
 
-    A: Scaled
-    B: Scaled | None
-    preconditioner: Scaled | None
-    single: Scaled | None
-    cholesky: Cholesky | None
-    shift: Real
-    offset: Real
-    norm: Real
-    norm_of_B: Real
-    ends: tuple[Real, Real] | None
-    width: Real
-    typical_row: Real
     rows: Block
     rows_of_B: Block | None
-    tolerance: Tolerance
-    seed: Seed
-    space: Space = eqx.field(static=True)
-    dtype: np.dtype = eqx.field(static=True)
-    num_matvecs: int = eqx.field(static=True)
-    restriction: Restriction | None = None
-
-    @property
-    def unit(self) -> Real:
-        return (1 if self.B is None else self.B.factor) / self.A.factor
+    duals: Inexact[Array, "m n"] | None
+    reordering: Reordering | None = eqx.field(static=True)
+    ends: tuple[Real, Real] | None = None
+    single: Scaled | None = None
 
     @property
     def vector_unit(self) -> Real | float:
@@ -111,53 +63,15 @@ class Eigenproblem(eqx.Module):
     @property
     def share(self) -> Real:
         """How far, as a share of itself, the last eigenvalue may hide another from the check."""
-        return jnp.maximum(
-            1e-3 if self.norm.dtype == np.float32 else 1e-5, 10 * self.tolerance.rtol
-        )
-
-    @property
-    def krylov_steps(self) -> int:
-        return krylov_step_limit(self.space.size)
-
-    @property
-    def dimension(self) -> Int[Array, ""] | int | None:
-        """How many eigenpairs there are. That is not known with a sparse C."""
-        size = self.space.size if self.A.free is None else jnp.sum(self.A.free)
-        if self.restriction is None:
-            return size
-        return None if (rank := self.restriction.rank) is None else size - rank
-
-    def project(self, X: Block) -> Block:
-        """The part of X that meets the constraints."""
-        return X if self.restriction is None else self.restriction.project(X)
-
-    def restricted(self, A: Scaled, shift: Real) -> Callable[[Block], Block]:
-        """The projection of `(A - shift) x`, for this problem's A or its `single` copy."""
-
-        def apply(X: Block) -> Block:
-            return A(X) - X * shift
-
-        dtype = self.dtype if A is self.A else single_dtype(self.dtype)
-        return apply if self.restriction is None else self.restriction.after(apply, dtype)
+        least = 1e-3 if self.norm.dtype == np.float32 else 1e-5
+        return jnp.maximum(least, 10 * self.tolerance.rtol)
 
     def orthonormalise(
         self, X: Block, against: tuple[Block, Block] | None = None, needed: ArrayLike = True
     ) -> Block:
         """Under B, and within the constraints."""
-        project = None if self.restriction is None else self.project
+        project = self.project if self.subspace.is_constrained else None
         return self.project(orthonormalise(X, self.B, against, needed, project))
-
-    def mass(self, X: Block) -> Block:
-        """`B X`."""
-        return X if self.B is None else self.B(X)
-
-    def shifted(self, shifts: PerColumn | Real, X: Block) -> Block:
-        """`(A - shift B) x`, with one shift for all columns or one for each."""
-        return self.A(X) - self.mass(X) * shifts
-
-    def rounding(self, values: Float[Array, "*k"]) -> Float[Array, "*k"]:
-        """The rounding level of the residual of a vector of unit length."""
-        return rounding_level(jnp.maximum(self.norm, jnp.abs(values) * self.norm_of_B))
 
     def accuracy(self, X: Block, R: Block, values: PerColumn, size: PerColumn) -> Accuracy:
         """That of X, which leaves the residuals R in systems with `A - value B`."""
@@ -165,152 +79,168 @@ class Eigenproblem(eqx.Module):
         rows = self.rows + (value if masses is None else masses * value)
         norm = jnp.maximum(self.norm, jnp.abs(values) * self.norm_of_B) + jnp.abs(self.offset) / 8
         plain = Accuracy.in_norm(blocks.lengths(X), blocks.lengths(R), size, norm)
-        return Accuracy.of(X, R, size, rows, masses, blocks.inners).at_most(plain)
+        return Accuracy.of(X, self.balanced(R), size, rows, masses, blocks.inners).at_most(plain)
 
-    def random(self, number: int | Array, columns: int) -> Block:
-        """Each `number` gives a block that is unrelated to the others."""
-        seed = self.seed + jnp.asarray(number + 8).astype(np.uint32)
-        return self.project(on_free(self.A.free, self.space.random(seed, self.dtype, columns)))
+    def balanced(self, R: Block) -> Block:
+        """Projected residuals, with other multipliers where those leave far less in small rows."""
+        if self.duals is None or not isinstance(self.subspace, DenseSubspace):
+            return R
+        other = R - self.subspace.fit(self.duals, R)
+        squares = [blocks.inners(x, x / self.rows) for x in (R, other)]
+        return blocks.select_columns(4 * squares[1] < squares[0], other, R)
 
     def standard_form(self, wanted: Bool[Array, ""]) -> Inexact[Array, "n n"]:
         """`L^-1 A L^-'`, with zeros in the fixed rows and columns, and all zero if not `wanted`."""
-        matrix, free = self.A.operator._matrix(self.space.size, self.dtype), self.A.free
+        matrix, free = self.A.operator._matrix(self.space.size, self.dtype), self.subspace.free
         kept = wanted if free is None else wanted & free & free[:, None]
         matrix = jnp.where(kept, matrix * self.A.factor, 0)
         return matrix if self.cholesky is None else self.cholesky.standard_form(matrix)
 
+    def scaled_target(self, target: Target) -> Target:
+        """The caller's target in these units."""
+        if target.is_end:
+            return target
+        centre = (jnp.asarray(target.centre, self.norm.dtype) - self.shift) / self.unit
+        # Without B, any centre on the same side of the spectrum asks for the same.
+        return Target(target.kind, centre if self.B else jnp.clip(centre, *self._enclosure()))
+
+    def _enclosure(self) -> tuple[Real, Real]:
+        """An interval around the spectrum. For bands it is tight, since shifts are solved with."""
+        A, wide = self.A, 16 * self.norm
+        bands, absolute = A.operator._bands(), A.operator._absolute()
+        if bands is None or absolute is None:
+            return -wide, wide
+        diagonal = bands[0].real
+        radii = absolute._product(jnp.ones_like(diagonal)) - jnp.abs(diagonal)
+        low, high = jnp.min(diagonal - radii), jnp.max(diagonal + radii)
+        return jnp.maximum(low * A.factor, -wide), jnp.minimum(high * A.factor, wide)
+
+    def with_definite_mass(
+        self, active: Bool[Array, ""], *, dense: bool
+    ) -> tuple["Eigenproblem", list[Failure]]:
+        sizes = jax.tree.map(lambda x: jnp.where(x > 0, x, 1)[..., 0], self.rows_of_B)
+        return self.with_tested_mass(sizes, active, dense=dense)
+
+    def with_ends(self, active: Bool[Array, ""]) -> tuple["Eigenproblem", list[Failure]]:
+        """With `ends` on the subspace, and with `single`."""
+        A, start, single = self.A, self.subspace.mask(self.signs(0)) * active, None
+        # Conjugate gradients take a sparse C in the working precision.
+        if self.norm.dtype == np.float64 and not self.subspace.is_iterative:
+            copy = A.operator._in_single(1 / A.factor)
+            single = None if copy is None else Scaled(copy, jnp.ones((), np.float32), A.subspace)
+        # An array has lost its shift, which is all that could hide its width in single precision.
+        if single is not None and A.operator._is_array and not self.subspace.is_constrained:
+            A, start = single, vectors.in_single(start)
+        found = lanczos.extreme_ritz_values(A, self.project(start), project=self.project)
+        low, high = (end.astype(self.norm.dtype) for end in found)
+        norm = jnp.maximum(self.norm, jnp.maximum(-low, high))
+        problem = dataclasses.replace(self, ends=(low, high), single=single, norm=norm)
+        return problem, [_not_finite(norm)]
+
+    def with_large_rows_damped(self) -> "Eigenproblem":
+        """With Jacobi's preconditioner on the rows above the usual, if the entries are at hand.
+
+        Without it the hubs of a graph, or a penalty, would set the number of steps. A grid is
+        spared the time to compile it.
+        """
+        A, basis = self.A.operator, self.subspace.basis
+        grid = (pattern := A._pattern()) is not None and (pattern.stencil or pattern.banded)
+        if grid or A._absolute() is None or not self.space.is_flat:
+            return self
+        weights = 1 / jnp.maximum(self.rows.T / (2 * typical_size(self.rows)), 1)
+        diagonal = Banded(weights)._specialise(self.space.size, self.dtype)
+        M = Preconditioner(diagonal, jnp.ones_like(self.norm), self.subspace)
+        M = M if basis is None else M.restricted(basis * weights)
+        return dataclasses.replace(self, preconditioner=M)
+
 
 class Reduced(NamedTuple):
-    """The start `X0` has its gradients, and columns of unit size."""
+    """A problem, what is wrong with its input, and the start as the caller gave it."""
 
     problem: Eigenproblem
-    pencil: Operators
-    X0: Block | None
-    failures: list[Failure]
+    diagnosis: Diagnosis
+    start: Block | None = None
+
+    def prepared(self, count: int) -> "Reduced":
+        """For finding `count` pairs. The start is projected, and has columns of unit size."""
+        (problem, diagnosis, X), subspace = self, self.problem.subspace
+        few = f"`fixed` leaves fewer free entries than the {count} eigenvectors asked for."
+        failures = [Failure(subspace.num_free < count, Status.invalid_input, few)]
+        if subspace.is_constrained:
+            few = f"The constraints leave fewer dimensions than the {count} eigenvectors asked for."
+            failures += [Failure(~_has_room(problem, count), Status.invalid_input, few)]
+        if X is None:
+            return Reduced(problem, diagnosis.then(failures))
+        X = X if problem.reordering is None else take(X, problem.reordering.order.load())
+        X = blocks.at_unit_size(subspace.mask(jax.tree.map(lambda x: x.astype(problem.dtype), X)))
+        finite = vectors.all_finite(jax.lax.stop_gradient(X))
+        failures += [Failure(~finite, Status.non_finite, "The start holds NaN or inf.")]
+        if subspace.is_constrained:
+            # A column of which the projection leaves only rounding becomes zero.
+            given, X = blocks.lengths(X), subspace.project_twice(X)
+            X = blocks.at_unit_size(X * (blocks.lengths(X) > 64 * epsilon(problem.dtype) * given))
+        return Reduced(problem, diagnosis.then(failures), X)
 
 
 def reduce_to_unit_scale(
     arguments: Arguments,
-    count: int,
-    options: Options,
-    seed: Seed,
-    *,
-    factorise: bool,
-    find_ends: bool = False,
-    check_mass: bool = True,
+    rtol: ArrayLike | None,
+    atol: ArrayLike,
+    key: PRNGKeyArray | None,
+    reordering: bool = False,
 ) -> Reduced:
-    """The problem of finding `count` eigenpairs.
-
-    B is tested for definiteness with `check_mass`, and a large one is made dense with `factorise`.
-    """
-    space, dtype, free = arguments.space, arguments.working_dtype(), None
-    tolerance = options.tolerance(dtype)
-    failures = [tolerance.failure()]
-    if arguments.fixed is not None:
-        free, bad_indices = free_entries(arguments.fixed, space.size)
-        message = f"`fixed` leaves fewer free entries than the {count} eigenvectors asked for."
-        failures += [*bad_indices, Failure(jnp.sum(free) < count, Status.invalid_input, message)]
-    X0 = arguments.X0
-    if X0 is not None:
-        X0 = blocks.at_unit_size(on_free(free, jax.tree.map(lambda x: x.astype(dtype), X0)))
-        finite = vectors.all_finite(jax.lax.stop_gradient(X0))
-        failures.append(Failure(~finite, Status.non_finite, "The start holds NaN or inf."))
-    x, y = (on_free(free, random_signs(space, seed + np.uint32(i), dtype)) for i in (0, 1))
-    probes = blocks.join(_as_column(x), _as_column(y))
-
-    def scale(name: str, operator: LinearMap, centre: bool) -> tuple[Scaled, Real, Measurement]:
-        prepared = prepare(operator, space.size, dtype, centre=centre)
-        still = jax.lax.stop_gradient(prepared)
-        images = None
-        if operator._is_array:  # One pass over it gives both.
-            both = still.operator._apply_to_columns(probes)
-            images = blocks.columns(both, 0), blocks.columns(both, 1)
-        found = measure(name, still, (x, y), free, tolerance.rtol, images)
-        failures.extend(found.failures)
-        return Scaled(prepared.operator, _factor(found, still.shift), free), still.shift, found
-
-    moving_A, shift, of_A = scale("A", arguments.A, arguments.B is None)
-    A, single, ends = jax.lax.stop_gradient(moving_A), None, None
-    if find_ends:
-        single = _in_single(A)
-        # An array has lost its shift, which is all that could hide its width in single precision.
-        coarse = single is not None and A.operator._is_array
-        run = (single.mv, vectors.in_single(x)) if single and coarse else (A.mv, x)
-        low, high = (end.astype(shift.dtype) for end in lanczos.extreme_ritz_values(*run))
-        ends, norm = (low, high), jnp.maximum(-low, high)
-    else:
-        norm = _power_norm(A, of_A.image)
-    norm = jnp.where(of_A.norm == 0, 1, jnp.maximum(norm, of_A.norm))
-    message = "A product with `A` holds NaN or inf."
-    failures.append(Failure(~jnp.isfinite(norm), Status.non_finite, message))
-
-    moving_B = B = cholesky = rows_of_B = preconditioner = None
-    norm_of_B, width, residual_factor = jnp.ones_like(norm), of_A.width, A.factor
-    if arguments.B is not None:
-        moving_B, _, of_B = scale("B", arguments.B, False)
-        B = jax.lax.stop_gradient(moving_B)
-        norm_of_B = jnp.maximum(_power_norm(B, of_B.image), of_B.norm)
-        inverse = reciprocal(inner(of_B.image, of_B.image))
-        deviation = of_A.image - of_B.image * (inner(of_B.image, of_A.image) * inverse)
-        width = 2 * jnp.sqrt(inner(deviation, deviation) * inverse)
-        residual_factor /= jnp.sqrt(B.factor)
-        sizes = diagonal_sizes(B.operator, space, dtype, free, seed + np.uint32(2)) * B.factor
-        if not check_mass and (absolute := B.operator._absolute()) is not None:
-            # A row without mass has no rounding to excuse anything with.
-            sums = absolute._product(jnp.ones(space.size, real_dtype(dtype))) * B.factor
-            sizes = space.unflatten(jnp.minimum(space.flatten(sizes), sums))
-        rows_of_B = _as_column(sizes * jnp.maximum(norm_of_B / _largest(sizes), 1))
-    if arguments.preconditioner is not None:
-        preconditioner = scale("preconditioner", arguments.preconditioner, False)[0]
-
-    tested = B if check_mass else None
-    if tested and (factorise or tested.operator._is_array or space.size <= DENSE_UP_TO):
-        matrix = tested.operator._matrix(space.size, dtype) * tested.factor
-        cholesky, indefinite = factorise_mass(matrix, free, None)
-        failures += indefinite
-    elif tested:
-        start = on_free(free, space.random(seed + np.uint32(4), dtype))
-        failures += probe_mass(tested.mv, sizes, start, ~any_failure(failures))
-
-    rows, products = row_sizes(A.operator, A.factor, free, (x, y), shift * A.factor, norm)
-    problem = Eigenproblem(
-        A=A,
-        B=B,
-        preconditioner=jax.lax.stop_gradient(preconditioner),
-        single=single,
-        cholesky=cholesky,
-        shift=shift,
-        offset=shift * A.factor,
-        norm=norm,
-        norm_of_B=norm_of_B,
-        ends=ends,
-        width=width,
-        typical_row=of_A.typical_row,
-        rows=_as_column(rows),
-        rows_of_B=rows_of_B,
-        tolerance=Tolerance(tolerance.rtol, tolerance.atol * residual_factor),
-        seed=seed,
-        space=space,
-        dtype=dtype,
-        num_matvecs=2 + products + (lanczos.RITZ_STEPS if find_ends else _POWER_STEPS),
+    """It does not look at the start, nor at what is wanted, so `eigsh` and `grqi` share it."""
+    order = arguments.reordering() if reordering else None
+    operands, failures = arguments.reordered(order).operands()
+    tolerance = Tolerance.of(rtol, atol, operands.constraints.b.dtype)
+    pencil, _, images, _, faults = measure_pencil(
+        operands, arguments.space, tolerance, seed_of(key)
     )
-    return Reduced(problem, Operators(moving_A, moving_B), X0, failures)
+    norm = jnp.maximum(_power_norm(pencil.A, images[0]), pencil.norm)
+    pencil = dataclasses.replace(pencil, norm=jnp.where(pencil.norm == 0, 1, norm))
+    rows, products = pencil.row_sizes()
+    norm_of_B, rows_of_B, factor = pencil.norm_of_B, None, pencil.A.factor
+    if (B := pencil.B) is not None:
+        norm_of_B = jnp.maximum(_power_norm(B, images[1]), norm_of_B)
+        rows_of_B, factor = _rows_of_mass(pencil, norm_of_B), factor / jnp.sqrt(B.factor)
+    pencil = dataclasses.replace(
+        pencil,
+        norm_of_B=norm_of_B,
+        tolerance=Tolerance(tolerance.rtol, tolerance.atol * factor),
+        num_matvecs=pencil.num_matvecs + _POWER_STEPS + products,
+    )
+    diagnosis, duals = Diagnosis.of([*failures, *faults, _not_finite(norm)]), None
+    if isinstance(subspace := pencil.subspace, DenseSubspace):
+        # By way of the diagnosis, each LAPACK call waits for those before it.
+        duals = subspace.duals(jnp.where(diagnosis.failed, 1, 1 / pencil.space.flatten(rows)))
+        diagnosis = diagnosis.then([_not_finite(inner(duals, 0 * duals))])
+    rows = blocks.as_column(rows)
+    problem = Eigenproblem(
+        **vars(pencil), rows=rows, rows_of_B=rows_of_B, duals=duals, reordering=order
+    )
+    return Reduced(problem, diagnosis)
 
 
-def _factor(found: Measurement, shift: Real) -> Real:
-    # Nothing is left of a multiple of the identity. It still needs a size to measure rounding by.
-    nominal = jnp.maximum(jnp.abs(shift), jnp.finfo(shift.dtype).tiny ** 0.25)
-    return 1 / jnp.where(found.norm == 0, vectors.power_of_two(nominal), found.unit)
+def _not_finite(norm: Real) -> Failure:
+    return Failure(~jnp.isfinite(norm), Status.non_finite, "A product with `A` holds NaN or inf.")
 
 
-def _in_single(A: Scaled) -> Scaled | None:
-    copy = A.operator._in_single(1 / A.factor) if A.factor.dtype == np.float64 else None
-    return None if copy is None else Scaled(copy, jnp.ones((), np.float32), A.free)
+def _rows_of_mass(pencil: Pencil, norm: Real) -> Block:
+    B, space, free = pencil.B, pencil.space, pencil.subspace.free
+    assert B is not None
+    sizes = diagonal_sizes(B.operator, space, pencil.dtype, free, pencil.seed + 8)
+    if (absolute := B.operator._absolute()) is not None:
+        # A row without mass has no rounding to excuse anything with.
+        sums = absolute._product(jnp.ones(space.size, real_dtype(pencil.dtype)))
+        sums = sums if free is None else jnp.where(free, sums, jnp.inf)
+        sizes = space.unflatten(jnp.minimum(space.flatten(sizes), sums))
+    sizes *= B.factor
+    return blocks.as_column(sizes * jnp.maximum(norm * reciprocal(vectors.largest_size(sizes)), 1))
 
 
-def _power_norm(A: Scaled, start: Vector) -> Real:
+def _power_norm(A: Scaled, start: Vector) -> Float[Array, ""]:
     def step(_: Array, state: tuple[Vector, Real]) -> tuple[Vector, Real]:
-        x = A.mv(state[0])
+        x = A(state[0])
         length = vectors.norm(x)
         return x * reciprocal(length), length
 
@@ -318,9 +248,13 @@ def _power_norm(A: Scaled, start: Vector) -> Real:
     return jax.lax.fori_loop(np.int32(0), np.int32(_POWER_STEPS), step, (start, zero))[1]
 
 
-def _largest(x: Vector) -> Real:
-    return -vectors.least_entry(-x)
-
-
-def _as_column(x: Vector) -> Block:
-    return jax.tree.map(lambda leaf: leaf[..., None], x)
+def _has_room(problem: Eigenproblem, count: int) -> Bool[Array, ""]:
+    subspace = problem.subspace
+    if (dimension := subspace.dimension) is not None:
+        return jnp.asarray(dimension >= count)
+    if subspace.free is None and problem.space.size - subspace.num_constraints >= count:
+        return jnp.array(True)
+    # The rank of a sparse C is not known, but shows in that of a few projected vectors.
+    probes = problem.space.flatten(problem.random(-1, count + 4))
+    values = jax.lax.linalg.svd(probes, compute_uv=False)
+    return values[count - 1] > 8 * epsilon(probes.dtype) ** 0.5

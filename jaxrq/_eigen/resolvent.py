@@ -1,5 +1,7 @@
 """Direct solves with `A - shift B`, for band matrices and for arrays reduced to bands."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,15 +13,17 @@ from .._core.lanes import only_if
 from .._core.space import Space
 from .._core.vectors import Real, least_entry
 from .._linalg.bands import solve_shifted
+from .._linalg.cg import Linear
 from .._linalg.definite import Cholesky
 from .._linalg.householder import Rotation, tridiagonalise
 from .._operators.measure import on_free
-from .inputs import Arguments
-from .reduction import Eigenproblem, Scaled
+from .._pencil.pencil import Scaled
+from .._pencil.shifted import Shifted, ShiftedSolver
+from .reduction import Eigenproblem
 from .ritz import set_aside
 
 
-class Resolvent(eqx.Module):
+class Resolvent(ShiftedSolver):
     """The bands of A and B, or those of T and I where `A = L Q T Q' L'` and `B = L L'`.
 
     `least` is the scale of the smallest row.
@@ -32,6 +36,9 @@ class Resolvent(eqx.Module):
     least: Real
     free: Bool[Array, " n"] | None
     space: Space = eqx.field(static=True)
+
+    def preconditioner(self, system: Shifted) -> Linear:
+        return functools.partial(self, system.just_below)
 
     def __call__(self, shifts: PerColumn, R: Block, damping: PerColumn | None = None) -> Block:
         """Column j is `(A - shifts[j] B)^-1 r`.
@@ -66,7 +73,7 @@ class Resolvent(eqx.Module):
 
 def band_resolvent(problem: Eigenproblem) -> Resolvent | None:
     """The resolvent, if both A and B are known to be band matrices and there is no C."""
-    if problem.restriction is not None:
+    if problem.subspace.is_constrained:
         return None
 
     def bands(scaled: Scaled | None) -> Array | None:
@@ -78,28 +85,24 @@ def band_resolvent(problem: Eigenproblem) -> Resolvent | None:
     if (A := bands(problem.A)) is None or (B := bands(problem.B)) is None:
         return None
     A, B = (jnp.pad(X, ((0, max(len(A), len(B), 2) - len(X)), (0, 0))) for X in (A, B))
-    free = problem.A.free
+    free = problem.subspace.free
     if free is not None:
         kept = jax.vmap(jnp.roll, (None, 0))(free, -jnp.arange(len(A))) & free
         A, B = jnp.where(kept, A, 0).at[0].add((~free).astype(A.dtype)), jnp.where(kept, B, 0)
     return Resolvent(A, B, None, None, _least(problem), free, problem.space)
 
 
-def reduces_to_bands(given: Arguments | Eigenproblem) -> bool:
+def reduces_to_bands(problem: Eigenproblem) -> bool:
     """Whether A is an array that is worth reducing to tridiagonal form."""
-    A, C = (
-        (given.A, given.C)
-        if isinstance(given, Arguments)
-        else (given.A.operator, given.restriction)
-    )
-    return A._is_array and C is None and given.preconditioner is None and given.space.size > 1
+    plain = not problem.subspace.is_constrained and problem.preconditioner is None
+    return problem.A.operator._is_array and plain and problem.space.size > 1
 
 
 def any_resolvent(problem: Eigenproblem, active: Bool[Array, ""]) -> Resolvent | None:
     """That of band matrices, or else that of a dense A without a preconditioner, reduced once."""
     if not reduces_to_bands(problem):
         return band_resolvent(problem)
-    free = problem.A.free
+    free = problem.subspace.free
     rotation, diagonal, below = tridiagonalise(set_aside(problem.standard_form(active), free)[0])
     T = jnp.stack([diagonal, jnp.pad(below, (0, 1))]).astype(problem.dtype)
     identity = jnp.zeros_like(T).at[0].set(1)

@@ -1,73 +1,21 @@
-"""Which eigenvalues are wanted, the Rayleigh-Ritz step, and how good its pairs are."""
+"""The Rayleigh-Ritz step, and how good its pairs are."""
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._core import blocks
 from .._core.accuracy import Accuracy, rounding_level
 from .._core.blocks import Block, PerColumn, Small
 from .._core.dtypes import real_dtype
-from .._core.vectors import Real, Same, matmul, reciprocal
+from .._core.vectors import Real, Same, magnitude, matmul, reciprocal
 from .._linalg.orthonormal import diagonal, polishing
+from .._pencil.shifted import Shifted
+from .._pencil.target import Target
 from .reduction import Eigenproblem
-
-Kind: TypeAlias = Literal["low", "high", "near", "far"]
-
-
-class Target(eqx.Module):
-    """An end of the spectrum, or the eigenvalues near `centre` or far from it."""
-
-    kind: Kind = eqx.field(static=True)
-    centre: Real | float = 0.0
-
-    @property
-    def is_end(self) -> bool:
-        return self.kind in ("low", "high")
-
-    @property
-    def sign(self) -> int:
-        return -1 if self.kind in ("high", "far") else 1
-
-    def rank(self, values: Float[Array, "*k"]) -> Float[Array, "*k"]:
-        """The eigenvalues of least rank are wanted."""
-        return self.sign * (values if self.is_end else jnp.abs(values - self.centre))
-
-    def in_units_of(self, problem: Eigenproblem) -> "Target":
-        if self.is_end:
-            return self
-        centre = (jnp.asarray(self.centre, problem.norm.dtype) - problem.shift) / problem.unit
-        if problem.B is None:
-            # Outside the spectrum, any centre on the same side asks for the same.
-            centre = jnp.clip(centre, *_enclosure(problem))
-        return Target(self.kind, centre)
-
-    def within(self, values: PerColumn, present: Bool[Array, " k"]) -> "Target":
-        """A target that orders these values alike, without the rounding of a distant centre."""
-        if self.is_end:
-            return self
-        low = jnp.min(jnp.where(present, values, jnp.inf))
-        high = jnp.max(jnp.where(present, values, -jnp.inf))
-        return Target(self.kind, jnp.clip(self.centre, low, high))
-
-    def order(self, values: PerColumn, present: Bool[Array, " k"]) -> Int[Array, " k"]:
-        return jnp.argsort(jnp.where(present, self.within(values, present).rank(values), jnp.inf))
-
-
-def _enclosure(problem: Eigenproblem) -> tuple[Real, Real]:
-    """An interval around the spectrum. For bands it is tight, since shifts are solved with."""
-    A, wide = problem.A, 16 * problem.norm
-    bands, absolute = A.operator._bands(), A.operator._absolute()
-    if bands is None or absolute is None:
-        return -wide, wide
-    diagonal = bands[0].real
-    radii = absolute._product(jnp.ones_like(diagonal)) - jnp.abs(diagonal)
-    low, high = jnp.min(diagonal - radii), jnp.max(diagonal + radii)
-    return jnp.maximum(low * A.factor, -wide), jnp.minimum(high * A.factor, wide)
 
 
 class Ritz(NamedTuple):
@@ -122,6 +70,14 @@ class Ritz(NamedTuple):
         """The largest ratio of an error to the aim."""
         return jnp.max(jnp.maximum(self.errors * reciprocal(self.aim), self.excess))
 
+    def summary(self, problem: Eigenproblem) -> tuple[Real, Real]:
+        """The longest residual and the sum of the values, in the caller's units."""
+        # Beside a huge row, the squares in `errors` can underflow.
+        unit = magnitude(self.residuals)
+        longest = unit * jnp.max(blocks.lengths(self.residuals * (1 / unit)))
+        total = jnp.sum(problem.unit * self.values + problem.shift)
+        return problem.vector_unit / problem.A.factor * longest, total
+
     def first(self, count: int) -> "Ritz":
         return blocks.columns(self, slice(count))
 
@@ -132,6 +88,10 @@ class Ritz(NamedTuple):
         )
         excess = jnp.minimum(self.excess, self.accuracy.excess(problem.tolerance.rtol))
         return (self.errors <= share * allowed) & (excess <= share) & self.present
+
+    def resolved(self, gaps: PerColumn | float) -> Bool[Array, " k"]:
+        """Which values are more than rounding, beside their own size or these gaps."""
+        return self.accuracy.is_resolved(gaps, self.requested * self.sizes)
 
     def converged(self, problem: Eigenproblem, shortfall: Real, before: Real) -> Bool[Array, ""]:
         """Whether to stop, given the shortfall now and a step ago."""
@@ -155,6 +115,11 @@ class Ritz(NamedTuple):
         apart = jnp.diff(self.values) > jnp.maximum(least[1:], least[:-1])
         label = jnp.sum(np.tri(count, count - 1, -1, dtype=bool) & apart, axis=1)
         return label[:, None] == label
+
+    def beside(self, problem: Eigenproblem, shifts: PerColumn | None = None) -> Shifted:
+        """The systems on the complement of these vectors, by default at their values."""
+        shifts = self.values if shifts is None else shifts
+        return Shifted(problem, shifts, (self.vectors, self.weighted))
 
     def project_residuals(self, R: Block) -> Block:
         """The part of R that is orthogonal to these vectors."""

@@ -4,7 +4,6 @@ Each form of the check is a test of definiteness from a random start. If moving 
 the way leaves no eigenvalue of rank at most a limit, the whole problem has at most k such.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,20 +12,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._core import blocks, vectors
-from .._core.accuracy import rounding_level
+from .._core.accuracy import imprecise, rounding_level
 from .._core.blocks import Block, PerColumn
 from .._core.dtypes import epsilon
 from .._core.results import Failure, Status, unconverged
 from .._core.vectors import Real, inner, reciprocal, with_sign
 from .._linalg.cg import Curvature, Linear, probe_curvature
 from .._linalg.gap import gap_to_next
-from .complement import Inverse, solve_on_complement
-from .derivative import Spectrum
+from .._pencil.pencil import Scaled
+from .._pencil.shifted import ShiftedSolver
+from .._pencil.target import Target
 from .guards import Guards
-from .reduction import Eigenproblem, Scaled
+from .reduction import Eigenproblem
 from .resolvent import Resolvent
-from .ritz import Ritz, Target
-from .shared_factor import SharedFactor, just_below
+from .ritz import Ritz
 
 # Each step of the interior check takes two solves, which are long unless they are direct.
 _MAX_INTERIOR_STEPS = 500
@@ -56,70 +55,68 @@ def accuracy_failures(
             cause="Products may be inexact, or a start may lie midway between two subspaces. "
             "Raise `rtol`, or move it.",
         ),
-        *_constraint_failures(problem, ritz),
+        Failure(
+            jnp.logical_not(problem.subspace.holds(ritz.vectors)),
+            Status.stagnated,
+            "The vectors miss `C'V = 0` by more than rounding. Remove columns that nearly repeat "
+            "others.",
+        ),
     ]
 
 
 class Neighbours(NamedTuple):
-    """The other values that a solver saw nearest to the wanted, and how far off each may be."""
+    """The other values that a solver saw nearest to the wanted, and how far off each may be.
+
+    There is no `slack` where they are the whole spectrum.
+    """
 
     values: PerColumn
-    slack: PerColumn
+    slack: PerColumn | None
 
     @staticmethod
     def of(ritz: Ritz) -> "Neighbours":
         return Neighbours(jnp.where(ritz.present, ritz.values, jnp.inf), ritz.slack)
 
 
-def is_drowned(
-    problem: Eigenproblem,
-    ritz: Ritz,
-    neighbours: Neighbours | None,
-    rest: Spectrum | Guards | Inverse | None,
-    active: Bool[Array, ""],
-) -> Bool[Array, ""]:
-    """Whether rounding has made noise of an eigenvalue.
+class Gaps(NamedTuple):
+    """From each eigenvalue to the next distinct one, by which one near zero is judged.
 
-    One near zero is judged by the distance to the next distinct one. Where the `neighbours` do not
-    show that, as when they are all copies, it is estimated from the rest of the spectrum.
+    They are `unknown` where that matters and the neighbours do not show it, as when all are copies.
     """
-    accuracy, seen = ritz.accuracy, neighbours or Neighbours.of(ritz)
-    distances = jnp.abs(seen.values[:, None] - ritz.values)
 
-    def nearest(slack: Array) -> PerColumn:
-        return jnp.min(jnp.where(distances > 2 * slack, distances, jnp.inf), axis=0)
+    sizes: PerColumn
+    unknown: Bool[Array, " k"] | None
 
-    def resolved(gaps: PerColumn | float) -> Bool[Array, " k"]:
-        return accuracy.is_resolved(gaps, ritz.requested * ritz.sizes)
+    @staticmethod
+    def of(ritz: Ritz, neighbours: Neighbours | None, active: Bool[Array, ""]) -> "Gaps":
+        seen = neighbours or Neighbours.of(ritz)
+        distances = jnp.abs(seen.values[:, None] - ritz.values)
 
-    gaps = nearest(jnp.maximum(ritz.slack, seen.slack[:, None]))
-    if isinstance(rest, Spectrum):
-        return ~jnp.all(resolved(gaps))
-    unknown = active & ~resolved(0.0) & resolved(gaps)
-    if neighbours is not None:
-        unknown &= ~(gaps < jnp.inf) | ~resolved(nearest(ritz.slack))
+        def nearest(slack: Array) -> PerColumn:
+            return jnp.min(jnp.where(distances > 2 * slack, distances, jnp.inf), axis=0)
 
-    # All that are unknown lie at zero, so one estimate serves them.
-    place = jnp.argmax(jnp.where(unknown, accuracy.rounding, -1))
-    shift = ritz.values[place, None]
-    precondition: Linear | None = problem.preconditioner
-    if isinstance(rest, Resolvent):
-        precondition = functools.partial(rest, just_below(problem, shift))
-    elif isinstance(rest, SharedFactor):
-        precondition = rest.apply
-    shifted = functools.partial(problem.shifted, shift)
-    operators = shifted, problem.mass, problem.project, ritz.project_vectors, precondition
-    gap = gap_to_next(*operators, problem.random(-3, 1), accuracy.rounding[place], jnp.any(unknown))
-    return ~jnp.all(resolved(jnp.where(unknown, jnp.minimum(gaps, gap), gaps)))
+        if seen.slack is None:
+            return Gaps(nearest(ritz.slack), None)
+        gaps = nearest(jnp.maximum(ritz.slack, seen.slack[:, None]))
+        unknown = active & ~ritz.resolved(0.0) & ritz.resolved(gaps)
+        if neighbours is not None:
+            unknown &= ~(gaps < jnp.inf) | ~ritz.resolved(nearest(ritz.slack))
+        return Gaps(gaps, unknown)
 
+    def estimated(self, problem: Eigenproblem, ritz: Ritz, solver: ShiftedSolver) -> "Gaps":
+        """With those that are unknown taken from the rest of the spectrum."""
+        (gaps, unknown), rounding = self, ritz.accuracy.rounding
+        assert unknown is not None
+        # They all lie at zero, so one estimate serves them.
+        place = jnp.argmax(jnp.where(unknown, rounding, -1))
+        system = ritz.beside(problem, ritz.values[place, None])
+        maps = system.apply, problem.mass, problem.project, ritz.project_vectors
+        start, precondition = problem.random(-3, 1), solver.preconditioner(system)
+        gap = gap_to_next(*maps, precondition, start, rounding[place], jnp.any(unknown))
+        return Gaps(jnp.where(unknown, jnp.minimum(gaps, gap), gaps), None)
 
-def _constraint_failures(problem: Eigenproblem, ritz: Ritz) -> list[Failure]:
-    if problem.restriction is None:
-        return []
-    message = (
-        "The vectors do not meet `C'V = 0` to rounding. Remove columns that nearly repeat others."
-    )
-    return [Failure(~problem.restriction.holds(ritz.vectors), Status.stagnated, message)]
+    def failure(self, ritz: Ritz) -> Failure:
+        return imprecise(~jnp.all(ritz.resolved(self.sizes)), "an eigenvalue")
 
 
 def gaps_to_guards(target: Target, ritz: Ritz, k: int) -> tuple[PerColumn, PerColumn]:
@@ -166,7 +163,7 @@ def check_none_missed(
         precondition, cost, max_steps = None, jnp.int32(1), jnp.int32(problem.krylov_steps)
         if guards is not None:
             signs = jnp.full(1, sign, shift.dtype)
-            M = guards.preconditioner(problem, shift[None], signs, 1 / height)
+            M = guards.balanced(problem, shift[None], signs, 1 / height)
             precondition, cost, max_steps = M.apply, 1 + M.products, M.max_steps(problem)
         elif (given := problem.preconditioner) is not None:
             precondition = _lifted_preconditioner(given, wanted, height, start, apply(start))
@@ -194,7 +191,7 @@ def check_none_missed(
 
 def _is_whole(problem: Eigenproblem, ritz: Ritz) -> Bool[Array, ""]:
     """Whether these are all the eigenpairs that there are."""
-    dimension = problem.dimension
+    dimension = problem.subspace.dimension
     if dimension is None or (isinstance(dimension, int) and dimension > len(ritz.values)):
         return jnp.array(False)
     return jnp.sum(ritz.accurate(problem)) == dimension
@@ -260,10 +257,12 @@ def _none_within(
     def goal(given: PerColumn, found: PerColumn) -> PerColumn:
         return backward * found + rounding_level(given) / 4
 
+    solver = resolvent or ShiftedSolver()
+
     def invert(_: Array, x: Block) -> Block:
         # Nothing is nearer than a distance of zero.
         rhs = problem.mass(x) * (active & (distance > 0) & ~at_end)
-        Z, solved, _ = solve_on_complement(problem, wanted, resolvent, centre[None], rhs, goal)
+        Z, solved, _ = solver.solve(wanted.beside(problem, centre[None]), rhs, goal)
         return Z * jnp.where(solved, distance, jnp.nan)
 
     def interior(x: Block) -> Block:

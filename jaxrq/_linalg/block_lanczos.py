@@ -1,4 +1,4 @@
-"""One cycle of the block Lanczos method, for an operator T whose largest eigenvalues are wanted."""
+"""The block Lanczos method, for an operator T whose largest eigenvalues are wanted."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -40,10 +40,11 @@ class Cycle(NamedTuple):
     num_blocks: Int[Array, ""]
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     """`T V = V H + block E'`, where E picks the `last` block of V.
 
-    `duals` and `last_dual` are V and its last block times the metric.
+    `duals` and `last_dual` are V and its last block times the metric. H has a spare first block of
+    columns, which takes the zeros before the first step.
     """
 
     basis: Basis
@@ -52,6 +53,49 @@ class _Run(NamedTuple):
     block: Tall
     last: Tall
     last_dual: Tall | None
+
+    @staticmethod
+    def begin(start: Tall, depth: int, metric: Map | None) -> "Run":
+        """With room for so many blocks."""
+        (size, width), zeros = start.shape, jnp.zeros_like(start)
+        basis = jnp.zeros((size, depth * width), start.dtype)
+        H = jnp.zeros((depth * width, (depth + 1) * width), start.dtype)
+        return Run(basis, metric and basis, H, start, zeros, metric and zeros)
+
+    @property
+    def weighted(self) -> Basis:
+        return self.basis if self.duals is None else self.duals
+
+    def extend(self, T: Map, metric: Map | None, j: Array, project: Map | None = None) -> "Run":
+        """With block j. `project` holds it to a subspace, where T is self-adjoint on that alone."""
+        place = j * self.block.shape[1]
+
+        def with_block(X: Basis, block: Tall) -> Basis:
+            return jax.lax.dynamic_update_slice_in_dim(X, block, place, 1)
+
+        block = blocks.at_unit_size(self.block)
+        new = orthonormalise(block, metric, (self.basis, self.weighted), project=project)
+        dual, image = new if metric is None else metric(new), T(new)
+        before = blocks.gram(self.last if self.last_dual is None else self.last_dual, image)
+        own = blocks.gram(dual, image)
+        row = jnp.concatenate([before, own]).conj().T
+        H = jax.lax.dynamic_update_slice(self.H, row, (place, place))
+        block = image - matmul(self.last, before) - matmul(new, own)
+        if self.duals is None:
+            return Run(with_block(self.basis, new), None, H, block, new, None)
+        return Run(with_block(self.basis, new), with_block(self.duals, dual), H, block, new, dual)
+
+    def ritz_pairs(self) -> tuple[Float[Array, " m"], Small]:
+        """Ascending, with a zero for each column that is not yet written."""
+        vectors, values = jax.lax.linalg.eigh(
+            self.H[:, self.block.shape[1] :], symmetrize_input=False
+        )
+        return values, vectors
+
+    def last_rows(self, weights: Small, count: Int[Array, ""]) -> Small:
+        """After so many blocks, the residuals of `V weights` are `block` times these."""
+        width = self.block.shape[1]
+        return jax.lax.dynamic_slice_in_dim(weights, (count - 1) * width, width)
 
 
 def run_cycle(
@@ -62,42 +106,23 @@ def run_cycle(
     shortfall: Callable[[Cycle], Real],
     project: Map | None = None,
 ) -> tuple[Cycle, Tall]:
-    """The pairs and their vectors, once the `shortfall` is at most one or the basis is full.
-
-    `project` holds the basis to a subspace, where T is self-adjoint on that alone.
-    """
-    size, width = start.shape
+    """The pairs and their vectors, once the `shortfall` is at most one or the basis is full."""
+    width = start.shape[1]
     depth = max(_BASIS // width, _LEAST_BLOCKS)
 
     def weighted(X: Tall) -> Tall:
         return X if metric is None else metric(X)
 
-    def extend(j: Array, old: _Run) -> _Run:
-        def with_block(X: Basis, block: Tall) -> Basis:
-            return jax.lax.dynamic_update_slice_in_dim(X, block, j * width, 1)
-
-        duals = old.basis if old.duals is None else old.duals
-        block = blocks.at_unit_size(old.block)
-        new = orthonormalise(block, metric, (old.basis, duals), project=project)
-        dual, image = weighted(new), T(new)
-        before = blocks.gram(old.last if old.last_dual is None else old.last_dual, image)
-        own = blocks.gram(dual, image)
-        # H has a spare first block of columns, which takes the zeros before the first step.
-        row = jnp.concatenate([before, own]).conj().T
-        H = jax.lax.dynamic_update_slice(old.H, row, (j * width, j * width))
-        block = image - matmul(old.last, before) - matmul(new, own)
-        if old.duals is None:
-            return _Run(with_block(old.basis, new), None, H, block, new, None)
-        return _Run(with_block(old.basis, new), with_block(old.duals, dual), H, block, new, dual)
-
-    def look(state: tuple[_Run, Cycle, Small, Array]) -> tuple[_Run, Cycle, Small, Array]:
+    def look(state: tuple[Run, Cycle, Small, Array]) -> tuple[Run, Cycle, Small, Array]:
         run, old, _, count = state
-        run = jax.lax.fori_loop(old.num_blocks, count, extend, run)
-        vectors, values = jax.lax.linalg.eigh(run.H[:, width:], symmetrize_input=False)
+        run = jax.lax.fori_loop(
+            old.num_blocks, count, lambda j, run: run.extend(T, metric, j, project), run
+        )
+        values, vectors = run.ritz_pairs()
         best = jnp.argsort(rank(values))[:width]
         ranked = rank(values)[best] < jnp.inf
         weights = jnp.where(ranked, vectors[:, best], 0)
-        last = jax.lax.dynamic_slice_in_dim(weights, (count - 1) * width, width)
+        last = run.last_rows(weights, count)
         unit = reciprocal(jnp.max(jnp.abs(values)))
         gram = blocks.gram(unit * run.block, weighted(unit * run.block))
         squares = blocks.inners(last, matmul(gram, last))
@@ -107,14 +132,12 @@ def run_cycle(
         more = jnp.where(more > 0, jnp.ceil(jnp.minimum(more, 3)), 0).astype(np.int32)
         return run, found, weights, jnp.minimum(count + more, depth)
 
-    basis, zeros = jnp.zeros((size, depth * width), start.dtype), jnp.zeros_like(start)
-    H, none = jnp.zeros((depth * width, (depth + 1) * width), start.dtype), zeros[0].real
-    run = _Run(basis, metric and basis, H, start, zeros, metric and zeros)
-    first = run, Cycle(none, none, none[0], jnp.int32(0)), H[:, :width], jnp.int32(2)
+    run, none = Run.begin(start, depth, metric), jnp.zeros_like(start[0].real)
+    first = run, Cycle(none, none, none[0], jnp.int32(0)), run.H[:, :width], jnp.int32(2)
     run, found, weights, count = jax.lax.while_loop(lambda s: s[1].num_blocks < s[3], look, first)
 
     # The last block makes this `T V y / nu`, which is one step better than `V y`.
-    last = jax.lax.dynamic_slice_in_dim(weights, (count - 1) * width, width)
+    last = run.last_rows(weights, count)
     return found, matmul(run.basis, weights) + matmul(run.block, last * reciprocal(found.values))
 
 

@@ -30,6 +30,11 @@ class Solved(NamedTuple):
     converged: Bool[Array, " k"]
     num_products: Int[Array, ""]
 
+    @staticmethod
+    def nothing(rhs: Block) -> "Solved":
+        """Zeros, which solve the columns that are zero."""
+        return Solved(zeros_like(rhs), blocks.peaks(rhs) == 0, jnp.int32(0))
+
 
 class _LanczosVector(NamedTuple):
     """q, and `sign` times its image under the preconditioner, both `beta` times too long.

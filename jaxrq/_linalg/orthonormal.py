@@ -5,17 +5,20 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._core import blocks
 from .._core.blocks import Block, PerColumn, Small
-from .._core.dtypes import epsilon
-from .._core.vectors import dtype_of, matmul, reciprocal
+from .._core.dtypes import epsilon, real_dtype
+from .._core.vectors import dtype_of, inner, matmul, reciprocal
 from .._operators.dense import diagonal_of
 
 # Each pass takes about the square root of the condition number that is left, and the last one
 # must start from a basis that is already well conditioned.
 _MAX_PASSES = 5
+
+FEW_ROWS = 4
+"""Up to this many rows, fused sums beat a matrix product in both time and rounding."""
 
 
 def orthonormalise(
@@ -78,3 +81,39 @@ def diagonal(gram: Small) -> PerColumn:
 def polishing(gram: Small) -> Small:
     """Weights that square the error of a nearly orthonormal block: a Newton-Schulz step."""
     return -0.5 * gram + 1.5 * np.eye(len(gram), dtype=gram.dtype)
+
+
+def tall_svd(
+    rows: Inexact[Array, "m n"], cutoff: float
+) -> tuple[Inexact[Array, "m m"], Float[Array, " m"], Inexact[Array, "m n"]]:
+    """`rows = mixing @ diag(values) @ basis`, for rows of unit length or zero.
+
+    Values below `cutoff` times the largest are made zero, with their rows of `basis`.
+    """
+    if len(rows) == 1:
+        length = jnp.sqrt(inner(rows[0], rows[0]))
+        return jnp.ones((1, 1), rows.dtype), length[None], rows * reciprocal(length)
+    basis = orthonormalise(rows.T).T
+    basis = matmul(polishing(_inner_products(basis, basis)), basis)
+    mixing, values, rotation = jnp.linalg.svd(_inner_products(rows, basis))
+    kept = values > cutoff * values[0]
+    return mixing, jnp.where(kept, values, 0), matmul(jnp.where(kept[:, None], rotation, 0), basis)
+
+
+def _inner_products(X: Inexact[Array, "m n"], Y: Inexact[Array, "m n"]) -> Inexact[Array, "m m"]:
+    """`X Y'`, by fused sums where those are the more accurate."""
+    if len(X) <= FEW_ROWS and real_dtype(X.dtype) == jnp.float32:
+        return jnp.sum(X[:, None] * Y.conj()[None], axis=2)
+    return matmul(X, Y.conj().T)
+
+
+def pseudo_inverse(gram: Small) -> Small:
+    """That of a Hermitian matrix, whose rows may differ in size or be zero."""
+    sizes = jnp.max(jnp.abs(gram), axis=0)
+    scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, jnp.inf))
+    if len(gram) == 1:
+        return scale**2 * jnp.sign(gram)
+    rotation, values = jax.lax.linalg.eigh(scale[:, None] * gram * scale)
+    rotation, least = scale[:, None] * rotation, 4 * epsilon(values.dtype)
+    values = jnp.where(jnp.abs(values) > least, values, least)
+    return matmul(rotation / values, rotation.conj().T)

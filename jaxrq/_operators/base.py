@@ -199,9 +199,13 @@ class LinearMap(Operator):
         """The width to pad a block in single precision to, if that makes products faster."""
         return width
 
-    def _reordered(self) -> "tuple[LinearMap, Reordering] | None":
-        """This operator with its unknowns in an order that makes products faster, if one does."""
+    def _reordering(self) -> Reordering | None:
+        """An order of the unknowns that makes products faster, if there is one."""
         return None
+
+    def _reordered(self, new: Reordering) -> "LinearMap":
+        """This operator in the order of its `_reordering`."""
+        raise NotImplementedError
 
     def _values_at(self, slots: Array, rows: Array, columns: Array) -> Shaped[Array, " entries"]:
         """The values of these entries of its `_pattern`. A slot past the last stands for a zero."""

@@ -201,8 +201,10 @@ def as_operators(**named: OperatorLike | None) -> dict[str, LinearMap | None]:
     }
 
 
-def acting_on(space: Space, operators: dict[str, LinearMap | None]) -> list:
-    """The operators, checked against `space`, with plain functions told of its structure."""
+def acting_on(
+    space: Space, operators: dict[str, LinearMap | None]
+) -> tuple[LinearMap, LinearMap | None, LinearMap | None]:
+    """Up to three operators, checked against `space`. Plain functions are told of its structure."""
 
     def fit(name: str, operator: LinearMap) -> LinearMap:
         if operator.shape not in (None, (space.size, space.size)):
@@ -211,7 +213,9 @@ def acting_on(space: Space, operators: dict[str, LinearMap | None]) -> list:
             )
         return operator._acting_on(space)
 
-    return [None if value is None else fit(name, value) for name, value in operators.items()]
+    fitted = [value and fit(name, value) for name, value in operators.items()] + [None, None]
+    assert fitted[0] is not None
+    return fitted[0], fitted[1], fitted[2]
 
 
 def dtypes_of(**named: PyTree) -> tuple[jax.ShapeDtypeStruct, ...]:

@@ -127,11 +127,12 @@ class Sparse(LinearMap):
         slow = isinstance(self.layout, Diagonals) and jax.default_backend() == "cpu"
         return 16 if slow and 4 < width < 16 else width
 
-    def _reordered(self) -> "tuple[Sparse, Reordering] | None":
-        if (new := self.layout.reordering()) is None:
-            return None
+    def _reordering(self) -> Reordering | None:
+        return self.layout.reordering()
+
+    def _reordered(self, new: Reordering) -> "Sparse":
         parts = new.layout.arrange(self.data.ravel()), new.layout
-        return eqx.tree_at(lambda sparse: (sparse.data, sparse.layout), self, parts), new
+        return eqx.tree_at(lambda sparse: (sparse.data, sparse.layout), self, parts)
 
     def _values_at(self, slots: Array, rows: Array, columns: Array) -> Shaped[Array, " entries"]:
         return self.data.ravel().at[slots].get(mode="fill", fill_value=0)

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core.compiling import run_compiled
 from .._core.dtypes import Numbers, RealLike
 from .._core.options import Options, Tolerance, krylov_step_limit, static_flag
 from .._core.results import Diagnosis, Failure, Solution, Status, any_failure, unconverged
 from .._core.space import Space, seed_of
+from .._core.stages import run_compiled
 from .._core.vectors import Real, all_finite, safe_norm
 from .._core.widening import keeping_double
 from .._operators.base import LinearMap

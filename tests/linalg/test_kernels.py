@@ -11,8 +11,8 @@ from jaxrq._core.compiling import with_numpy_promotion
 from jaxrq._core.vectors import Tree, inner
 from jaxrq._linalg import tridiagonal
 from jaxrq._linalg.cg import cg
-from jaxrq._linalg.constraints import _tall_svd as tall_svd
 from jaxrq._linalg.householder import _by_reflections
+from jaxrq._linalg.orthonormal import tall_svd
 from jaxrq._linalg.tridiagonal import Jacobi, solve_with_derivative
 from tests.matrices import hermitian, normal
 

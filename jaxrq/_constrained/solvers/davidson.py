@@ -28,8 +28,9 @@ from ..._core.vectors import (
     select,
 )
 from ..._linalg.polynomial import pairs_for
-from ..polynomial import PRODUCTS_IN_A_STEP, Pencil, PolynomialInverse, Scaling, steps_for
-from ..sphere import Preconditioner, SphereProblem
+from ..._pencil.pencil import Preconditioner
+from ..polynomial import PRODUCTS_IN_A_STEP, PolynomialInverse, Rows, Scaling, steps_for
+from ..sphere import SphereProblem
 from .descent import Descent, Situation, Stepped, Stepper
 from .model import Minimum, Model, Short, Square, times
 from .quadratic import Gradient, Iterate, Quadratic
@@ -75,16 +76,16 @@ class Davidson(Descent):
         rows = jax.tree.map(
             lambda x: jnp.broadcast_to(jnp.zeros_like(x), (_SIZE, *x.shape)), sphere.linear
         )
-        H, null_space = jnp.zeros((_SIZE, _SIZE), sphere.norm.dtype), sphere.null_space
+        H, subspace = jnp.zeros((_SIZE, _SIZE), sphere.norm.dtype), sphere.subspace
         basis = _Basis(rows, jnp.int32(0), jnp.zeros(_SIZE, bool), H, H[0])
         memory = _Memory(basis, H[:_KEPT], None, jnp.full_like(sphere.norm, _FIRST_LOW))
         # To project along a sparse C is itself an iteration, and too dear for a polynomial.
-        if sphere.preconditioner is not None or (null_space.normals and null_space.basis is None):
+        if sphere.preconditioner is not None or subspace.is_iterative:
             return Stepper(_Method(sphere, quadratic, None).step, 0, memory)
-        pencil, matvecs = Pencil.of(sphere)
-        method = _Method(sphere, quadratic, pencil)
-        shift = jnp.minimum(pencil.floor, 0) if sphere.ball else pencil.floor
-        scaling = pencil.scaling(shift, sphere.width + epsilon(H.dtype) * sphere.norm)
+        scaled_rows, matvecs = Rows.of(sphere)
+        method = _Method(sphere, quadratic, scaled_rows)
+        shift = jnp.minimum(scaled_rows.floor, 0) if sphere.ball else scaled_rows.floor
+        scaling = scaled_rows.scaling(shift, sphere.width + epsilon(H.dtype) * sphere.norm)
         return Stepper(method.step, matvecs, memory._replace(scaling=scaling), method.inverse)
 
 
@@ -92,24 +93,26 @@ class Davidson(Descent):
 class _Method:
     sphere: SphereProblem
     quadratic: Quadratic
-    pencil: Pencil | None
+    scaled_rows: Rows | None
 
     def inverse(
         self, memory: _Memory, gain: Real | float = _GAIN, steps: Int[Array, ""] | None = None
     ) -> tuple[Preconditioner, Int[Array, ""]]:
         """The polynomial with that gain, as far as so many steps allow, and its products."""
-        assert self.pencil is not None
+        assert self.scaled_rows is not None
         assert memory.scaling is not None
         sphere = self.sphere
         steps = jnp.int32(sphere.max_steps // 16 + 1) if steps is None else steps
         pairs = jnp.minimum(pairs_for(memory.low, gain), steps * (PRODUCTS_IN_A_STEP // 2) - 1)
         space = Space.of(sphere.linear)
-        polynomial = PolynomialInverse(self.pencil, memory.scaling, memory.low, pairs, space)
-        return Preconditioner(polynomial, jnp.ones_like(sphere.norm), None), 2 * pairs
+        polynomial = PolynomialInverse(self.scaled_rows, memory.scaling, memory.low, pairs, space)
+        return Preconditioner(
+            polynomial, jnp.ones_like(sphere.norm), sphere.subspace.without_C
+        ), 2 * pairs
 
     def step(self, at: Iterate, gradient: Gradient, now: Situation) -> Stepped:
         sphere, point, memory, products = self.sphere, gradient.point, at.memory, jnp.int32(0)
-        if self.pencil is not None:
+        if self.scaled_rows is not None:
             gain = jnp.minimum(jnp.log(4 * point.residual / now.target), _GAIN)
             inverse, products = self.inverse(memory, jnp.where(now.escaping, 0, gain), now.left)
             sphere = dataclasses.replace(sphere, preconditioner=inverse)
@@ -142,15 +145,15 @@ class _Method:
         u, d = Tree(at.heading), Tree(self.quadratic.column(_combination(move, basis.rows)))
         heading = (reciprocal(length) * (gradient.gauge * at.distance * u + d)).leaves
         size = now.size
-        if sphere.mass is None:
+        if sphere.B is None:
             size = jnp.maximum(size, jnp.max(jnp.abs(basis.H)))
         basis = basis._replace(heading=reciprocal(length) * x)
 
         memory = memory._replace(basis=basis, kept=_worth_keeping(basis, across, move))
-        if self.pencil is not None:
+        if self.scaled_rows is not None:
             gap = jnp.where(found.inside, found.eigenvalues[0] - found.rise, gaps[0])
             gap = jnp.maximum(gap, jnp.maximum(model.pull / 64, 1e-20))
-            scaling = self.pencil.scaling(point.multiplier + found.rise, gap)
+            scaling = self.scaled_rows.scaling(point.multiplier + found.rise, gap)
             sizes = reciprocal(scaling.weights).astype(gap.dtype)
             memory = memory._replace(scaling=scaling, low=gap / inner(w, w * sizes))
         moved = Iterate(heading, at.move, jnp.where(inside, length, 1), memory)

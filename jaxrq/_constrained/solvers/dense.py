@@ -12,11 +12,12 @@ from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane, when_batched
 from ..._core.vectors import Real, inner, matmul, norm, reciprocal, select
 from ..._linalg.cg import Linear
-from ..._linalg.constraints import combination, coordinates
 from ..._linalg.definite import Cholesky, Square
 from ..._linalg.householder import tridiagonalise
 from ..._linalg.secular import response_in_ball, response_on_sphere, solve_secular, step_to_sphere
 from ..._linalg.tridiagonal import Jacobi, resolvent, solve_with_derivative, sturm_sequence
+from ..._pencil.shifted import Shifted, ShiftedSolver
+from ..._pencil.subspace import combination, coordinates
 from ..sphere import Point, Solver, SolverResult, SphereProblem
 
 # Below this size, and outside a batch, the shortcut takes longer to compile than it saves.
@@ -25,7 +26,7 @@ _SHORTCUT_FROM = 257
 _MAX_SHIFTS = 4
 
 
-class _Minimum(NamedTuple):
+class Located(NamedTuple):
     """A minimiser, with the fields of `SolverResult` that prove it. A bound of -inf does not.
 
     The eigenvalues near the multiplier are known to the rounding level of `norm`.
@@ -54,8 +55,8 @@ class Dense(Solver):
 
     def solve(self, problem: SphereProblem) -> SolverResult:
         size, dtype, active = len(problem.linear), problem.linear.dtype, problem.active
-        H = problem.operator._matrix(size, dtype) * (1 / problem.unit)
-        if problem.mass is None:
+        H = problem.A.operator._matrix(size, dtype) * problem.A.factor
+        if problem.B is None:
             found = _minimise(problem, _compressed(problem, H))
         else:
             found = _minimise_with_mass(problem, H)
@@ -73,74 +74,85 @@ class Dense(Solver):
             coupling=found.coupling,
             norm=found.norm,
             proved=True,
+            inverse=_Materialised(),
             whole=whole,
         )
 
-    def _approximate_inverse(self, problem: SphereProblem, apply: Linear) -> Linear:
-        identity = jnp.eye(len(problem.linear), dtype=problem.linear.dtype)
-        return Cholesky.of(jax.vmap(apply, 1, 1)(identity)).solve
+
+class _Materialised(ShiftedSolver):
+    """It factorises the system that it is given, if that is definite."""
+
+    def preconditioner(self, system: Shifted) -> Linear | None:
+        if system.lifted is None:
+            return super().preconditioner(system)
+        identity = jnp.eye(system.pencil.space.size, dtype=system.pencil.dtype)
+        return Cholesky.of(jax.vmap(system.lifted, 1, 1)(identity)).solve
 
 
 def _compressed(sphere: SphereProblem, H: Square) -> Square:
     """H on the null space. Outside it gets an eigenvalue safely above the lowest inside."""
     # The norm is only a lower bound. A Rayleigh quotient is sure to reach the lowest eigenvalue.
-    x = sphere.random
+    x = sphere.probe
     energy = jnp.maximum(inner(x, matmul(H, x)), sphere.norm * inner(x, x))
-    return sphere.null_space.compress(H, 1.5 * energy * reciprocal(sphere.inner(x, x)))
+    return sphere.subspace.compress(H, 1.5 * energy * reciprocal(sphere.inner(x, x)))
 
 
-def _minimise(sphere: SphereProblem, H: Square) -> _Minimum:
+def _minimise(sphere: SphereProblem, H: Square) -> Located:
     """For B = I, and an H whose eigenvalues outside the null space are out of the way."""
     H, tridiagonal = jnp.where(sphere.active, H, 0), len(H) >= _SHORTCUT_FROM
     found = (_shortcut if tridiagonal else when_batched(_shortcut, _nothing))(sphere, H)
     unsolved = sphere.active & ~jnp.isfinite(found.lower_bound)
 
-    def decomposed() -> _Minimum:
+    def decomposed() -> Located:
         # A lane that is not active decomposes a zero matrix, which takes no time.
         vectors, values = jax.lax.linalg.eigh(jnp.where(unsolved, H, 0), symmetrize_input=False)
         size = jnp.maximum(sphere.norm, jnp.maximum(-values[0], values[-1]))
-        return select(unsolved, minimum_in_span(sphere, values, vectors, size, unsolved), found)
+        return select(unsolved, _minimum_in_span(sphere, values, vectors, size, unsolved), found)
 
     return jax.lax.cond(any_lane(unsolved), decomposed, lambda: found)
 
 
-def _minimise_with_mass(sphere: SphereProblem, H: Square) -> _Minimum:
+def _minimise_with_mass(sphere: SphereProblem, H: Square) -> Located:
     """Divide by B."""
-    mass = sphere.mass
-    assert mass is not None
-    assert mass.factor is not None
+    factor = sphere.cholesky
+    if factor is None:  # This solver has taken over from an iteration.
+        factor = Cholesky.of(sphere.subspace.compress(_mass_matrix(sphere)))
     # One solve takes g along, since two batched LAPACK calls that run at once can deadlock.
-    half = mass.factor.from_residuals(jnp.column_stack([_compressed(sphere, H), sphere.linear]))
-    standard = mass.factor.from_residuals(half[:, :-1].conj().T)
-    plain = dataclasses.replace(
-        sphere, mass=None, linear=half[:, -1], linear_norm=norm(half[:, -1])
-    )
+    half = factor.from_residuals(jnp.column_stack([_compressed(sphere, H), sphere.linear]))
+    standard = factor.from_residuals(half[:, :-1].conj().T)
+    plain = dataclasses.replace(sphere, B=None, linear=half[:, -1], linear_norm=norm(half[:, -1]))
     found = _minimise(plain, (standard + standard.conj().T) / 2)
-    return found._replace(vector=mass.factor.to_vectors(found.vector))
+    return found._replace(vector=factor.to_vectors(found.vector))
+
+
+def _mass_matrix(sphere: SphereProblem) -> Square:
+    size, dtype = sphere.space.size, sphere.dtype
+    return (
+        jnp.eye(size, dtype=dtype) if sphere.B is None else sphere.B.operator._matrix(size, dtype)
+    )
 
 
 class _Resolved(NamedTuple):
     """`whole` is as in `SolverResult`, and `shifts` counts the decompositions that were added."""
 
-    found: _Minimum
+    found: Located
     whole: Inexact[Array, " n"]
     shifts: Int[Array, ""]
 
 
 def _with_small_rows_resolved(
-    sphere: SphereProblem, H: Square, found: _Minimum
-) -> tuple[_Minimum, Inexact[Array, " n"]]:
+    sphere: SphereProblem, H: Square, found: Located
+) -> tuple[Located, Inexact[Array, " n"]]:
     """Where the large eigenvalues swamp the low ones, divide by `H - shift B` instead.
 
     With the shift below the spectrum that matrix is definite, and its Cholesky factor is as
     accurate as its entries however they are graded. The low eigenvalues then dominate.
     """
-    mass, null_space, eps = sphere.mass, sphere.null_space, epsilon(H.dtype)
-    B = jnp.eye(len(H), dtype=H.dtype) if mass is None else mass.operator._matrix(len(H), H.dtype)
+    B, subspace, eps = _mass_matrix(sphere), sphere.subspace, epsilon(H.dtype)
 
-    def own_size(found: _Minimum) -> Real:
+    def own_size(found: Located) -> Real:
         """That of the terms of the multiplier, which bounds how well it is determined."""
-        sizes = jnp.abs(null_space.mask(sphere.centre + sphere.radius * found.vector))
+        sizes = jnp.abs(subspace.mask(sphere.centre + sphere.radius * found.vector))
         terms = jnp.sum(sizes[:, None] * jnp.abs(H) * sizes)
         terms += jnp.abs(found.multiplier) * inner(sizes, sizes)
         square = jnp.minimum(sphere.inner(found.vector, found.vector), 1)
@@ -158,23 +170,23 @@ def _with_small_rows_resolved(
         margin = jnp.maximum(margin, 2 * rounding_level(old.norm))
         shift = jnp.minimum(old.multiplier, old.lowest) - margin
         K = H - shift * B
-        scales = null_space.mask(jax.lax.rsqrt(jnp.abs(K.diagonal())))
-        if null_space.normals and null_space.basis is None:
+        scales = subspace.mask(jax.lax.rsqrt(jnp.abs(K.diagonal())))
+        if subspace.is_iterative:
             scales = jnp.ones_like(scales)
-        scaled = null_space.rescaled(scales)
+        scaled = subspace.rescaled(scales)
         factor = Cholesky.of(scaled.compress(scales[:, None] * K * scales))
         inverse = factor.standard_form(scaled.compress(scales[:, None] * B * scales, 0.0))
         vectors, inverses = jax.lax.linalg.eigh(-inverse)
         inverses = jnp.maximum(-inverses, -eps * inverses[0])
-        W = scales[:, None] * jax.vmap(scaled.project, 1, 1)(factor.to_vectors(vectors))
+        W = scales[:, None] * scaled.project(factor.to_vectors(vectors))
         roots, size = jax.lax.rsqrt(inverses), jnp.maximum(1 / inverses[0], jnp.abs(shift))
         spectrum = shift + 1 / inverses, W * roots, size, unresolved(state)
 
-        def solve(force: Array) -> Array:
-            return matmul(W, coordinates(W.T, force))
+        def solve(rhs: Array) -> Array:
+            return matmul(W, coordinates(W.T, rhs))
 
         if sphere.ball:
-            new, whole = minimum_in_span(sphere, *spectrum), state.whole
+            new, whole = _minimum_in_span(sphere, *spectrum), state.whole
         else:
             # The centre reaches into the largest rows, whose rounding would swamp g and the answer.
             # The feasible point of least energy keeps out of them.
@@ -185,8 +197,9 @@ def _with_small_rows_resolved(
             x -= solve(matmul(K, x))
             along = coordinates(W.T, matmul(B, x)) * roots
             radius = jnp.sqrt(1 - inner(x, matmul(B, x)) + inner(along, along))
-            y, new = _in_coordinates(sphere, -along / (inverses * radius), *spectrum)
-            whole = x + matmul(W, y * radius * (new.multiplier - shift) / roots)
+            components, z = -along / (inverses * radius), spectrum[1][:, 0]
+            new = minimum_in_eigenbasis(sphere, spectrum[0], components, z, *spectrum[2:])
+            whole = x + matmul(W, new.vector * radius * (new.multiplier - shift) / roots)
             # One step of refinement makes the tiny entries accurate by themselves.
             whole -= solve(matmul(H, whole) - new.multiplier * matmul(B, whole))
             new = new._replace(vector=(whole - sphere.centre) / sphere.radius)
@@ -200,29 +213,30 @@ def _with_small_rows_resolved(
     return found._replace(lower_bound=found.lower_bound + rounding_level(own_size(found))), whole
 
 
-def minimum_in_span(
+def _minimum_in_span(
     sphere: SphereProblem,
     values: Array,
     vectors: Inexact[Array, "n k"],
     size: Real,
     active: Bool[Array, ""],
-) -> _Minimum:
+) -> Located:
     """Every case, in the span of eigenpairs or Ritz pairs that ascend and have `V'BV = I`."""
     components = matmul(sphere.linear.conj(), vectors).conj()
-    return _in_coordinates(sphere, components, values, vectors, size, active)[1]
+    found = minimum_in_eigenbasis(sphere, values, components, vectors[:, 0], size, active)
+    return found._replace(vector=matmul(vectors, found.vector))
 
 
-def _in_coordinates(
+def minimum_in_eigenbasis(
     sphere: SphereProblem,
-    components: Inexact[Array, " k"],
     values: Array,
-    vectors: Inexact[Array, "n k"],
+    components: Inexact[Array, " k"],
+    z: Inexact[Array, " n"],
     size: Real,
     active: Bool[Array, ""],
-) -> tuple[Inexact[Array, " k"], _Minimum]:
-    """The same from the `components` of g, with those of the minimiser."""
-    lowest, z, first = values[0], vectors[:, 0], jnp.arange(len(values)) == 0
-    length = jnp.ones_like(size) if sphere.mass is None else norm(z)
+) -> Located:
+    """The same in coordinates, from the `components` of g and the first vector z."""
+    lowest, first = values[0], jnp.arange(len(values)) == 0
+    length = jnp.ones_like(size) if sphere.B is None else norm(z)
     pair = Point(lowest, jnp.zeros_like(size), lowest, length)
     phase, coupling = sphere._orient(z, pair, size, components[0])
     turned = jnp.where(first, phase * coupling, components)
@@ -232,10 +246,10 @@ def _in_coordinates(
         response, inside = response_in_ball(values, jnp.abs(components), size)
         y = jnp.where(inside, response * components, y)
         multiplier, coupling = (jnp.where(inside, 0, x) for x in (multiplier, coupling))
-    return y, _Minimum(matmul(vectors, y), inside, multiplier, lowest, coupling, lowest, size)
+    return Located(y, inside, multiplier, lowest, coupling, lowest, size)
 
 
-def _shortcut(sphere: SphereProblem, H: Square) -> _Minimum:
+def _shortcut(sphere: SphereProblem, H: Square) -> Located:
     # JAX has no tridiagonal reduction on a TPU. On a GPU it takes the lanes of a batch in turn,
     # where the eigensolver takes small matrices all at once.
     if len(H) < _SHORTCUT_FROM:
@@ -243,12 +257,12 @@ def _shortcut(sphere: SphereProblem, H: Square) -> _Minimum:
     return jax.lax.platform_dependent(sphere, H, tpu=_nothing, default=_by_tridiagonal)
 
 
-def _nothing(sphere: SphereProblem, H: Square) -> _Minimum:
+def _nothing(sphere: SphereProblem, H: Square) -> Located:
     zero, inside = jnp.zeros_like(sphere.norm), jnp.array(False)
-    return _Minimum(sphere.random, inside, zero, zero + jnp.inf, zero, zero - jnp.inf, sphere.norm)
+    return Located(sphere.probe, inside, zero, zero + jnp.inf, zero, zero - jnp.inf, sphere.norm)
 
 
-def _by_tridiagonal(sphere: SphereProblem, H: Square) -> _Minimum:
+def _by_tridiagonal(sphere: SphereProblem, H: Square) -> Located:
     """The easy case, at a third of the cost of an eigendecomposition."""
     # With g as its border, the reduction of H also takes g to a multiple of e1.
     bordered = jnp.pad(jnp.concatenate([sphere.linear.conj()[None], H]), [(0, 0), (1, 0)])

@@ -16,9 +16,11 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._core.lanes import any_lane, only_if
 from ..._core.options import static_flag
-from ..._core.vectors import Real, Vector, inner, select
-from ..sphere import Point, Preconditioner, Solver, SolverResult, SphereProblem
-from ..verify import check_minimum
+from ..._core.vectors import Real, Vector, inner, norm, reciprocal, select
+from ..._pencil.pencil import Preconditioner
+from ..._pencil.shifted import Preconditioned
+from ..check import check_minimum
+from ..sphere import Point, Solver, SolverResult, SphereProblem
 from .quadratic import Gradient, Iterate, Quadratic, is_restart
 
 # Rounds that fail to halve the residual, or to end an escape at the global minimum.
@@ -74,7 +76,7 @@ class _Round(NamedTuple):
     """`result.vector` is the point as the last round found it, and `heading` as it left it.
 
     Up to the `deadline`, which is zero until the point first reaches the rounding level of the
-    whole matrix, steps may go on to that of its typical rows.
+    whole matrix, steps may go on to that of the rows in which it lies.
     """
 
     heading: Vector
@@ -104,7 +106,7 @@ class Descent(Solver):
     def solve(self, problem: SphereProblem) -> SolverResult:
         quadratic = Quadratic(
             problem.matvec,
-            None if problem.mass is None else problem.mass_matvec,
+            None if problem.B is None else problem.mass_matvec,
             problem.project,
             problem.linear,
             problem.linear_norm == 0,
@@ -125,7 +127,9 @@ class Descent(Solver):
             functools.partial(self._round, problem, quadratic, stepper),
             _Round(y, distance, stepper.memory, result, far, no, y, *counts, problem.active),
         )
-        return end.result._replace(inverse=stepper.inverse and stepper.inverse(end.memory)[0])
+        return end.result._replace(
+            inverse=stepper.inverse and Preconditioned(stepper.inverse(end.memory)[0])
+        )
 
     def _round(
         self, sphere: SphereProblem, quadratic: Quadratic, stepper: Stepper, old: _Round
@@ -137,7 +141,7 @@ class Descent(Solver):
 
         stationary = sphere.is_stationary(fresh, result.norm)
         setbacks = old.setbacks + (2 * fresh.residual > old.residual) + old.escaping
-        matvecs = result.num_matvecs + old.running
+        matvecs = result.num_matvecs + 2 * old.running
         ready = old.running & stationary & (spent == old.spent)
         out_of_steps = spent >= sphere.max_steps
         y = select(old.running, old.distance * heading, result.vector)
@@ -161,6 +165,12 @@ def _descend(
     deadline.
     """
 
+    # An answer that avoids the largest rows, such as a graph's hubs, escapes their rounding. Under
+    # random signs nothing cancels, so this product shows the size of the rows in which it lies.
+    y = start.heading.vector
+    own = 4 * norm(sphere.A(sphere.signs(0) * y)) * reciprocal(norm(y))
+    own = jnp.where(own > 0, jnp.minimum(own, sphere._bulk), sphere._bulk)
+
     def turn(state: tuple) -> tuple:
         (at, size, steps, spent, matvecs), fresh, history, deadline, moved = state
         gradient = quadratic.gradient(at)
@@ -168,10 +178,9 @@ def _descend(
 
         first, requested = spent == old.spent, sphere._requested(point.multiplier, point.length)
         rounding = functools.partial(sphere._rounding, point.multiplier, length=point.length)
-        # An answer that avoids a few huge rows, such as a graph's hubs, escapes their rounding.
         reached = (deadline == 0) & (point.residual <= rounding(size))
         deadline = jnp.where(reached, 2 * spent + _LEAST_EXTRA_STEPS, deadline)
-        rows = jnp.where(spent < deadline, jnp.minimum(size, sphere.bulk), size)
+        rows = jnp.where(spent < deadline, jnp.minimum(size, own), size)
         allowed = jnp.maximum(requested, rounding(rows))
         target = jnp.maximum(0.9 * requested, allowed / 4)
         escaping = first & old.escaping

@@ -75,7 +75,7 @@ def _lowest_eigenvector(
         return lambda x: Tree((x.leaves[0], function(x.leaves[1])))
 
     x = 0.5**0.5 * Tree((jnp.ones((), dtype_of(g)), heading))
-    mass_matvec = None if sphere.mass is None else on_y(sphere.mass_matvec)
+    mass_matvec = None if sphere.B is None else on_y(sphere.mass_matvec)
     bordered = Quadratic(
         matvec, mass_matvec, on_y(sphere.project), zeros_like(x), jnp.array(True), False
     )

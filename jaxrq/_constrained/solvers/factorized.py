@@ -1,9 +1,10 @@
-"""The solver on factorisations of `H - t B`.
+"""The solver on factorisations of `K = H - s B`.
 
-A shift t at which that is definite on the null space lies below the spectrum. Its factor then
-preconditions two iterations at once: for the minimiser, and for the lowest eigenvector, which the
-hard case needs and which tells how far t may rise. The minimum is global once t has reached the
-multiplier.
+A shift s at which K is definite on the subspace lies below the spectrum. Let x be the feasible
+point of least energy under K. The minimiser then has `v = x + (multiplier - s) T v` for
+`T = K^-1 B`, and block Lanczos on T finds it together with the lowest eigenvector, which the hard
+case needs and which tells how far s may rise. The minimum is global once s has reached the
+multiplier. All vectors come out of solves, so rows of any size keep their own accuracy.
 """
 
 from typing import NamedTuple
@@ -14,72 +15,28 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from ..._core import blocks
-from ..._core.accuracy import ROUNDING_MULTIPLE
+from ..._core.accuracy import MOST_ERROR
 from ..._core.dtypes import epsilon
-from ..._core.lanes import any_lane, in_turn_if_large
-from ..._core.vectors import Real, inner, matmul, select
-from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Tall, further_down
-from ..._linalg.orthonormal import orthonormalise
-from ..._operators.base import Columns, LinearMap
-from ..sphere import Point, Preconditioner, Solver, SolverResult, SphereProblem
-from .dense import minimum_in_span
+from ..._core.lanes import in_turn_if_large, only_if
+from ..._core.vectors import Real, inner, matmul, norm, select
+from ..._linalg.block_lanczos import Run
+from ..._linalg.factor.shifted_matrix import Factor, Tall
+from ..._linalg.secular import step_to_sphere
+from ..._pencil.factored import (
+    Factored,
+    Inertia,
+    Matrices,
+    count_below,
+    factorise,
+    lower_shift,
+    shifted_matrices,
+)
+from ..sphere import Solver, SolverResult, SphereProblem
+from .dense import Located, minimum_in_eigenbasis
 
 # So many steps cost about as much as a factorisation.
-_STEPS_WITH_A_FACTOR = 10
+_STEPS_WITH_A_FACTOR = 12
 _MAX_FACTORISATIONS = 60
-
-
-class _Inverse(LinearMap):
-    """The inverse on the null space. Where no factor is `valid`, the identity.
-
-    `correction` is `Z (U'Z)^-1`, for the normals U and their solutions Z.
-    """
-
-    matrices: ShiftedMatrix
-    factor: Factor
-    normals: Inexact[Array, "n m"] | None
-    correction: Inexact[Array, "n m"] | None
-    valid: Bool[Array, ""]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrices.size, self.matrices.size
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.matrices.storage.A.dtype
-
-    def solve(self, R: Tall) -> Tall:
-        X = self.matrices.inverse(self.factor, R)
-        return X if self.normals is None else blocks.remove(X, self.correction, self.normals)
-
-    def _product(self, x: Columns) -> Columns:
-        def solved() -> Columns:
-            return jnp.where(self.valid, self.solve(x.reshape(len(x), -1)).reshape(x.shape), x)
-
-        return jax.lax.cond(any_lane(self.valid), solved, lambda: x)
-
-
-class _Iterate(NamedTuple):
-    """`pair` holds the point y and the eigenvector z, and `earlier` those of the step before.
-
-    `doubt` is about how far the lowest eigenvalue may lie below that of z.
-    """
-
-    pair: Tall
-    earlier: Tall
-    point: Point
-    doubt: Real
-    at_rest: Bool[Array, ""]
-    result: SolverResult
-
-
-class _Shifts(NamedTuple):
-    """The next shift, the highest that was definite, and the lowest that was not."""
-
-    next: Real
-    definite: Real
-    indefinite: Real
 
 
 class Factorized(Solver):
@@ -94,162 +51,205 @@ class Factorized(Solver):
         return True
 
     def solve(self, problem: SphereProblem) -> SolverResult:
-        start = SolverResult(
-            problem.start(), 0, 0, problem.floor, norm=problem.norm, history=problem.history
+        return in_turn_if_large(problem.space.size, _solve, problem)
+
+
+class _Found(NamedTuple):
+    """`at.vector` is the caller's v, and z is the lowest eigenvector.
+
+    `uncertainty` is about how far the lowest eigenvalue may lie below that of z.
+    """
+
+    at: Located
+    z: Inexact[Array, " n"]
+    uncertainty: Real
+    converged: Bool[Array, ""]
+    result: SolverResult
+
+    def slack(self, sphere: SphereProblem) -> Real:
+        return sphere._slack(
+            self.at.multiplier, sphere.norm, norm(_reduced(sphere, self.at.vector))
         )
-        return in_turn_if_large(len(start.vector), _solve, problem, start)
+
+
+class _Shifts(NamedTuple):
+    """The next shift, the highest that was definite, and the lowest that was not."""
+
+    next: Real
+    definite: Real
+    indefinite: Real
 
 
 class _Round(NamedTuple):
-    """What is known after `number` factorisations, of which `inverse` is the last."""
+    """What is known after `number` factorisations, of which `factor` is the last."""
 
     running: Bool[Array, ""]
     number: Int[Array, ""]
     shifts: _Shifts
-    at: _Iterate
-    inverse: _Inverse
+    factor: Factor
+    found: _Found
 
 
-def _solve(sphere: SphereProblem, result: SolverResult) -> SolverResult:
-    y, U = result.vector, sphere.null_space.basis
-    mass = None if sphere.mass is None else sphere.mass.operator
-    matrices = ShiftedMatrix.of(sphere.operator, mass, sphere.null_space.free, len(y), y.dtype)
+def _reduced(sphere: SphereProblem, v: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    return (v - sphere.centre) / sphere.radius
+
+
+def _solve(sphere: SphereProblem) -> SolverResult:
+    matrices, far, no = shifted_matrices(sphere), sphere.norm + jnp.inf, jnp.array(False)
 
     def one_round(old: _Round) -> _Round:
         shift, definite, indefinite = old.shifts
-        inverse = _factorise(sphere, matrices, shift)
-        definite = jnp.where(inverse.valid, jnp.maximum(definite, shift), definite)
+        factor = factorise(sphere, matrices, 1.0, -shift)
+        inertia = count_below(sphere, matrices, factor, False, 2)
         # The first shift can fail for being singular alone, which bounds nothing.
-        bounds = ~inverse.valid & (old.number > 0)
-        shifts = _Shifts(shift, definite, jnp.where(bounds, shift, indefinite))
-        at = _descend(sphere, inverse, shifts, old.at)
-        done = (inverse.valid & _is_solved(sphere, at, shifts)) | jnp.isnan(at.point.residual)
-        done |= (at.result.num_steps >= sphere.max_steps) | (old.number >= _MAX_FACTORISATIONS)
-        shift = _next_shift(sphere, at, shifts, inverse.factor.num_negative)
-        return _Round(~done, old.number + 1, shifts._replace(next=shift), at, inverse)
+        shifts = _Shifts(
+            shift,
+            jnp.where(inertia.definite, jnp.maximum(definite, shift), definite),
+            jnp.where(~inertia.definite & (old.number > 0), shift, indefinite),
+        )
+        method = _ShiftInvert(sphere, matrices, factor, shift)
+        found = only_if(inertia.definite & ~old.found.converged, method.improve, old.found)
+        found, shifts, solved = _next_shift(sphere, found, shifts, inertia)
+        spent = ~found.converged & (found.result.num_steps >= sphere.max_steps)
+        done = (solved & inertia.definite) | spent | jnp.isnan(found.at.multiplier)
+        return _Round(
+            ~done & (old.number < _MAX_FACTORISATIONS), old.number + 1, shifts, factor, found
+        )
 
-    far, no = jnp.full_like(sphere.norm, jnp.inf), jnp.array(False)
-    pair, normals = jnp.column_stack([y, sphere.random]), None if U is None else U.T
+    y = sphere.start()
+    start = SolverResult(y, 0, 0, sphere.floor, norm=sphere.norm, history=sphere.history)
+    at = Located(
+        sphere.centre + sphere.radius * y, no, far, far, 0 * sphere.norm, -far, sphere.norm
+    )
     # The caller's zero is where a stiff matrix has its lowest eigenvalues.
-    shift = -sphere.shift if sphere.ball else jnp.maximum(-sphere.shift, sphere.floor)
+    shift = -sphere.offset if sphere.ball else jnp.maximum(-sphere.offset, sphere.floor)
     first = _Round(
-        running=sphere.active & (result.num_steps < sphere.max_steps),
+        running=sphere.active & (sphere.max_steps > 0),
         number=jnp.int32(0),
         shifts=_Shifts(shift, -far, far),
-        at=_Iterate(pair, jnp.zeros_like(pair), Point(far, far, far, far), far, no, result),
-        inverse=_Inverse(matrices, matrices.no_factor(), normals, normals, no),
+        factor=matrices.no_factor(),
+        found=_Found(at, sphere.probe, far, no, start),
     )
-    end = jax.lax.while_loop(lambda state: state.running, one_round, first)
-    found = end.at.result._replace(
-        vector=end.at.pair[:, 0], lower_bound=end.shifts.definite, out_of_steps=False, proved=True
+    _, _, shifts, factor, found = jax.lax.while_loop(lambda state: state.running, one_round, first)
+    return found.result._replace(
+        vector=select(sphere.active, _reduced(sphere, found.at.vector), y),
+        whole=jnp.where(found.converged, found.at.vector, jnp.nan),
+        lower_bound=shifts.definite,
+        lowest=found.at.lowest,
+        coupling=found.at.coupling,
+        proved=True,
+        inverse=Factored(matrices, factor),
     )
-    inverse = Preconditioner(end.inverse, jnp.ones_like(sphere.norm), None)
-    return select(sphere.active, found, result)._replace(inverse=inverse)
-
-
-def _factorise(sphere: SphereProblem, matrices: ShiftedMatrix, shift: Real) -> _Inverse:
-    """It is `valid` if `H - shift B` is definite on the null space."""
-    factor, U = matrices.factorise(1 / sphere.unit, -shift), sphere.null_space.basis
-    if U is None:
-        return _Inverse(matrices, factor, None, None, factor.definite)
-    # The random column shows whether refinement converges, and so whether the inertia holds.
-    Z, _, backward = matrices.solve(factor, jnp.column_stack([U.T, sphere.random]))
-    schur, absent = blocks.gram(U.T, Z[:, :-1]), blocks.peaks(U.T) == 0
-    size = jnp.max(jnp.abs(schur))
-    schur += jnp.diag(jnp.where(absent, jnp.where(size > 0, size, 1), 0))
-    vectors, values = jax.lax.linalg.eigh(schur)
-    sound = jnp.all(backward <= ROUNDING_MULTIPLE * epsilon(shift.dtype))
-    sound &= jnp.min(jnp.abs(values)) > 4 * epsilon(shift.dtype) * size
-    # Each negative eigenvalue that the constraints remove is one of the Schur complement.
-    definite = factor.num_negative == jnp.sum(values < 0, dtype=np.int32)
-    correction = matmul(Z[:, :-1], matmul(vectors / values, vectors.conj().T))
-    return _Inverse(matrices, factor, U.T, correction, sound & definite)
-
-
-def _descend(
-    sphere: SphereProblem, inverse: _Inverse, shifts: _Shifts, start: _Iterate
-) -> _Iterate:
-    """Steps with one factor, until the point is found or another shift would be better."""
-
-    def step(state: tuple[_Iterate, Int[Array, ""], Array]) -> tuple:
-        new, count = _step(sphere, inverse, shifts.next, state[0]), state[1] + 1
-        multiplier, lowest = new.point.multiplier, new.result.lowest
-        slack = sphere._slack(multiplier, new.result.norm, new.point.length)
-        settled = new.doubt < jnp.maximum((lowest - multiplier) / 4, slack / 4)
-        done = new.at_rest & (settled | (shifts.definite > multiplier + slack))
-        distant = lowest - multiplier > 30 * (lowest - shifts.next)
-        more = (count < 2) | ~(done | distant | (count >= _STEPS_WITH_A_FACTOR))
-        return new, count, more & (new.result.num_steps < sphere.max_steps)
-
-    return jax.lax.while_loop(lambda state: state[2], step, (start, jnp.int32(0), inverse.valid))[0]
-
-
-def _step(sphere: SphereProblem, inverse: _Inverse, shift: Real, old: _Iterate) -> _Iterate:
-    """The best point and vector in the span of the last two pairs and the corrections."""
-    matvec, mass, project = (
-        jax.vmap(f, 1, 1) for f in (sphere.matvec, sphere.mass_matvec, sphere.project)
-    )
-    metric = None if sphere.mass is None else mass
-    result, known = old.result, jnp.isfinite(old.point.multiplier)
-    values = jnp.where(known, jnp.stack([old.point.multiplier, result.lowest]), shift)
-    R = matvec(old.pair) - mass(old.pair) * values
-    R = project(R.at[:, 0].add(sphere.linear))
-    # The first step is one of inverse iteration, from g and from the random vector.
-    R = jnp.where(known, R, jnp.column_stack([sphere.linear, sphere.random]))
-    corrections = inverse.solve(R)
-
-    # Orthonormalising magnifies what rounding left of the normals, so it is projected out again.
-    span = blocks.at_unit_size(blocks.join(old.pair, corrections, old.earlier))
-    basis = project(orthonormalise(project(span), metric))
-    turn, squares = jax.lax.linalg.eigh(blocks.gram(basis, mass(basis)))
-    present = squares > 0.25
-    polish = turn * jax.lax.rsqrt(jnp.where(present, squares, jnp.inf))
-    H = blocks.gram(polish, matmul(blocks.gram(basis, matvec(basis)), polish))
-    H += jnp.diag(jnp.where(present, 0, 2 * jnp.sum(jnp.abs(H)) + epsilon(H.dtype) * result.norm))
-    rotation, lows = jax.lax.linalg.eigh(H)
-    vectors = matmul(basis, matmul(polish, rotation))
-    found = minimum_in_span(sphere, lows, vectors, result.norm, jnp.array(True))
-
-    y = sphere._normalise(found.vector, found.inside)
-    point = sphere.evaluate(y)
-    # Among eigenvalues that are equal to rounding, the step may pick a less accurate mixture.
-    slack = sphere._slack(old.point.multiplier, result.norm, old.point.length)
-    kept = sphere.is_stationary(old.point, result.norm) & (old.point.residual < point.residual)
-    kept &= old.point.multiplier <= lows[0] + slack / 2
-    y, point = select(kept, (old.pair[:, 0], old.point), (y, point))
-    pair, steps = jnp.column_stack([y, vectors[:, 0]]), result.num_steps + 1
-    wanted = sphere._requested(point.multiplier, point.length)
-    at_rest = (point.residual <= wanted) | (2 * point.residual > old.point.residual)
-    at_rest &= sphere.is_stationary(point, result.norm)
-    doubt = jnp.sqrt(jnp.abs(inner(R[:, 1], corrections[:, 1]) * (lows[0] - shift)))
-    sphere._report(True, steps, point.residual)
-    result = result._replace(
-        num_steps=steps,
-        num_matvecs=result.num_matvecs + 9,
-        lowest=lows[0],
-        coupling=found.coupling,
-        history=result.history and result.history.record(steps, point.residual, point.value),
-    )
-    doubt = jnp.where(known, doubt, lows[0] - shift)
-    return _Iterate(pair, old.pair, point, doubt, at_rest, result)
-
-
-def _is_solved(sphere: SphereProblem, at: _Iterate, shifts: _Shifts) -> Bool[Array, ""]:
-    multiplier, lowest = at.point.multiplier, at.result.lowest
-    slack = sphere._slack(multiplier, at.result.norm, at.point.length)
-    # The slack is for an eigenvalue that does lie there, since it can be vast in a graded problem.
-    clear = (lowest - multiplier > 2 * slack) & (shifts.indefinite > multiplier + slack)
-    return at.at_rest & (shifts.definite >= multiplier - jnp.where(clear, 0, 2 * slack))
 
 
 def _next_shift(
-    sphere: SphereProblem, at: _Iterate, shifts: _Shifts, num_negative: Int[Array, ""]
-) -> Real:
-    """Just above the multiplier, as far as the lowest eigenvalue seems to allow that."""
-    multiplier, lowest = at.point.multiplier, at.result.lowest
-    slack = sphere._slack(multiplier, at.result.norm, at.point.length)
-    margin = jnp.maximum(jnp.minimum(2 * at.doubt, (lowest - shifts.definite) / 2), slack)
-    wish = jnp.minimum(multiplier + (lowest - multiplier) / 16, lowest - margin)
+    sphere: SphereProblem, found: _Found, shifts: _Shifts, inertia: Inertia
+) -> tuple[_Found, _Shifts, Bool[Array, ""]]:
+    """Just above the multiplier, as far as the lowest eigenvalue seems to allow that.
+
+    The flag says that the shifts so far prove the minimum global.
+    """
+    multiplier, lowest, slack = found.at.multiplier, found.at.lowest, found.slack(sphere)
+    # The slack is for an eigenvalue that does lie there, since it can be vast in a graded problem.
+    clear = (lowest - multiplier > 2 * slack) & (shifts.indefinite > multiplier + slack)
+    sharp = jnp.clip(MOST_ERROR / 8 * jnp.abs(multiplier + sphere.offset), slack / 16, 2 * slack)
+    below = jnp.where(clear, 0, jnp.where(shifts.indefinite > multiplier, sharp, 2 * slack))
+    converged = found.converged & (shifts.indefinite > multiplier - 1.25 * slack)
+
+    above = multiplier + (lowest - multiplier) / 16
+    margin = jnp.maximum(jnp.minimum(2 * found.uncertainty, (lowest - shifts.definite) / 2), slack)
+    proving = jnp.where(clear, above, multiplier - 0.75 * below)
+    wish = jnp.where(converged, proving, jnp.minimum(above, lowest - margin))
     higher = jnp.where(wish < shifts.indefinite, wish, (shifts.definite + shifts.indefinite) / 2)
-    distance = further_down(-sphere.shift - shifts.next, sphere.norm, num_negative, len(at.pair))
-    return jnp.where(shifts.definite == -jnp.inf, -sphere.shift - distance, higher)
+    scale = jnp.minimum(sphere.norm, sphere._bulk)
+    lower = lower_shift(shifts.next, -sphere.offset, scale, inertia, sphere.space.size)
+    shift = jnp.where(shifts.definite == -jnp.inf, lower, higher)
+    solved = converged & (shifts.definite >= multiplier - below)
+    return found._replace(converged=converged), shifts._replace(next=shift), solved
+
+
+class _ShiftInvert(NamedTuple):
+    """`factor` is that at the `shift`, and is definite on the subspace."""
+
+    sphere: SphereProblem
+    matrices: Matrices
+    factor: Factor
+    shift: Real
+
+    def _solve(self, R: Tall) -> Tall:
+        if self.sphere.subspace.is_constrained:
+            return self.matrices.solve(self.factor, R).X
+        return self.matrices.inverse(self.factor, R)
+
+    def improve(self, old: _Found) -> _Found:
+        """Two corrections give x. The last makes the tiny entries of v accurate by themselves."""
+        sphere = self.sphere
+
+        def turn(number: Array, found: _Found) -> _Found:
+            v = sphere.centre + sphere.project(found.at.vector - sphere.centre)
+            multiplier = jnp.where(number < 2, self.shift, found.at.multiplier)
+            mass_image = sphere.mass(v)
+            residual = sphere.A(v) - multiplier * mass_image + sphere.ball * sphere.linear
+            correction, w = self._solve(jnp.column_stack([residual, mass_image])).T
+            v -= correction
+            length = step_to_sphere(sphere.inner(v, v), sphere.inner(v, w), sphere.inner(w, w))
+            v += jnp.where((number < 2) | found.at.inside, 0, length) * w
+            found = found._replace(at=found.at._replace(vector=v))
+            return only_if(number == 1, self._lanczos, found)
+
+        first = old._replace(at=old.at._replace(vector=sphere.centre))
+        found = jax.lax.fori_loop(np.int32(0), np.int32(3), turn, first)
+        point = sphere.evaluate(sphere.retract(_reduced(sphere, found.at.vector)))
+        # Dividing by a small radius has magnified the rounding of v.
+        point = point._replace(length=point.length / jnp.minimum(sphere.radius, 1))
+        return found._replace(
+            converged=found.converged & sphere.is_stationary(point),
+            result=found.result._replace(num_matvecs=found.result.num_matvecs + 4),
+        )
+
+    def _lanczos(self, old: _Found) -> _Found:
+        """From x, which `old` holds, until v is found or another shift would be better."""
+        sphere, eps = self.sphere, epsilon(self.shift.dtype)
+        start = jnp.where(sphere.linear_norm > 0, _reduced(sphere, old.at.vector), 0)
+
+        def step(state: tuple[Run, _Found, Array, Array]) -> tuple[Run, _Found, Array, Array]:
+            run, (*_, result), count, _ = state
+            run, count = (
+                run.extend(lambda X: self._solve(sphere.mass(X)), sphere.B, count),
+                count + 1,
+            )
+            nu, vectors = (x[..., ::-1] for x in run.ritz_pairs())
+            nu, z = jnp.maximum(nu, eps * nu[0]), matmul(run.basis, vectors[:, 0])
+            along = matmul(matmul(start.conj(), run.weighted), vectors).conj()
+            size = jnp.minimum(sphere.norm, sphere._bulk)
+            size = jnp.maximum(size, jnp.maximum(1 / nu[0], jnp.abs(self.shift)))
+            at = minimum_in_eigenbasis(
+                sphere, self.shift + 1 / nu, -along / nu, z, size, sphere.active
+            )
+            weights = jnp.column_stack([matmul(vectors, at.vector), vectors[:, 0]])
+            y, rise = matmul(run.basis, weights[:, 0]), at.multiplier - self.shift
+            errors = blocks.lengths(sphere.mass(matmul(run.block, run.last_rows(weights, count))))
+            residual, uncertainty = rise**2 * errors[0], errors[1] / nu[0] / (nu[0] + errors[1])
+
+            at = at._replace(vector=sphere.centre + sphere.radius * y)
+            found = _Found(at, z, uncertainty, jnp.array(False), result)
+            slack, length = found.slack(sphere), norm(y)
+            accurate = residual <= sphere._requested(at.multiplier, length) / 2
+            accurate |= jnp.abs(rise) * errors[0] <= 8 * eps * length
+            settled = uncertainty < jnp.maximum(at.lowest - at.multiplier, slack) / 4
+            settled = (settled & (count > 1)) | (rise < -slack)
+            # So near the spectrum, the rounding of x swamps what it has along other vectors.
+            near = jnp.abs(rise) * nu[0] > eps**-0.25
+            steps, value = result.num_steps + 1, at.multiplier + inner(sphere.linear, y)
+            sphere._report(True, steps, residual)
+            history = result.history and result.history.record(steps, residual, value)
+            found = found._replace(
+                converged=accurate & settled & ~near,
+                result=result._replace(num_steps=steps, history=history),
+            )
+            more = ~found.converged & ~(near & (count > 1)) & (count < _STEPS_WITH_A_FACTOR)
+            return run, found, count, more & (steps < sphere.max_steps)
+
+        run = Run.begin(jnp.column_stack([start, old.z]), _STEPS_WITH_A_FACTOR, sphere.B)
+        first = run, old, jnp.int32(0), jnp.array(True)
+        return jax.lax.while_loop(lambda state: state[3], step, first)[1]

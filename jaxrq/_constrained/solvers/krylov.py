@@ -193,7 +193,7 @@ def _solve_projected(
     rows = jnp.where(unsettled, run.steps, 0)
     solve = _by_quadratic_eigenproblem if rules.route == "qep" else Projected.multiplier
     multiplier = solve(problem, T, rows, old.multiplier, norm, unsettled)
-    point, normalised = problem.estimate(T, rows, multiplier, norm, sphere.shift, rules.route)
+    point, normalised = problem.estimate(T, rows, multiplier, norm, sphere.offset, rules.route)
     sphere._report(unsettled, run.steps, point.residual)
 
     # The error of an eigenvector enters the final residual twice, beside that of the rest.

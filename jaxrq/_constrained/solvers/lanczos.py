@@ -97,7 +97,7 @@ class Lanczos(Solver):
 
     def solve(self, problem: SphereProblem) -> SolverResult:
         zero = jnp.zeros_like(problem.norm)
-        y, point = problem.random, Point(zero + jnp.inf, zero + jnp.inf, zero + jnp.inf, zero + 1)
+        y, point = problem.probe, Point(zero + jnp.inf, zero + jnp.inf, zero + jnp.inf, zero + 1)
         if problem.guess is not None:
             y, point = problem.guess, problem.evaluate(problem.guess)
         elif problem.ball:
@@ -199,7 +199,7 @@ class Lanczos(Solver):
             history, upper = state
             multiplier = problem.multiplier(run.matrix, row + 1, upper, norm, row < steps)
             at, normalised = problem.estimate(
-                run.matrix, row + 1, multiplier, norm, sphere.shift, self.rules.route
+                run.matrix, row + 1, multiplier, norm, sphere.offset, self.rules.route
             )
             place = jnp.where(row < steps, old.num_steps + row + 1, len(history.value))
             return history.record(place, at.residual, at.value, normalised), multiplier
@@ -216,7 +216,7 @@ class Lanczos(Solver):
         size = self.basis_size
         if size is None:
             fitting = min(_DEFAULT_BASIS_SIZE, _DEFAULT_BASIS_ENTRIES // size_of(sphere.linear))
-            size = 0 if sphere.operator._is_sparse else fitting
+            size = 0 if sphere.A.operator._is_sparse else fitting
         return min(size, sphere.max_steps)
 
 
@@ -253,13 +253,13 @@ def _threshold(sphere: SphereProblem, point: Point, norm: Real) -> Real:
 def _plan(sphere: SphereProblem, process: lanczos.Process, runs: _Runs) -> tuple[Vector, Projected]:
     """The unit vector that the next run starts from, and the problem that it is to solve."""
     result, z, is_check = runs.result, runs.eigenvector, runs.next == _CHECK
-    force = select(is_check, sphere.random, sphere.linear)
+    force = select(is_check, sphere.probe, sphere.linear)
     start, length = process.project(sphere.mass_solve(force) - vdot(z, force) * z)
 
     stationary = sphere.is_stationary(runs.point, result.norm)
     # With B the check starts from `B^-1 random`, whose part along an eigenvector z is `z'random`.
     # Such a z has a 2-norm of at least `norm(B)^(-1/2)`, and `norm(B)` is at most its trace.
-    trace = 1 if sphere.mass is None else size_of(z) * sphere._mass_norm
+    trace = 1 if sphere.B is None else size_of(z) * sphere._mass_norm
     problem = Projected(
         eigenvalue=result.lowest,
         coupling=result.coupling,
@@ -276,7 +276,7 @@ def _plan(sphere: SphereProblem, process: lanczos.Process, runs: _Runs) -> tuple
 
 def _project(sphere: SphereProblem, runs: _Runs, w: Vector) -> tuple[Vector, Real]:
     """The part of w in the null space and orthogonal to the eigenvector, and its length."""
-    w, removed = sphere.null_space.split(w)
+    w, removed = sphere.subspace.split(w)
     square = sphere.inner(w, w)
 
     # A second pass is rare: it is for the third run, and for a projection that cancelled.

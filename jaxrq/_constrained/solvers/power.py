@@ -24,9 +24,9 @@ class ProjectedPower(Descent):
     def _stepper(self, sphere: SphereProblem, quadratic: Quadratic) -> Stepper:
         low, high = lanczos.extreme_ritz_values(
             lambda x: sphere.mass_solve(sphere.matvec(x)),
-            sphere.random,
+            sphere.probe,
             sphere.inner,
-            sphere.null_space.project_twice,
+            sphere.subspace.project_twice,
         )
         # This may fall short of the largest eigenvalue by a little, which the method tolerates.
         alpha = high + (high - low) / 16

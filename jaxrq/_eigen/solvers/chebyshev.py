@@ -16,8 +16,9 @@ from ..._core import blocks, vectors
 from ..._core.blocks import Block, PerColumn
 from ..._core.dtypes import epsilon
 from ..._core.vectors import Real, with_sign
+from ..._pencil.pencil import Scaled
 from ..guards import Guards
-from ..reduction import Eigenproblem, Scaled
+from ..reduction import Eigenproblem
 from ..ritz import Ritz, rayleigh_ritz
 from .search import Method, Missed
 
@@ -96,7 +97,7 @@ class Chebyshev(Method):
             return None
         values = jnp.where(ritz.present, ritz.values, ritz.values[0])
         ends = jnp.minimum(memory[0], values.min()), jnp.maximum(memory[1], values.max())
-        return Guards(ritz, ends, self.target, self.k)
+        return Guards(self.problem.single or self.problem.A, ritz, ends, self.target, self.k)
 
     def begin(self, start: Block) -> tuple[Block, _Memory]:
         assert self.problem.ends is not None

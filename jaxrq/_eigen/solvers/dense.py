@@ -4,26 +4,41 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
 from ..._core import blocks
+from ..._core.blocks import Block, PerColumn, Small
 from ..._core.dtypes import epsilon
-from ..._core.results import Failure, Status
+from ..._core.results import Failure, Log, Status
 from ..._core.vectors import matmul, reciprocal
+from ..._linalg.minres import Goal, Solved
 from ..._linalg.orthonormal import orthonormalise
-from ..._operators.measure import on_free
-from ..derivative import Spectrum
+from ..._pencil.shifted import Shifted, ShiftedSolver
+from ..._pencil.target import Target
+from ..outcome import Controls, Outcome
 from ..reduction import Eigenproblem
-from ..ritz import Ritz, Target, evaluate, ranked_eigenpairs, rayleigh_ritz, reorder
-from ..solution import Controls, Log, Outcome
+from ..ritz import Ritz, congruent, evaluate, ranked_eigenpairs, rayleigh_ritz, reorder
 from ..verification import Neighbours
-from .dense_null_space import constrained_eigenpairs
 
 _MAX_REFINEMENTS = 6
 # A larger correction would come from an eigenvalue that rounding does not tell from its own.
 _MAX_CORRECTION = 0.1
 # In units of rounding. Across a smaller gap, the derivative of a vector could be off by 1%.
 _CLOSE = 1024
+
+
+class Spectrum(ShiftedSolver):
+    """Eigenpairs that span all but the known vectors of a system. A zero column stands for none."""
+
+    values: PerColumn
+    vectors: Inexact[Array, "n m"]
+
+    def solve(self, system: Shifted, rhs: Block, goal: Goal) -> Solved:
+        space = system.pencil.space
+        along = blocks.gram(self.vectors, space.flatten(rhs))
+        along *= reciprocal(self.values[:, None] - system.shifts)
+        solved = jnp.ones(blocks.width(rhs), bool)
+        return Solved(space.unflatten(matmul(self.vectors, along)), solved, jnp.int32(0))
 
 
 class _Decomposition(NamedTuple):
@@ -36,14 +51,8 @@ class _Decomposition(NamedTuple):
 
 
 def solve_densely(problem: Eigenproblem, target: Target, k: int, controls: Controls) -> Outcome:
-    size, free, eps = problem.space.size, problem.A.free, epsilon(problem.dtype)
-    if problem.restriction is None:
-        values, V = ranked_eigenpairs(problem.standard_form(controls.active), free, target)
-        V = on_free(free, V if problem.cholesky is None else problem.cholesky.to_vectors(V))
-    else:
-        values, V = constrained_eigenpairs(problem, target, controls.active)
-    assert problem.dimension is not None
-    present = jnp.arange(size) < problem.dimension
+    size, eps = problem.space.size, epsilon(problem.dtype)
+    values, V, present = _all_pairs(problem, target, controls.active)
     local, largest = target.within(values, present), jnp.max(jnp.abs(values))
 
     def following(values: Array) -> Array:
@@ -84,7 +93,8 @@ def solve_densely(problem: Eigenproblem, target: Target, k: int, controls: Contr
         return _Decomposition(spectrum, ritz.first(k), jnp.any(doubtful[k:]), count)
 
     first = _Decomposition(Spectrum(values, V), wanted, unsure, jnp.int32(0))
-    (values, V), wanted, unsure, count = jax.lax.while_loop(unfinished, refine, first)
+    spectrum, wanted, unsure, count = jax.lax.while_loop(unfinished, refine, first)
+    values, V = spectrum.values, spectrum.vectors
 
     tied = local.rank(wanted.values) + wanted.resolution >= following(values)
     wanted, tied = reorder((wanted, tied), jnp.argsort(wanted.values))
@@ -95,8 +105,34 @@ def solve_densely(problem: Eigenproblem, target: Target, k: int, controls: Contr
     message = "The problem is too badly scaled for this precision to order its small eigenvalues."
     failures = [Failure(unsure, Status.unverified, message)]
     rest = Spectrum(values[k:], V[:, k:])
-    others = Neighbours(jnp.where(present, values, jnp.inf), jnp.zeros_like(values))
+    others = Neighbours(jnp.where(present, values, jnp.inf), None)
     return Outcome(wanted, tied, rest, jnp.array(False), failures, log, True, neighbours=others)
+
+
+def _all_pairs(
+    problem: Eigenproblem, target: Target, active: Bool[Array, ""]
+) -> tuple[PerColumn, Small, Bool[Array, " n"]]:
+    """By rank and then zeros, with a flag for those that are no zeros."""
+    subspace, cholesky = problem.subspace.with_basis(problem.seed), problem.cholesky
+    places, free, dimension = jnp.arange(problem.space.size), subspace.free, subspace.dimension
+    assert dimension is not None
+    if subspace.basis is None:
+        values, V = ranked_eigenpairs(problem.standard_form(active), free, target)
+    else:
+        # Reflections turn the constraints into entries that are fixed, and reach none that are.
+        normals = subspace.basis.T[:, : len(places)]
+        normals = normals if cholesky is None else cholesky.from_residuals(normals)
+        order = places if free is None else jnp.argsort(~free)
+        Q = jnp.linalg.qr(normals[order], mode="complete")[0]
+        present = (places >= subspace.num_free - dimension) & (places < subspace.num_free)
+        Q = jnp.where(present, Q if free is None else Q[jnp.argsort(order)], 0)
+        # The test of Q makes these LAPACK calls wait for the last.
+        matrix = problem.standard_form(active & jnp.isfinite(jnp.sum(Q[0])))
+        values, V = ranked_eigenpairs(congruent(matrix, Q), present, target)
+        V = matmul(Q, V)
+    V = V if cholesky is None else cholesky.to_vectors(V)
+    V = problem.space.flatten(subspace.project(problem.space.unflatten(V)))
+    return values, V, places < dimension
 
 
 def _improve(problem: Eigenproblem, spectrum: Spectrum, chosen: Bool[Array, " n"]) -> Array:

@@ -19,14 +19,24 @@ from ..._core.accuracy import rounding_level
 from ..._core.blocks import Block
 from ..._core.dtypes import epsilon
 from ..._core.results import Failure, Status
-from ..._core.vectors import Real, select
+from ..._core.vectors import Real, reciprocal, select
 from ..._linalg.factor.saddle_point import SaddlePoint
-from ..._linalg.factor.shifted_matrix import NUDGE, Factor, further_down
-from ..._operators.measure import on_free
+from ..._linalg.factor.shifted_matrix import NUDGE, Factor
+from ..._operators.measure import typical_size
+from ..._pencil.factored import (
+    Factored,
+    Inertia,
+    Matrices,
+    count_below,
+    factorise,
+    lower_shift,
+    shifted_matrices,
+)
+from ..._pencil.sparse_constraints import SparseSubspace
+from ..._pencil.target import Target
+from ..outcome import Controls, Outcome
 from ..reduction import Eigenproblem
-from ..ritz import Ritz, Target, reorder
-from ..shared_factor import Matrices, SharedFactor, factorise_pencil, shifted_matrices
-from ..solution import Controls, Outcome
+from ..ritz import Ritz, reorder
 from ..verification import Neighbours, gaps_to_guards
 from .search import block_width, starting_block
 from .shift_invert import CONVERGED, MOVED, Search, ShiftInvert
@@ -73,7 +83,7 @@ def solve_by_factors(
     start = starting_block(problem.random(0, block_width(problem, k + controls.spare, X0, 4)), X0)
     blank, shift = Ritz.blank(problem, start), task.first_shift()
     # At an end the factor is definite, which is all that the iteration and the count need.
-    definite = target.is_end and problem.restriction is None
+    definite = target.is_end and not problem.subspace.is_constrained
     purpose = _ITERATE if problem.B is None or definite else _TEST_B
     first = _State(
         purpose=jnp.where(controls.active, purpose, _GIVEN_UP),
@@ -107,7 +117,7 @@ def solve_by_factors(
     steps = jnp.minimum(log.num_steps + 1, controls.max_steps)
     return Outcome(
         *reorder((ritz.first(k), tied), jnp.argsort(ritz.values[:k])),
-        rest=SharedFactor(task.matrices, end.factor, None),
+        solver=Factored(task.matrices, end.factor),
         out_of_steps=steps >= controls.max_steps,
         failures=[doubt],
         log=log._replace(num_steps=steps),
@@ -133,26 +143,15 @@ class _Task(NamedTuple):
         one, eps = jnp.ones_like(shift), epsilon(shift.dtype)
         of_B, of_pencil = (0 * one, one, NUDGE * eps * one), (target.sign * one, -shift, 0 * one)
         terms = select(purpose == _TEST_B, of_B, of_pencil)
-        factor = factorise_pencil(problem, self.matrices, *terms)
+        factor = factorise(problem, self.matrices, *terms)
 
         # An inertia that is of no use need not be true.
-        positive = self.negatives(factor) == 0
-        doubtful = ~factor.definite & (purpose >= (_COUNT_ABOVE if target.is_end else _ITERATE))
-        if problem.restriction is not None:
-            doubtful |= positive
-        width = len(old.search.ritz.values)
-        seed = problem.seed + 6
-        examined = self.matrices.examine(factor, seed, doubtful, to_rounding=True, columns=width)
-        trusted = factor.definite | examined
-        definite = factor.definite if problem.restriction is None else examined & positive
+        matters = purpose >= (_COUNT_ABOVE if target.is_end else _ITERATE)
+        inertia = count_below(problem, self.matrices, factor, matters, len(old.search.ritz.values))
         state = old._replace(factor=factor, turns=old.turns + 1)
-        state = self._after_test(state, purpose <= _TEST_A, definite)
-        state = self._after_count(state, purpose >= _COUNT_ABOVE, trusted, rank, expected)
-        return self._iterate(state, purpose == _ITERATE, trusted, definite)
-
-    def negatives(self, factor: Factor) -> Int[Array, ""]:
-        """The negative eigenvalues within the constraints."""
-        return factor.num_negative - self.matrices.num_multipliers
+        state = self._after_test(state, purpose <= _TEST_A, inertia.definite)
+        state = self._after_count(state, purpose >= _COUNT_ABOVE, inertia, rank, expected)
+        return self._iterate(state, purpose == _ITERATE, inertia)
 
     def _after_test(self, old: _State, due: Bool[Array, ""], passed: Bool[Array, ""]) -> _State:
         """B must be semidefinite, or else A definite."""
@@ -163,16 +162,16 @@ class _Task(NamedTuple):
             semidefinite=jnp.where(due, of_B & passed, old.semidefinite),
         )
 
-    def _iterate(self, old: _State, due: Array, usable: Array, definite: Array) -> _State:
-        shift, active = old.search.shift, due & usable
+    def _iterate(self, old: _State, due: Array, inertia: Inertia) -> _State:
+        shift, active = old.search.shift, due & inertia.trusted
         method = ShiftInvert(*self[:4], old.factor, old.semidefinite)
         search = method.iterate(old.search, self.controls, active)
         purpose = jnp.where(search.ending == MOVED, _ITERATE, _GIVEN_UP)
         purpose = jnp.where(search.ending == CONVERGED, _COUNT_ABOVE, purpose)
         gaps, slack = gaps_to_guards(self.target, search.ritz, self.k)
         reach = jnp.where(gaps[-1] <= 2 * slack[-1], _SHORT, _CLEAR)
-        bounds = active & definite & old.semidefinite
-        next_shift = jnp.where(due & ~usable, self._other_shift(old), search.shift)
+        bounds = active & inertia.definite & old.semidefinite
+        next_shift = jnp.where(due & ~active, self._other_shift(old, inertia), search.shift)
         return old._replace(
             purpose=jnp.where(active, purpose, old.purpose),
             search=search._replace(shift=next_shift),
@@ -183,9 +182,9 @@ class _Task(NamedTuple):
         )
 
     def _after_count(
-        self, old: _State, due: Array, trusted: Array, rank: Real, expected: Int[Array, ""]
+        self, old: _State, due: Array, inertia: Inertia, rank: Real, expected: Int[Array, ""]
     ) -> _State:
-        target, search, count = self.target, old.search, self.negatives(old.factor)
+        target, search, (count, trusted) = self.target, old.search, inertia
         total, halfway = count, jnp.array(False)
         if not target.is_end:
             halfway = (old.purpose == _COUNT_ABOVE) & trusted & (old.floor < target.centre - rank)
@@ -214,11 +213,12 @@ class _Task(NamedTuple):
 
     def _blur(self, old: _State, search: Search, active: Array) -> Real:
         """A factor holds a sparse C a little softly, which matters where eigenvalues are tied."""
-        problem, restriction, ritz = self.problem, self.problem.restriction, search.ritz
-        if restriction is None or restriction.basis is not None:
+        problem, subspace, ritz = self.problem, self.problem.subspace, search.ritz
+        if not isinstance(subspace, SparseSubspace):
             return old.blur
         assert isinstance(self.matrices, SaddlePoint)
-        M = restriction.weights(problem.shifted(ritz.values, ritz.vectors) * active)
+        M = subspace.multipliers(problem.shifted(ritz.values, ritz.vectors) * active)
+        M *= reciprocal(subspace.factors)[:, None]
         limit = problem.share * jnp.maximum(problem.width, jnp.abs(ritz.values[self.k - 1]))
         # Copies that the block has no room for may bear larger forces.
         margin = (2 << 2 * jnp.minimum(search.misses, 3)).astype(limit.dtype)
@@ -262,9 +262,8 @@ class _Task(NamedTuple):
     @property
     def typical(self) -> Real:
         """The size of the high eigenvalues, which a few huge or tiny rows do not change."""
-        problem, free, flatten = self.problem, self.problem.A.free, self.problem.space.flatten
-        count = problem.space.size if free is None else jnp.sum(free)
-        rows = jnp.exp(jnp.sum(on_free(free, jnp.log(flatten(problem.rows)))) / count)
+        problem, flatten = self.problem, self.problem.space.flatten
+        rows = typical_size(problem.subspace.mask(problem.rows))
         return rows / (1 if problem.rows_of_B is None else jnp.mean(flatten(problem.rows_of_B)))
 
     def first_shift(self) -> Real:
@@ -275,15 +274,15 @@ class _Task(NamedTuple):
         share = max(self.problem.space.size**-1.8, 32 * epsilon(self.problem.dtype))
         return self.zero - share * self.typical
 
-    def _other_shift(self, state: _State) -> Real:
+    def _other_shift(self, state: _State, inertia: Inertia) -> Real:
         """The shift to try where this one could not be iterated with."""
         shift, usable, size = state.search.shift, state.usable, self.problem.space.size
         if not self.target.is_end:
             least = rounding_level(self.typical + jnp.abs(shift))
             distance = jnp.maximum(jnp.abs(shift - self.target.centre), least)
             return shift - epsilon(shift.dtype) ** -0.25 * distance
-        distance = further_down(self.zero - shift, self.typical, self.negatives(state.factor), size)
-        return jnp.where(jnp.isnan(usable), self.zero - distance, shift + (usable - shift) / 3)
+        lower = lower_shift(shift, self.zero, self.typical, inertia, size)
+        return jnp.where(jnp.isnan(usable), lower, shift + (usable - shift) / 3)
 
     def faults(self, end: _State) -> tuple[Failure, ...]:
         unusable = self.controls.active & jnp.isnan(end.usable)

@@ -9,8 +9,6 @@ It weights an eigenvector at a distance `g` from the Ritz value by `eta^2 / (g^2
 keeps what x mostly is.
 """
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,14 +18,15 @@ from jaxtyping import Array, Bool, Int
 from ..._core import blocks
 from ..._core.blocks import Block, PerColumn
 from ..._core.lanes import only_if
+from ..._core.results import Log
 from ..._core.vectors import Real, matmul, reciprocal, select
-from ..._linalg.minres import Solved, minres
-from ..complement import on_complement
+from ..._linalg.minres import Solved
+from ..._pencil.factored import Factored
+from ..._pencil.shifted import Shifted, ShiftedSolver
+from ..outcome import Controls, Outcome
 from ..reduction import Eigenproblem
 from ..resolvent import Resolvent
 from ..ritz import Ritz, evaluate, rayleigh_ritz
-from ..shared_factor import SharedFactor
-from ..solution import Controls, Log, Outcome
 
 # The sine of the largest angle of a step that is trusted.
 _SHORT = 0.1
@@ -46,19 +45,19 @@ class _State(NamedTuple):
     least: Real
     last_gain: Int[Array, ""]
     log: Log
-    shared: SharedFactor | None
+    shared: Factored | None
 
 
 class _Step(NamedTuple):
     block: Block
     num_products: Int[Array, ""]
-    shared: SharedFactor | None
+    shared: Factored | None
 
 
 def iterate(
     problem: Eigenproblem,
     resolvent: Resolvent | None,
-    shared: SharedFactor | None,
+    shared: Factored | None,
     start: Block,
     safeguard: bool,
     controls: Controls,
@@ -102,7 +101,7 @@ def iterate(
     return Outcome(
         _best(end),
         None,
-        resolvent or end.shared,
+        resolvent or end.shared or ShiftedSolver(),
         end.log.num_steps >= controls.max_steps,
         [],
         end.log,
@@ -116,32 +115,20 @@ def _best(state: _State) -> Ritz:
 def solve_plain(
     problem: Eigenproblem,
     resolvent: Resolvent | None,
-    shared: SharedFactor | None,
+    shared: Factored | None,
     values: PerColumn,
     rhs: Block,
-) -> tuple[Solved, SharedFactor | None]:
+) -> tuple[Solved, Factored | None]:
     """`(A - theta B)^-1 rhs`, with a backward error at rounding level."""
     if resolvent is not None:
         return Solved(resolvent(values, rhs), jnp.ones_like(values, bool), jnp.int32(0)), None
 
-    def run(
-        rhs: Block, precondition: Callable[[Block], Block] | None, limit: int | Array
-    ) -> Solved:
-        return minres(
-            functools.partial(problem.shifted, values),
-            rhs,
-            precondition=precondition,
-            project=problem.project,
-            project_solution=None
-            if precondition is None or problem.restriction is None
-            else problem.project,
-            goal=lambda _, found: problem.rounding(values) / 4 * found,
-            max_steps=limit,
-        )
+    def goal(_: PerColumn, found: PerColumn) -> PerColumn:
+        return problem.rounding(values) / 4 * found
 
     if shared is None:
-        return run(rhs, problem.preconditioner, problem.krylov_steps), None
-    return shared.solve(problem, values, rhs, run)
+        return ShiftedSolver().solve(Shifted(problem, values), rhs, goal), None
+    return shared.solve_anew(Shifted(problem, values), rhs, goal)
 
 
 def _inverted(
@@ -183,11 +170,11 @@ def _corrected(problem: Eigenproblem, old: _State, active: Array) -> _Step:
     rhs, damping = ritz.residuals * active, jnp.where(damped, ritz.errors * inverse, 0)
     if problem.preconditioner is not None or shared is not None:
         rhs = ritz.project_residuals(ritz.project_residuals(rhs))
-    run = on_complement(problem, ritz, ritz.values, goal, damping=damping, rough=True)
+    system = ritz.beside(problem)
     if shared is None:
-        solved = run(rhs, problem.preconditioner, problem.krylov_steps)
+        solved = system.minres(rhs, goal, problem.preconditioner, damping=damping, rough=True)
     else:
-        solved, shared = shared.solve(problem, ritz.values, rhs, run, unaided=damped)
+        solved, shared = shared.solve_anew(system, rhs, goal, damping)
     return _Step(ritz.vectors - solved.x, solved.num_products, shared)
 
 

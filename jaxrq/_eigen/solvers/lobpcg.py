@@ -4,7 +4,6 @@ For an end of the spectrum the corrections are preconditioned residuals. For the
 from rough solves with `A - sigma B`.
 """
 
-import functools
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -16,10 +15,10 @@ from ..._core.blocks import Block, PerColumn
 from ..._core.dtypes import epsilon
 from ..._core.lanes import only_if
 from ..._core.vectors import Real, matmul, reciprocal, select, with_sign, zeros_like
-from ..._linalg.minres import minres
-from ..complement import solve_on_complement
+from ..._pencil.shifted import Shifted
+from ..._pencil.target import Target
 from ..reduction import Eigenproblem
-from ..ritz import Ritz, Target, congruent, small_eigenpairs
+from ..ritz import Ritz, congruent, small_eigenpairs
 from .chebyshev import Chebyshev
 from .interior import InteriorPairs
 from .search import Method, Missed
@@ -106,18 +105,10 @@ class LOBPCG(Method):
         if resolvent is not None:
             return resolvent(shifts, rhs), jnp.int32(0)
         if problem.preconditioner is None:
-            solved = solve_on_complement(problem, ritz, None, shifts, rhs, goal, rough=True)
+            solved = ritz.beside(problem, shifts).minres(rhs, goal, None, rough=True)
         else:
             # Projecting against rough vectors would spoil a good preconditioner.
-            solved = minres(
-                functools.partial(problem.shifted, shifts),
-                rhs,
-                precondition=problem.preconditioner,
-                project=problem.project,
-                project_solution=None if problem.restriction is None else problem.project,
-                goal=goal,
-                max_steps=problem.krylov_steps,
-            )
+            solved = Shifted(problem, shifts).minres(rhs, goal, problem.preconditioner)
         return solved.x, solved.num_products
 
     def _poles(self, ritz: Ritz) -> PerColumn:

@@ -11,13 +11,16 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core import blocks
 from ..._core.blocks import Block, PerColumn
-from ..._core.results import Failure, Status
+from ..._core.results import Failure, Log, Status
 from ..._core.vectors import Real, zeros_like
+from ..._linalg.lanczos import RITZ_STEPS
+from ..._pencil.shifted import Preconditioned, ShiftedSolver
+from ..._pencil.target import Target
 from ..guards import Guards
+from ..outcome import Controls, Outcome
 from ..reduction import Eigenproblem
 from ..resolvent import Resolvent
-from ..ritz import Ritz, Target, evaluate, reorder
-from ..solution import Controls, Log, Outcome
+from ..ritz import Ritz, evaluate, reorder
 from ..verification import Neighbours, check_none_missed, gaps_to_guards
 
 _LEAST_GUARDS = 4
@@ -84,7 +87,10 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
     # Columns that fill a vector register cost next to nothing.
     width = block_width(problem, k + controls.spare, X0, 1 if problem.single is None else 8)
     random, first_products = method.improve_random(problem.random(0, width))
-    start = starting_block(random, X0)
+    start, first_products = (
+        starting_block(random, X0),
+        first_products + RITZ_STEPS * bool(problem.ends),
+    )
 
     def step(old: _State) -> _State:
         running, steps = old.phase <= _REFUTED, old.log.num_steps + 1
@@ -154,9 +160,10 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
     elif target.kind != "low":
         found = reorder(found, jnp.argsort(found[0].values))
     out_of_steps = (end.log.num_steps >= controls.max_steps) | (end.phase == _GIVEN_UP)
-    rest = method.resolvent or method.guards(end.ritz, end.memory)
+    plain = Preconditioned(M) if (M := problem.preconditioner) else ShiftedSolver()
+    solver = method.resolvent or method.guards(end.ritz, end.memory) or plain
     doubts, neighbours = _doubts(end.phase), Neighbours.of(end.ritz)
-    return Outcome(*found, rest, out_of_steps, doubts, end.log, neighbours=neighbours)
+    return Outcome(*found, solver, out_of_steps, doubts, end.log, neighbours=neighbours)
 
 
 def _is_hopeless(

@@ -17,13 +17,15 @@ from ..._core import blocks
 from ..._core.accuracy import rounding_level
 from ..._core.dtypes import epsilon
 from ..._core.lanes import only_if
+from ..._core.results import Log
 from ..._core.vectors import Real, reciprocal
 from ..._linalg.block_lanczos import Cycle, at_unit_mass, run_cycle
 from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Solved, Tall
+from ..._pencil.factored import Matrices
+from ..._pencil.target import Target
+from ..outcome import Controls
 from ..reduction import Eigenproblem
-from ..ritz import Ritz, Target, evaluate
-from ..shared_factor import Matrices
-from ..solution import Controls, Log
+from ..ritz import Ritz, evaluate
 
 RUNNING, CONVERGED, MOVED, STOPPED = np.arange(4, dtype=np.int32)
 
@@ -161,10 +163,10 @@ class ShiftInvert(NamedTuple):
         if problem.B is None:
             found, X = run_cycle(invert, None, X, *rules)
         else:
-            free = problem.restriction is None
-            found, X = run_cycle(invert, metric, X, *rules, None if free else project)
+            held = project if problem.subspace.is_constrained else None
+            found, X = run_cycle(invert, metric, X, *rules, held)
         X, _, errors = solve(X)
-        soft = problem.restriction is not None and problem.restriction.basis is None
+        soft = problem.subspace.is_iterative
         return found, X, soft & jnp.any(errors[: self.k] > _ROUGH * epsilon(X.dtype))
 
     def _rank(self, search: Search, nu: Float[Array, " m"]) -> Float[Array, " m"]:

@@ -22,7 +22,7 @@ from .shifted_matrix import NUDGE, Factor, ShiftedMatrix, Solved, Tall
 Columns = Inexact[Array, "n m"] | Sparse
 
 
-def has_pattern(C: Array | Sparse) -> bool:
+def has_pattern(C: Array | Sparse | None) -> bool:
     return not isinstance(C, Sparse) or C._pattern() is not None
 
 

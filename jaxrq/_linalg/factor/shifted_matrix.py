@@ -172,16 +172,6 @@ class Nearest(NamedTuple):
     mass: Real
 
 
-def further_down(distance: Real, scale: Real, num_negative: Int[Array, ""], size: int) -> Real:
-    """How far below zero to look for a definite shift, where that at `distance` was not.
-
-    The c-th of n eigenvalues lies about `scale * c / n` above the lowest for a Laplacian, and at
-    the square of that share for a plate.
-    """
-    share = jnp.maximum(num_negative, 1).astype(scale.dtype) / size
-    return jnp.maximum(32 * distance, 8 * scale * share**1.5)
-
-
 class ShiftedMatrix(eqx.Module):
     """A and B on the `free` entries, without gradients. A `B` of `None` is the identity."""
 

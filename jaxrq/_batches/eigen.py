@@ -4,23 +4,20 @@ A lane is certain if its residuals are at rounding level, and if Sturm counts sh
 eigenvalue is the one asked for and stands well apart from all the others.
 """
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core import blocks
+from .._core.compiling import Result
 from .._core.dtypes import epsilon
-from .._core.options import Options
-from .._core.vectors import stored
-from .._linalg import lanewise
-from .._linalg.batch import Fields, Shortcut, may_be_batch
-from .._linalg.lanewise import Block, Scalars, Scaled, Tridiagonal, every, gram, inner, mix
-from .inputs import Arguments
-from .ritz import Target, congruent
-from .solution import EigenSolution
+from .._core.vectors import matmul, stored
+from .._pencil.arguments import Arguments, Request
+from .._pencil.target import Target
+from . import lanewise
+from .lanewise import Block, Scalars, Scaled, Tridiagonal, every, gram, inner, mix
+from .shortcut import Fields, Shortcut, may_be_batch
 
 # In units of rounding. Closer eigenvalues are left to the general solver.
 _LEAST_GAP = 512
@@ -29,14 +26,14 @@ _MOST_PAIRS = 8
 _HALVINGS, _NEWTON_STEPS = 18, 3
 
 
-class EigenShortcut(Shortcut[Arguments, EigenSolution]):
+class EigenShortcut(Shortcut[Result]):
     @staticmethod
-    def suits(problem: Arguments, k: int, options: Options) -> bool:
-        plain = problem.C is None and problem.fixed is None and problem.X0 is None
-        return plain and k <= _MOST_PAIRS and may_be_batch(problem, options)
+    def suits(problem: Arguments, request: Request) -> bool:
+        plain = problem.C is None and request.method in (None, "dense")
+        return plain and request.k <= _MOST_PAIRS and may_be_batch(problem, request.options)
 
     def solve(self, arguments: tuple) -> tuple[Fields, Bool[Array, " lanes"]]:
-        problem, k, target, _, options, *_ = arguments
+        problem, (_, _, options, _, k, target), _ = arguments
         A = _scaled(problem)
         V, T = lanewise.tridiagonalise(A.matrix)
         bound = stored(1.01 * T.bound)
@@ -102,18 +99,15 @@ class EigenShortcut(Shortcut[Arguments, EigenSolution]):
             "projected": turned,
         }
 
-    def aligned(
-        self, tangent: EigenSolution, own: EigenSolution, found: EigenSolution
-    ) -> EigenSolution:
+    def aligned(self, tangent: Fields, own: Fields, found: Fields) -> Fields:
         """The two bases differ by rounding, and in sign where two largest entries tie."""
-        Q = blocks.gram(own.basis, found.basis)
+        Q = blocks.gram(own["basis"], found["basis"])
         Q = jnp.where(jnp.isfinite(Q), Q, jnp.eye(len(Q), dtype=Q.dtype))
-        return dataclasses.replace(
-            tangent,
-            eigenvectors=tangent.eigenvectors * jnp.where(jnp.diagonal(Q) < 0, -1, 1),
-            basis=blocks.mix(tangent.basis, Q),
-            projected=congruent(tangent.projected, Q),
-        )
+        return {
+            "eigenvectors": tangent["eigenvectors"] * jnp.where(jnp.diagonal(Q) < 0, -1, 1),
+            "basis": blocks.mix(tangent["basis"], Q),
+            "projected": blocks.gram(Q, matmul(tangent["projected"], Q)),
+        }
 
 
 def _scaled(problem: Arguments) -> Scaled:

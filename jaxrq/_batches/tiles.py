@@ -11,9 +11,9 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .compiling import with_numpy_promotion
-from .lanes import only_if
-from .vectors import Same
+from .._core.compiling import with_numpy_promotion
+from .._core.lanes import only_if
+from .._core.vectors import Same
 
 # Fewer lanes than this do not repay the time to compile.
 _LEAST_LANES = 256

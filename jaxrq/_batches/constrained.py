@@ -15,11 +15,12 @@ from jaxtyping import Array, Bool, Float
 from .._core.accuracy import rounding_level
 from .._core.compiling import Result
 from .._core.dtypes import epsilon
-from .._core.options import Options, Tolerance
+from .._core.options import Tolerance
 from .._core.vectors import stored
-from .._linalg import lanewise
-from .._linalg.batch import Fields, Shortcut, may_be_batch
-from .._linalg.lanewise import (
+from .._linalg.secular import step_to_sphere
+from .._pencil.arguments import Arguments, Request
+from . import lanewise
+from .lanewise import (
     Block,
     Reflections,
     Scalars,
@@ -30,10 +31,7 @@ from .._linalg.lanewise import (
     inner,
     mix,
 )
-from .._linalg.secular import step_to_sphere
-from .problem import Arguments, Region
-from .solvers.dense import Dense
-from .sphere import Solver
+from .shortcut import Fields, Shortcut, may_be_batch
 
 _MOST_CONSTRAINTS = 8
 # The volume that the constraints span at unit length, which bounds their condition number.
@@ -180,13 +178,12 @@ def _tangent_solve(
     return _lifted(normals, lanewise.reflect(V, z[:, None], back=True)), s
 
 
-class CRQShortcut(Shortcut[Arguments, Result]):
+class CRQShortcut(Shortcut[Result]):
     @staticmethod
-    def suits(problem: Arguments, solver: Solver, options: Options) -> bool:
+    def suits(problem: Arguments, request: Request) -> bool:
         C, most = problem.C, min(_MOST_CONSTRAINTS, problem.space.size - 2)
         few = isinstance(C, Array) and 1 <= C.size // len(C) <= most
-        plain = problem.b is not None and problem.fixed is None and problem.v0 is None
-        return few and plain and type(solver) is Dense and may_be_batch(problem, options)
+        return few and problem.b is not None and may_be_batch(problem, request.options)
 
     def solve(self, arguments: tuple) -> tuple[Fields, Bool[Array, " lanes"]]:
         problem = arguments[0]
@@ -196,7 +193,7 @@ class CRQShortcut(Shortcut[Arguments, Result]):
         centre = normals.shortest_solution(b)
         radius = stored(jnp.sqrt(1 - inner(centre, centre)))
         g = _times(A.matrix, centre)
-        reduced = A, normals.reflections, g / radius, arguments[2].tolerance(C.dtype)
+        reduced = A, normals.reflections, g / radius, arguments[1].options.tolerance(C.dtype)
         y, multiplier, gap, certain = _minimise(*reduced, ball=False)
 
         v = stored(centre + radius * y)
@@ -256,14 +253,15 @@ def _equations(problem: Arguments, dtype: np.dtype) -> tuple[Block, Float[Array,
     return C, jnp.broadcast_to(problem.b.astype(dtype), C.shape[1:])
 
 
-class RegionShortcut(Shortcut[Region, Result]):
+class RegionShortcut(Shortcut[Result]):
     @staticmethod
-    def suits(region: Region, solver: Solver, options: Options) -> bool:
-        plain = region.p0 is None and type(solver) is Dense
-        return plain and may_be_batch(region, options)
+    def suits(region: Arguments, request: Request) -> bool:
+        return may_be_batch(region, request.options)
 
     def solve(self, arguments: tuple) -> tuple[Fields, Bool[Array, " lanes"]]:
-        region, options = arguments[0], arguments[2]
+        region, options = arguments[0], arguments[1].options
+        assert region.g is not None
+        assert region.radius is not None
         dtype = region.working_dtype()
         H, radius = Scaled.of(region.A, dtype, centre=False), region.radius.astype(dtype)
         g = stored(region.g.astype(dtype) / radius / H.unit)
@@ -284,11 +282,11 @@ class RegionShortcut(Shortcut[Region, Result]):
             **_shared(radius * H.unit * jnp.sqrt(inner(residual, residual)), products=1),
         }, certain
 
-    def tangent(self, arguments: tuple, found: Fields, change: Region) -> Fields:
+    def tangent(self, arguments: tuple, found: Fields, change: Arguments) -> Fields:
         p, sigma, binding = stored((found["step"], found["multiplier"], found["on_boundary"]))
         H = Scaled.of(arguments[0].A, p.dtype, centre=False)
         radius, d_radius, d_g = (
-            x.astype(p.dtype) for x in (arguments[0].radius, change.radius, change.g)
+            jnp.asarray(x, p.dtype) for x in (arguments[0].radius, change.radius, change.g)
         )
 
         def solve(rhs: tuple) -> tuple:

@@ -8,8 +8,10 @@ there too.
 """
 
 import abc
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -27,23 +29,23 @@ from .._core.implicit import (
 )
 from .._core.options import Options
 from .._core.results import Diagnosis, Solution
-from .._core.tiles import across_lanes, has_many_lanes
+from .._core.stages import Stages
 from .._core.vectors import Same
-from .._operators.convert import System
+from .._pencil.arguments import Arguments
 from .lanewise import are_finite
+from .tiles import across_lanes, has_many_lanes
 
 _LARGEST_SIZE = 32
 
 Fields: TypeAlias = dict[str, Array]
 """Fields of a `Solution` by name. Those left out are zero, which for the status is success."""
 
-Posed = TypeVar("Posed", bound=System)
 
-
-class Shortcut(eqx.Module, Generic[Posed, Result]):
+class Shortcut(eqx.Module, Generic[Result]):
     """A solve whose arrays all have one more axis at the end, for the lanes of a tile.
 
-    `arguments` are those of the general `solve`, of which the first holds the problem.
+    `arguments` are those of the general `solve`, of which the first holds the problem
+    and the second the request.
     """
 
     general: Callable[..., tuple[Result, Diagnosis]] = eqx.field(static=True)
@@ -53,35 +55,41 @@ class Shortcut(eqx.Module, Generic[Posed, Result]):
         """The solution, and the lanes in which it is certain."""
 
     @abc.abstractmethod
-    def tangent(self, arguments: tuple, found: Fields, change: Posed) -> Fields:
+    def tangent(self, arguments: tuple, found: Fields, change: Arguments) -> Fields:
         """How a certain solution moves with a `change` in the problem, for `jax.vjp` too."""
 
-    def aligned(self, tangent: Result, own: Result, found: Result) -> Result:
-        """The general solver's `tangent` at its `own` solution, made one at what was `found`."""
-        return tangent
+    def aligned(self, tangent: Fields, own: Fields, found: Fields) -> Fields:
+        """What differs in the general solver's `tangent` between its `own` and that `found`."""
+        return {}
 
     def __call__(self, *arguments: PyTree) -> tuple[Result, Diagnosis]:
+        stages = Stages.here()
         # Only transformations that may come later know the condition. XLA sees a constant.
-        problem = eqx.filter(arguments[0], eqx.is_array)
-        return jax.lax.cond(
-            has_many_lanes(stop_gradient(problem)) & ~has_order_above(problem, orders=1),
-            lambda: _in_tiles(self, arguments),
-            lambda: _general(self, arguments),
-        )
+        quick = stages.run(_is_large_batch, eqx.filter(arguments[0], eqx.is_array))
+        if is_traced(quick):
+            general = functools.partial(_general, self, arguments)
+            return jax.lax.cond(quick, lambda: stages.run(_in_tiles, self, arguments), general)
+        return stages.run(_in_tiles, self, arguments) if quick else self.general(*arguments)
 
 
-def may_be_batch(problem: System, options: Options) -> bool:
+def _is_large_batch(problem: Arguments) -> Bool[Array, ""]:
+    return has_many_lanes(stop_gradient(problem)) & ~has_order_above(problem, orders=1)
+
+
+def may_be_batch(problem: Arguments, options: Options) -> bool:
     """Whether a `Shortcut` could come into play, as far as all solvers are alike."""
-    arrays = jax.tree.leaves(eqx.filter(problem, eqx.is_array))
+    arrays = jax.tree.leaves(problem)
     return (
-        jax.default_backend() == "cpu"
+        any(map(is_traced, arrays))
+        and jax.default_backend() == "cpu"
+        and problem.start is None
+        and problem.fixed is None
         and problem.A._is_array
         and problem.B is None
         and problem.preconditioner is None
         and problem.space.is_flat
         and 2 <= problem.space.size <= _LARGEST_SIZE
         and problem.working_dtype().kind == "f"
-        and any(map(is_traced, arrays))
         and all(jax.typeof(x).sharding.mesh.empty for x in arrays)
         and not (options.history or options.progress or options.max_steps == 0)
     )
@@ -92,11 +100,11 @@ def _traced_once(function: Callable[..., Same]) -> Callable[..., Same]:
 
 
 @_traced_once
-def _general(shortcut: Shortcut, arguments: tuple) -> tuple[Solution, Diagnosis]:
+def _general(shortcut: Shortcut[Result], arguments: tuple) -> tuple[Result, Diagnosis]:
     return shortcut.general(*arguments)
 
 
-def _in_tiles(shortcut: Shortcut, arguments: tuple) -> tuple[Solution, Diagnosis]:
+def _in_tiles(shortcut: Shortcut[Result], arguments: tuple) -> tuple[Result, Diagnosis]:
     like = eqx.filter_eval_shape(_general, shortcut, arguments)
 
     def quick(arguments: tuple) -> tuple[PyTree[Array], Array]:
@@ -120,7 +128,7 @@ class _Point(NamedTuple):
 
 
 @filter_custom_jvp
-def _with_derivative(problem: System, point: _Point) -> Solution:
+def _with_derivative(problem: Arguments, point: _Point) -> Solution:
     return point.solution
 
 
@@ -151,7 +159,10 @@ def _(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
 
 @_traced_once
 def _linear(
-    tangent: Callable[[_Point, System], Solution], point: _Point, x: PyTree, inputs: PyTree | None
+    tangent: Callable[[_Point, Arguments], Solution],
+    point: _Point,
+    x: PyTree,
+    inputs: PyTree | None,
 ) -> PyTree[Array]:
     """`tangent(point, x)`. Given the shapes of its `inputs`, its transpose instead."""
     if inputs is None:
@@ -160,16 +171,18 @@ def _linear(
     return jax.vjp(lambda change: tangent(point, change), zeros)[1](x)[0]
 
 
-def _general_tangent(point: _Point, change: System) -> Solution:
-    def solve(problem: System) -> Solution:
+def _general_tangent(point: _Point, change: Arguments) -> Solution:
+    def solve(problem: Arguments) -> Solution:
         found = _general(point.shortcut, (problem, *point.arguments[1:]))[0]
         return eqx.filter(found, eqx.is_inexact_array)
 
     own, tangent = partial_jvp(solve, point.arguments[0], change)
-    return point.shortcut.aligned(tangent, own, point.solution)
+    return dataclasses.replace(
+        tangent, **point.shortcut.aligned(*map(vars, (tangent, own, point.solution)))
+    )
 
 
-def _quick_tangent(point: _Point, change: System) -> Solution:
+def _quick_tangent(point: _Point, change: Arguments) -> Solution:
     change = eqx.combine(change, _filled(eqx.filter(point.arguments[0], eqx.is_array)))
     found = {name: x for name, x in vars(point.solution).items() if eqx.is_array(x)}
     fields = point.shortcut.tangent(point.arguments, found, change)

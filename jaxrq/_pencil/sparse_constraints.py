@@ -1,20 +1,22 @@
 """Constraints with a sparse C, solved by conjugate gradients in O(n + entries) memory."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._core.accuracy import rounding_level
+from .._core.compiling import with_numpy_promotion
 from .._core.dtypes import epsilon
 from .._core.options import krylov_step_limit
 from .._core.space import Seed, Space
 from .._core.vectors import Real, all_finite, inner, norm, reciprocal, safe_norm
+from .._linalg.cg import cg, refine
 from .._operators.measure import on_free
 from .._operators.sparse import Sparse
-from .cg import cg, refine
-from .constraints import ROUNDING, Centre, Constraints, Long, Normals, Short
+from .constraints import ROUNDING, Centre, Constraints
+from .subspace import Constrained, Long, Short, Subspace
 
 # The normal equations square the condition number. Each further pass wins that accuracy back.
 _MAX_PASSES = 4
@@ -23,7 +25,7 @@ _MAX_PASSES = 4
 class SparseConstraints(Constraints):
     C: Sparse  # type: ignore[assignment]
 
-    def force(self, mu: Short) -> Long:
+    def combine(self, mu: Short) -> Long:
         return self.C._product(mu)
 
     def left_sides(self, v: Long) -> Short:
@@ -32,7 +34,7 @@ class SparseConstraints(Constraints):
     def _rescaled_columns(self, weights: Float[Array, " n"]) -> Sparse:  # type: ignore[override]
         return self.C._scaled(weights, jnp.ones(len(self.b), weights.dtype))
 
-    def factorise(self, seed: Seed) -> tuple[Normals, Centre]:
+    def factorise(self, space: Space, seed: Seed) -> tuple[Subspace, Centre]:
         C, b, eps, magnitudes = self.C, self.b, epsilon(self.b.dtype), jnp.abs(self.b)
         random = on_free(self.free, Space.flat(C.shape[0]).random(seed, b.dtype))
         rows = on_free(self.free, jnp.ones_like(random.real))
@@ -48,7 +50,8 @@ class SparseConstraints(Constraints):
         columns = C._scaled(rows, factors)
         absolute = columns._absolute()
         overlaps = absolute._adjoint_product(absolute._product(jnp.ones_like(factors)))
-        normals = SparseNormals(columns, factors, jnp.sqrt(jnp.maximum(jnp.max(overlaps), 1)))
+        bound = jnp.sqrt(jnp.maximum(jnp.max(overlaps), 1))
+        normals = SparseSubspace(self.free, space, factors * b, columns, factors, bound)
 
         solution, unmet, solved = normals._solve(factors * b)
         sides = jnp.stack([solution, random])
@@ -56,7 +59,7 @@ class SparseConstraints(Constraints):
         resolved = solved & jnp.all(fitted)
         resolved &= norm(random_mu) <= _most_conditioning(eps) + 8 * norm(random)
         allowance = eps**0.75 + ROUNDING * eps * (normals.norm + norm(factors * magnitudes))
-        return SparseNormals(columns, factors, jnp.where(resolved, normals.norm, jnp.inf)), Centre(
+        return dataclasses.replace(normals, norm=jnp.where(resolved, bound, jnp.inf)), Centre(
             vector=solution,
             finite=all_finite((C.data, self.b)),
             determined=norm(freedom) <= ROUNDING * eps * norm(random) + eps**0.75,
@@ -66,31 +69,44 @@ class SparseConstraints(Constraints):
         )
 
 
-class SparseNormals(Normals):
-    """`columns` is C times `factors`, so that each is of unit length or zero.
+class SparseSubspace(Constrained):
+    """`scaled` is C times `factors`, so that each column is of unit length or zero.
 
     `norm` is an upper bound on its norm. That is inf in a lane that has failed, where no solve then
     takes a step.
     """
 
-    columns: Sparse
+    scaled: Sparse
     factors: Float[Array, " m"]
     norm: Real
 
-    def split(self, x: Long) -> tuple[Long, Real]:
-        rest = self._fit(x)[1]
+    @property
+    def columns(self) -> Sparse:
+        return self.scaled
+
+    @property
+    def dimension(self) -> None:
+        return None
+
+    def with_basis(self, seed: Seed) -> Subspace:
+        zeros = jnp.zeros_like(self.sides)
+        C = self.scaled._product(jnp.diag(zeros + 1))
+        return Constraints(C, zeros, None, self.free).factorise(self.space, seed)[0]
+
+    @jax.jit
+    @with_numpy_promotion
+    def _split(self, x: Long) -> tuple[Long, Real]:
+        rest = _by_columns(lambda x: self._fit(x)[1], x)
         return rest, inner(x - rest, x - rest)
 
-    def shortest_solution(self, b: Short) -> Long:
-        return self._solve(self.factors * b)[0]
+    def _shortest_solution(self, b: Short) -> Long:
+        return _by_columns(lambda b: self._solve(self.factors * b)[0], b)
 
-    def multipliers(self, force: Long) -> Short:
-        return self.factors * self._fit(force)[0]
+    def _multipliers(self, x: Long) -> Short:
+        return _by_columns(lambda x: self.factors * self._fit(x)[0], x)
 
-    def are_met(self, constraints: Constraints, v: Long) -> Bool[Array, ""]:
-        length = jnp.maximum(norm(on_free(constraints.free, v)), 1)
-        unmet = norm(self.factors * (constraints.left_sides(v) - constraints.b))
-        return unmet <= (epsilon(v.dtype) ** (2 / 3) + rounding_level(self.norm)) * length
+    def _left_sides(self, x: Long) -> tuple[Short, Real]:
+        return self.scaled._adjoint_product(x), self.norm
 
     def _fit(self, x: Long) -> tuple[Short, Long, Bool[Array, ""]]:
         """The shortest `mu` with `columns @ mu` nearest to x, what is left of x, and success."""
@@ -99,6 +115,10 @@ class SparseNormals(Normals):
     def _solve(self, b: Short) -> tuple[Long, Short, Bool[Array, ""]]:
         """The shortest x with `columns' x` nearest to b, what is left of b, and success."""
         return _least_squares(self.columns._adjoint_product, self.columns._product, b, self.norm)
+
+
+def _by_columns(function: Callable[[Array], Array], x: Array) -> Array:
+    return function(x) if x.ndim == 1 else jax.vmap(function, 1, 1)(x)
 
 
 def _least_squares(

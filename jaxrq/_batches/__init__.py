@@ -1,0 +1,1 @@
+"""A quicker way through a large `vmap` of tiny problems."""
