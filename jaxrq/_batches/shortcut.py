@@ -9,7 +9,6 @@ there too.
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeAlias
 
@@ -63,17 +62,17 @@ class Shortcut(eqx.Module, Generic[Result]):
         return {}
 
     def __call__(self, *arguments: PyTree) -> tuple[Result, Diagnosis]:
-        stages = Stages.here()
-        # Only transformations that may come later know the condition. XLA sees a constant.
-        quick = stages.run(_is_large_batch, eqx.filter(arguments[0], eqx.is_array))
-        if is_traced(quick):
-            general = functools.partial(_general, self, arguments)
-            return jax.lax.cond(quick, lambda: stages.run(_in_tiles, self, arguments), general)
-        return stages.run(_in_tiles, self, arguments) if quick else self.general(*arguments)
+        return Stages.here().run(_by_either_way, self, arguments)
 
 
-def _is_large_batch(problem: Arguments) -> Bool[Array, ""]:
-    return has_many_lanes(stop_gradient(problem)) & ~has_order_above(problem, orders=1)
+def _by_either_way(shortcut: Shortcut[Result], arguments: tuple) -> tuple[Result, Diagnosis]:
+    # Only transformations that may come later know the condition. XLA sees a constant.
+    problem = eqx.filter(arguments[0], eqx.is_array)
+    return jax.lax.cond(
+        has_many_lanes(stop_gradient(problem)) & ~has_order_above(problem, orders=1),
+        lambda: _in_tiles(shortcut, arguments),
+        lambda: _general(shortcut, arguments),
+    )
 
 
 def may_be_batch(problem: Arguments, options: Options) -> bool:

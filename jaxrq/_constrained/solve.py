@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from .._core.accuracy import imprecise
 from .._core.compiling import Result
 from .._core.results import Diagnosis, History, Log, Solution
 from .._core.space import Space
@@ -32,11 +33,11 @@ from .derivative import Minimum, OptimalityConditions
 from .problem import Answer, Problem, over, times
 from .reduce import Reduction, reduce_to_sphere
 from .solvers.davidson import Davidson
-from .solvers.dense import Dense
+from .solvers.dense import Dense, QuickDense
 from .solvers.factorized import Factorized
 from .solvers.lanczos import Lanczos
 from .solvers.lopcg import LOPCG
-from .sphere import Solver, SolverResult, SphereProblem
+from .sphere import Point, Solver, SolverResult, SphereProblem
 from .verify import by_rows, by_spectrum, verify
 
 _DEFAULTS: dict[str, Solver] = {
@@ -86,10 +87,12 @@ class SphereFamily(NamedTuple, Generic[Result]):
     ) -> Attempt[Minimum]:
         found, solver = stages.run(_iterate, reduction, _solver(plan), plan.budget, wanted)
         verdict, sphere, result = stages.run(verify, reduction, *found), reduction.sphere, found[0]
-        verdict = stages.run_if(verdict.unsettled, verdict, by_rows, reduction, verdict)
-        minimum, diagnosis = verdict.minimum, verdict.diagnosis
-        if self.value_matters:
-            due = verdict.unsettled
+        if not plan.quick:
+            verdict = stages.run_if(verdict.unsettled, verdict, by_rows, reduction, verdict)
+        minimum, diagnosis, due = verdict.minimum, verdict.diagnosis, verdict.unsettled
+        if plan.quick:
+            diagnosis = diagnosis.also(imprecise(due, "the minimum"))
+        elif self.value_matters:
             diagnosis = stages.run_if(due, diagnosis, by_spectrum, sphere, verdict, solver)
         else:
             minimum = minimum._replace(blur=jnp.zeros_like(minimum.blur))
@@ -128,6 +131,8 @@ def is_dense(request: Request) -> bool:
 
 
 def _solver(plan: Plan) -> Solver:
+    if plan.quick:
+        return QuickDense()
     solver = _DEFAULTS[plan.method] if isinstance(plan.method, str) else plan.method
     assert isinstance(solver, Solver)
     return solver
@@ -146,7 +151,12 @@ def _iterate(
         jnp.array(False),
     )
     if sphere.ball:
-        result, multiplier, inside = _with_cauchy_decrease(sphere, result, weights)
+        point, inside = sphere._evaluate(result.vector, sphere.linear, True)
+        result, multiplier = result._replace(num_matvecs=result.num_matvecs + 1), point.multiplier
+        if not isinstance(solver, QuickDense):
+            result, multiplier, inside = _with_cauchy_decrease(
+                sphere, result, weights, point, inside
+            )
         binding = multiplier < 0
     return (result._replace(inverse=None), binding, inside), result.inverse or ShiftedSolver()
 
@@ -187,7 +197,11 @@ def _checked_result(sphere: SphereProblem, solver: Solver, weights: Vector | Non
 
 
 def _with_cauchy_decrease(
-    sphere: SphereProblem, result: SolverResult, weights: Vector | None
+    sphere: SphereProblem,
+    result: SolverResult,
+    weights: Vector | None,
+    point: Point,
+    inside: Bool[Array, ""],
 ) -> tuple[SolverResult, Real, Bool[Array, ""]]:
     """The result, with its multiplier and whether it lies inside the ball.
 
@@ -195,7 +209,6 @@ def _with_cauchy_decrease(
     not stationary gives way to a better one along `-g` or `-B^-1 g`.
     """
     g, y = sphere.linear, result.vector
-    point, inside = sphere._evaluate(y, g, True)
 
     def try_direction(state: tuple) -> tuple:
         left, (y, value, multiplier, inside) = state
@@ -219,7 +232,7 @@ def _with_cauchy_decrease(
     y, _, multiplier, inside = jax.lax.while_loop(lambda state: state[0] > 0, try_direction, start)[
         1
     ]
-    return result._replace(vector=y, num_matvecs=result.num_matvecs + 1 + count), multiplier, inside
+    return result._replace(vector=y, num_matvecs=result.num_matvecs + count), multiplier, inside
 
 
 def with_derivative(

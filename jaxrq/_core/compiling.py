@@ -6,6 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -24,8 +25,10 @@ def with_numpy_promotion(function: Callable[Parameters, Result]) -> Callable[Par
     return wrapped
 
 
-def explicit_sharding(x: Array) -> NamedSharding | None:
+def explicit_sharding(x: Array | np.ndarray) -> NamedSharding | None:
     """What a new array needs as `out_sharding` to be sharded like x."""
+    if isinstance(x, np.ndarray):
+        return None
     sharding = jax.typeof(x).sharding
     return sharding if sharding.mesh.explicit_axes else None
 

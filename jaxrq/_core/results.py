@@ -244,7 +244,7 @@ PRECISION_HINT = (
 
 def raise_on_failure(result: Result, diagnosis: Diagnosis, solver: str) -> Result:
     """`result`, or an error that gives the reason. Under `jit` the error comes when it runs."""
-    if not is_traced(diagnosis.index) and int(diagnosis.index) == 0:
+    if not is_traced(diagnosis.index) and not np.asarray(diagnosis.index):
         return result
     return _checked(result, diagnosis, solver)
 

@@ -181,7 +181,7 @@ def _iterate(reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike) 
     active = ~diagnosis.failed & wanted
     controls = Controls("eigsh", request.options, steps, active, plan.budget, plan.spare)
     if plan.method == "dense":
-        outcome = solve_densely(problem, target, k, controls)
+        outcome = solve_densely(problem, target, k, controls, quick=plan.quick)
     elif plan.method == "factorize":
         size = problem.space.size
         outcome = in_turn_if_large(size, solve_by_factors, problem, target, k, X0, controls)

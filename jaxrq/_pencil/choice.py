@@ -39,6 +39,7 @@ class Plan(NamedTuple):
         budget: The steps, or for `eigsh` the products with each column, after which it gives up.
         spare: The columns that it adds to its block.
         after: The method that was tried first, if that is another.
+        quick: Whether it leaves out the steps that are seldom needed, and fails where they are.
     """
 
     method: Method
@@ -46,6 +47,7 @@ class Plan(NamedTuple):
     budget: int | None = None
     spare: int = 0
     after: str | None = None
+    quick: bool = False
 
     @property
     def first(self) -> Method:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._core.compiling import Result, with_automatic_sharding
+from .._core.compiling import Result, explicit_sharding, with_automatic_sharding
 from .._core.dtypes import is_traced
+from .._core.implicit import stop_gradient
 from .._core.results import Diagnosis, Log, Status
 from .._core.stages import Stages
 from .._core.vectors import select, zeros_like
@@ -25,8 +26,10 @@ Problem = TypeVar("Problem")
 Answer = TypeVar("Answer")
 Solved = TypeVar("Solved", covariant=True)
 
-# Up to this size an array is so small that the speed of the loops over it does not count.
-_TINY = 16
+# Up to the first size, a call of a stage takes as long as the work in it. So an array is solved in
+# one program, which is tried first without what is seldom needed. Up to the second, not even the
+# speed of its loops counts.
+_SMALL, _TINY = 32, 16
 
 
 class Attempt(NamedTuple, Generic[Answer]):
@@ -59,24 +62,45 @@ def solve(
     arguments: Arguments, request: Request, family: Family[Problem, Answer, Result]
 ) -> tuple[Result, Diagnosis]:
     """By the caller's method, or by those of the table in turn."""
-    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, Array)]
-    if any(jax.typeof(x).sharding.mesh.explicit_axes for x in arrays):
-        # Between stages, each array would need its sharding stated.
-        whole = with_automatic_sharding, _in_stages, arguments.space.size
-        return Stages.here().run(*whole, arguments, request, family)
-    return _in_stages(arguments, request, family)
+    arrays, size = jax.tree.leaves(arguments), arguments.space.size
+    plain = arguments.A._is_array and request.method is None and arguments.preconditioner is None
+    stages = Stages.here(tiny=plain and size <= _TINY)
+    small, transformed = plain and size <= _SMALL, any(map(is_traced, arrays))
+    # Between stages, each array on an explicit mesh would need its sharding stated.
+    if (small and transformed) or any(map(explicit_sharding, arrays)):
+        return stages.run(
+            with_automatic_sharding, _in_one_program, size, arguments, request, family
+        )
+    if small and not stages.inside_jit and request.name != "grqi":
+        solution, diagnosis = stages.run(_quickly, arguments, request, family)
+        if not is_traced(diagnosis.index) and not np.asarray(diagnosis.index):
+            return solution, diagnosis
+    return _in_stages(stages, arguments, request, family)
+
+
+def _in_one_program(
+    arguments: Arguments, request: Request, family: Family[Problem, Answer, Result]
+) -> tuple[Result, Diagnosis]:
+    return _in_stages(Stages.here(), arguments, request, family)
+
+
+def _quickly(
+    arguments: Arguments, request: Request, family: Family[Problem, Answer, Result]
+) -> tuple[Result, Diagnosis]:
+    stages, plan = Stages.here(), Plan("dense", quick=True)
+    problem = family.reduce(stages, arguments, request, plan)
+    found = family.attempt(stages, problem, request, plan, True)
+    return family.finish(stages, arguments, problem, found)
 
 
 def _in_stages(
-    arguments: Arguments, request: Request, family: Family[Problem, Answer, Result]
+    stages: Stages, arguments: Arguments, request: Request, family: Family[Problem, Answer, Result]
 ) -> tuple[Result, Diagnosis]:
-    plain = arguments.A._is_array and request.method is None and arguments.preconditioner is None
-    stages = Stages.here(tiny=plain and arguments.space.size <= _TINY)
+    request = _without_gradients(request)
     facts = Facts(arguments, request, stages.inside_jit)
     plan = choose(facts)
     assert plan is not None
     problem = family.reduce(stages, _without_gradients(arguments), request, plan)
-    request = _without_gradients(request)
     found = family.attempt(stages, problem, request, plan, True)
 
     while plan.gives_way_on:
@@ -98,14 +122,14 @@ def _in_stages(
 
 
 def _without_gradients(tree: Result) -> Result:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+    return stop_gradient(tree) if any(map(is_traced, jax.tree.leaves(tree))) else tree
 
 
 def _ended_with(stages: Stages, diagnosis: Diagnosis, statuses: tuple[Status, ...]) -> ArrayLike:
     table = np.array([False, *(status in statuses for status, _ in diagnosis.reasons)])
     if is_traced(diagnosis.index):
         return stages.run(jnp.take, table, diagnosis.index)
-    return bool(table[int(diagnosis.index)])
+    return bool(table[np.asarray(diagnosis.index)])
 
 
 def _merged(

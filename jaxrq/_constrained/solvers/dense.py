@@ -24,6 +24,8 @@ from ..sphere import Point, Solver, SolverResult, SphereProblem
 _SHORTCUT_FROM = 257
 # Each shifted decomposition resolves eigenvalues about `32 eps` times smaller than the last.
 _MAX_SHIFTS = 4
+# The most by which the norm may exceed the terms of the multiplier without them.
+_SWAMPS = 8
 
 
 class Located(NamedTuple):
@@ -60,7 +62,7 @@ class Dense(Solver):
             found = _minimise(problem, _compressed(problem, H))
         else:
             found = _minimise_with_mass(problem, H)
-        found, whole = _with_small_rows_resolved(problem, H, found)
+        found, whole = self._resolved(problem, H, found)
         y = problem._normalise(found.vector, found.inside) if problem.ball else found.vector
         steps = jnp.where(active, min(1, problem.max_steps), 0)
         if problem.progress is not None:
@@ -77,6 +79,20 @@ class Dense(Solver):
             inverse=_Materialised(),
             whole=whole,
         )
+
+    def _resolved(
+        self, sphere: SphereProblem, H: Square, found: Located
+    ) -> tuple[Located, Inexact[Array, " n"] | None]:
+        return _with_small_rows_resolved(sphere, H, found)
+
+
+class QuickDense(Dense):
+    """It proves nothing where the large eigenvalues swamp the low ones."""
+
+    def _resolved(self, sphere: SphereProblem, H: Square, found: Located) -> tuple[Located, None]:
+        own = _own_size(sphere, H, found)
+        bound = jnp.where(found.norm > _SWAMPS * own, -jnp.inf, found.lower_bound)
+        return found._replace(lower_bound=bound + rounding_level(own)), None
 
 
 class _Materialised(ShiftedSolver):
@@ -132,6 +148,15 @@ def _mass_matrix(sphere: SphereProblem) -> Square:
     )
 
 
+def _own_size(sphere: SphereProblem, H: Square, found: Located) -> Real:
+    """That of the terms of the multiplier, which bounds how well it is determined."""
+    sizes = jnp.abs(sphere.subspace.mask(sphere.centre + sphere.radius * found.vector))
+    terms = jnp.sum(sizes[:, None] * jnp.abs(H) * sizes)
+    terms += jnp.abs(found.multiplier) * inner(sizes, sizes)
+    square = jnp.minimum(sphere.inner(found.vector, found.vector), 1)
+    return jnp.where(square > 0, terms / square, found.norm)
+
+
 class _Resolved(NamedTuple):
     """`whole` is as in `SolverResult`, and `shifts` counts the decompositions that were added."""
 
@@ -150,23 +175,15 @@ def _with_small_rows_resolved(
     """
     B, subspace, eps = _mass_matrix(sphere), sphere.subspace, epsilon(H.dtype)
 
-    def own_size(found: Located) -> Real:
-        """That of the terms of the multiplier, which bounds how well it is determined."""
-        sizes = jnp.abs(subspace.mask(sphere.centre + sphere.radius * found.vector))
-        terms = jnp.sum(sizes[:, None] * jnp.abs(H) * sizes)
-        terms += jnp.abs(found.multiplier) * inner(sizes, sizes)
-        square = jnp.minimum(sphere.inner(found.vector, found.vector), 1)
-        return jnp.where(square > 0, terms / square, found.norm)
-
     def unresolved(state: _Resolved) -> Bool[Array, ""]:
-        swamped = state.found.norm > 8 * own_size(state.found)
+        swamped = state.found.norm > _SWAMPS * _own_size(sphere, H, state.found)
         return sphere.active & swamped & (state.shifts < _MAX_SHIFTS)
 
     def shift_and_invert(state: _Resolved) -> _Resolved:
         old = state.found
         # A shift that hugs the lowest eigenvalue would let that one swamp the others.
         share = 1 / jnp.maximum(inner(old.vector, old.vector), 1)
-        margin = jnp.maximum(share, eps**0.5) * own_size(old)
+        margin = jnp.maximum(share, eps**0.5) * _own_size(sphere, H, old)
         margin = jnp.maximum(margin, 2 * rounding_level(old.norm))
         shift = jnp.minimum(old.multiplier, old.lowest) - margin
         K = H - shift * B
@@ -210,7 +227,9 @@ def _with_small_rows_resolved(
     first = _Resolved(found, jnp.full_like(found.vector, jnp.nan), jnp.int32(0))
     found, whole, _ = jax.lax.while_loop(unresolved, shift_and_invert, first)
     # The eigenvalues are known to the rounding of their terms.
-    return found._replace(lower_bound=found.lower_bound + rounding_level(own_size(found))), whole
+    return found._replace(
+        lower_bound=found.lower_bound + rounding_level(_own_size(sphere, H, found))
+    ), whole
 
 
 def _minimum_in_span(

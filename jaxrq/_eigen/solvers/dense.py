@@ -50,7 +50,10 @@ class _Decomposition(NamedTuple):
     refinements: Int[Array, ""]
 
 
-def solve_densely(problem: Eigenproblem, target: Target, k: int, controls: Controls) -> Outcome:
+def solve_densely(
+    problem: Eigenproblem, target: Target, k: int, controls: Controls, *, quick: bool
+) -> Outcome:
+    """If it is to be `quick`, it fails where it would refine."""
     size, eps = problem.space.size, epsilon(problem.dtype)
     values, V, present = _all_pairs(problem, target, controls.active)
     local, largest = target.within(values, present), jnp.max(jnp.abs(values))
@@ -93,7 +96,12 @@ def solve_densely(problem: Eigenproblem, target: Target, k: int, controls: Contr
         return _Decomposition(spectrum, ritz.first(k), jnp.any(doubtful[k:]), count)
 
     first = _Decomposition(Spectrum(values, V), wanted, unsure, jnp.int32(0))
-    spectrum, wanted, unsure, count = jax.lax.while_loop(unfinished, refine, first)
+    end = (
+        first._replace(unsure=unfinished(first))
+        if quick
+        else jax.lax.while_loop(unfinished, refine, first)
+    )
+    spectrum, wanted, unsure, count = end
     values, V = spectrum.values, spectrum.vectors
 
     tied = local.rank(wanted.values) + wanted.resolution >= following(values)
