@@ -38,7 +38,10 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Leave out what is marked `slow`, except for the case of each test whose index is `keep`."""
+    """Leave out what is marked `slow`, except for the case of each test whose index is `keep`.
+
+    A test that would be left with no case keeps its first.
+    """
     if config.getoption("--all"):
         return
     cases = collections.defaultdict(list)
@@ -46,6 +49,12 @@ def pytest_collection_modifyitems(config, items):
         if mark := item.get_closest_marker("slow"):
             cases[item.function, mark.kwargs.get("keep")].append(item)
     kept = {group[keep] for (_, keep), group in cases.items() if keep is not None}
+    covered = {
+        getattr(item, "function", None)
+        for item in items
+        if item in kept or not item.get_closest_marker("slow")
+    }
+    kept |= {group[0] for (function, _), group in cases.items() if function not in covered}
     left_out = {item for group in cases.values() for item in group} - kept
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]

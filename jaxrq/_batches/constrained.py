@@ -55,13 +55,13 @@ def _minimise(
     count, eps = len(normals), epsilon(g.dtype)
     g = lanewise.reflect(normals, g[:, None])[:, 0]
     turn = stored(lanewise.reflector(g, count))
-    pull = stored(g[count] - turn[count] * inner(turn[count:], g[count:]))
+    weight = stored(g[count] - turn[count] * inner(turn[count:], g[count:]))
     turns = jnp.concatenate([normals, turn[None]])
     V, T = lanewise.tridiagonalise(lanewise.transformed(A.matrix, turns)[count:, count:])
-    size = stored(T.bound + abs(pull))
+    size = stored(T.bound + abs(weight))
 
-    t, inside = _multiplier(T, pull, size, ball)
-    start = jnp.where(lanewise.places(T.diagonal) == 0, -pull, 0)[:, None]
+    t, inside = _multiplier(T, weight, size, ball)
+    start = jnp.where(lanewise.places(T.diagonal) == 0, -weight, 0)[:, None]
     x, w = jax.lax.scan(lambda x, _: (T.solve(t[None], x),) * 2, start, length=2)[1][:, :, 0]
     tau = stored(jnp.where(inside, 0, step_to_sphere(inner(x, x), inner(x, w), inner(w, w))))
     y = stored(x + tau * w)
@@ -70,7 +70,7 @@ def _minimise(
     y = _lifted(turns, lanewise.reflect(V, y[:, None], back=True))
 
     margin = 4 * (tolerance.bound(size * A.unit) / A.unit + eps * abs(A.offset)) + eps**0.5 * size
-    certain = (T.count_below(t + tau + margin) == 0) & (abs(pull) > eps**1.5) & (size < 1 / eps)
+    certain = (T.count_below(t + tau + margin) == 0) & (abs(weight) > eps**1.5) & (size < 1 / eps)
     certain &= A.sound & jnp.logical_not(tolerance.failure().happened)
     if ball:
         # On the edge between the two cases the derivative has a kink.
@@ -79,9 +79,9 @@ def _minimise(
 
 
 def _multiplier(
-    T: Tridiagonal, pull: Scalars, size: Scalars, ball: bool
+    T: Tridiagonal, weight: Scalars, size: Scalars, ball: bool
 ) -> tuple[Scalars, Bool[Array, " lanes"]]:
-    """The t below the spectrum with `|pull (T - t)^-1 e1| = 1`, or zero if the ball holds it."""
+    """The t below the spectrum with `|weight (T - t)^-1 e1| = 1`, or zero if the ball holds it."""
 
     def moments(t: Scalars) -> tuple[Scalars, Scalars, Bool[Array, " lanes"]]:
         """As in `tridiagonal.resolvent`: `x'x`, `x'dx/dt`, and whether `T - t` is definite."""
@@ -91,7 +91,7 @@ def _multiplier(
             m0, c1 = 1 / (entry - t - square * m0), 1 + square * m1
             m1, least = c1 * m0**2, jnp.minimum(least, m0)
             m2 = m0 * (c1 * m1 + square * m2 * m0)
-        return pull**2 * m1, pull**2 * m2, least > 0
+        return weight**2 * m1, weight**2 * m2, least > 0
 
     def is_short(t: Scalars) -> Bool[Array, " lanes"]:
         xx, _, definite = moments(t)
@@ -133,9 +133,9 @@ class _Normals(NamedTuple):
         padded = jnp.pad(jnp.stack(z), [(0, self.reflections.shape[1] - len(z)), (0, 0)])
         return stored(lanewise.reflect(self.reflections, padded[:, None], back=True)[:, 0])
 
-    def split(self, force: Vectors) -> tuple[Float[Array, "m lanes"], Vectors]:
-        """The mu and the shortest r of `force = C mu + r`."""
-        z = lanewise.reflect(self.reflections, force[:, None])
+    def split(self, top: Vectors) -> tuple[Float[Array, "m lanes"], Vectors]:
+        """The mu and the shortest r of `top = C mu + r`."""
+        z = lanewise.reflect(self.reflections, top[:, None])
         mu: dict[int, Scalars] = {}
         for i in reversed(range(len(self.R))):
             mu[i] = (z[i, 0] - sum(self.R[i, j] * x for j, x in mu.items())) / self.R[i, i]
@@ -155,26 +155,26 @@ def _tangent_solve(
     v: Vectors,
     multiplier: Scalars,
     binding: Array | bool,
-    force: Vectors,
-    room: Scalars,
+    top: Vectors,
+    bottom: Scalars,
 ) -> tuple[Vectors, Scalars]:
-    """The z and s of `(A - multiplier) z - s v = force` and `-v'z = room`, on the null space.
+    """The z and s of `(A - multiplier) z - s v = top` and `-v'z = bottom`, on the null space.
 
     Where the sphere is not `binding`, s is zero and the second equation is left out.
     """
     count = len(normals)
     V, T = lanewise.tridiagonalise(lanewise.transformed(A.matrix, normals)[count:, count:])
-    both = lanewise.reflect(V, lanewise.reflect(normals, jnp.stack([force, v], 1))[count:])
+    both = lanewise.reflect(V, lanewise.reflect(normals, jnp.stack([top, v], 1))[count:])
     y = both[:, 1]
 
     # Near the hard case the two solutions cancel, which a second turn makes good.
     def refine(_: Array, state: tuple[Vectors, Scalars]) -> tuple[Vectors, Scalars]:
         rhs = jnp.stack([both[:, 0] + state[1] * y, y], 1)
         x, w = T.solve(multiplier[None], rhs).swapaxes(0, 1)
-        s = stored(jnp.where(binding, -(room + inner(y, x)) / inner(y, w), 0))
+        s = stored(jnp.where(binding, -(bottom + inner(y, x)) / inner(y, w), 0))
         return x + s * w, state[1] + s
 
-    z, s = lanewise.loop(0, 2, refine, (jnp.zeros_like(y), jnp.zeros_like(room)))
+    z, s = lanewise.loop(0, 2, refine, (jnp.zeros_like(y), jnp.zeros_like(bottom)))
     return _lifted(normals, lanewise.reflect(V, z[:, None], back=True)), s
 
 
@@ -225,19 +225,19 @@ class CRQShortcut(Shortcut[Result]):
             return _times(A.matrix, x) - multiplier * x
 
         def solve(rhs: tuple) -> tuple:
-            force, room, sides = rhs[0] / A.unit, rhs[1], rhs[2]
+            top, bottom, sides = rhs[0] / A.unit, rhs[1], rhs[2]
             normal = normals.shortest_solution(-sides)
-            rest = force - shifted(normal), room + inner(v, normal)
+            rest = top - shifted(normal), bottom + inner(v, normal)
             z, s = _tangent_solve(A, normals.reflections, v, multiplier, True, *rest)
             z = stored(z + normal)
-            d_mu, residual = normals.split(shifted(z) - s * v - force)
-            solved = A.solved(z, residual, multiplier, force)
+            d_mu, residual = normals.split(shifted(z) - s * v - top)
+            solved = A.solved(z, residual, multiplier, top)
             return z * solved, A.unit * s * solved, A.unit * d_mu * solved
 
         pushed = lanewise.symmetric_product(change.A, v[:, None])[:, 0]
         unmet = _times(d_C, v) - d_b
-        force = mix(d_C, mu[:, None])[:, 0] - pushed
-        d_v, d_multiplier, d_mu = lanewise.self_adjoint(solve, (force, jnp.zeros_like(v[0]), unmet))
+        top = mix(d_C, mu[:, None])[:, 0] - pushed
+        d_v, d_multiplier, d_mu = lanewise.self_adjoint(solve, (top, jnp.zeros_like(v[0]), unmet))
         return {
             "vector": d_v,
             "value": inner(v, pushed) - 2 * inner(mu, unmet),
@@ -291,15 +291,15 @@ class RegionShortcut(Shortcut[Result]):
 
         def solve(rhs: tuple) -> tuple:
             at = H, H.matrix[:0], p / radius, -sigma / H.unit, binding
-            force = rhs[0] / H.unit
-            z, s = _tangent_solve(*at, force, rhs[1])
-            residual = stored(_times(H.matrix, z) - at[3] * z - s * at[2] - force)
-            solved = H.solved(z, residual, at[3], force)
+            top = rhs[0] / H.unit
+            z, s = _tangent_solve(*at, top, rhs[1])
+            residual = stored(_times(H.matrix, z) - at[3] * z - s * at[2] - top)
+            solved = H.solved(z, residual, at[3], top)
             return z * solved, H.unit * s * solved
 
         pushed = lanewise.symmetric_product(change.A, p[:, None])[:, 0]
-        force = -pushed - d_g
-        d_p, s = lanewise.self_adjoint(solve, (force, -d_radius))
+        top = -pushed - d_g
+        d_p, s = lanewise.self_adjoint(solve, (top, -d_radius))
         d_value = inner(p, d_g + pushed / 2) - sigma * radius * d_radius
         return {"step": d_p, "value": d_value, "multiplier": -s / radius}
 

@@ -71,8 +71,8 @@ class EigenShortcut(Shortcut[Result]):
         A, X = _scaled(arguments[0]), stored(found["eigenvectors"])
         # The eigenvalues of the result have the rounding of the shift.
         values = stored(inner(X, gram(A.matrix, X)))
-        force = lanewise.symmetric_product(change.A, X)
-        turned, own = gram(X, force), np.eye(len(values), dtype=bool)[..., None]
+        d_image = lanewise.symmetric_product(change.A, X)
+        turned, own = gram(X, d_image), np.eye(len(values), dtype=bool)[..., None]
 
         def project(Y: Block) -> Block:
             return Y - mix(X, gram(X, Y))
@@ -90,7 +90,7 @@ class EigenShortcut(Shortcut[Result]):
             return jax.lax.cond(jnp.all(rhs == 0), lambda rhs: rhs, on_complement, rhs)
 
         whole = len(values) == len(X)
-        basis = jnp.zeros_like(X) if whole else lanewise.self_adjoint(if_needed, force)
+        basis = jnp.zeros_like(X) if whole else lanewise.self_adjoint(if_needed, d_image)
         inverse_gaps = jnp.where(own, 0, 1 / (A.unit * (values - values[:, None])))
         return {
             "eigenvalues": lanewise.diagonal(turned),

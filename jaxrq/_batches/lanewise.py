@@ -155,15 +155,15 @@ class Scaled(NamedTuple):
         return Accuracy.of(x, residual, size, rows[expand] + abs(value + self.offset), None, inner)
 
     def resolves(
-        self, x: Vectors, residual: Vectors, value: Scalars, pull: Scalars, gap: Scalars
+        self, x: Vectors, residual: Vectors, value: Scalars, others: Scalars, gap: Scalars
     ) -> Array:
         """Whether x passes the test of an answer, with a residual at rounding level.
 
-        `value` is the shift of the matrix in it, and `pull` the length of any other terms.
+        `value` is the shift of the matrix in it, and `others` the length of any other terms.
         """
         length, error = jnp.sqrt(inner(x, x)), jnp.sqrt(inner(residual, residual))
-        terms = jnp.maximum(largest(self.rows) * length, abs(value) * length + pull)
-        size = (abs(value + self.offset) * length + pull) * length
+        terms = jnp.maximum(largest(self.rows) * length, abs(value) * length + others)
+        size = (abs(value + self.offset) * length + others) * length
         accuracy = self.accuracy(x, residual, value, size)
         passes = (accuracy.excess(0.0) <= 1) & accuracy.is_resolved(gap * length**2)
         return passes & (error <= rounding_level(terms))

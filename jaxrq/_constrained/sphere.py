@@ -125,7 +125,7 @@ class SphereProblem(Pencil):
     ) -> tuple[Point, Bool[Array, ""]]:
         """The point, and whether it lies within the ball by more than rounding."""
         mass_image, gradient = self.mass_matvec(y), self.project(self.matvec(y)) + linear
-        slope, pull = inner(y, gradient), inner(y, linear)
+        slope, linear_part = inner(y, gradient), inner(y, linear)
         multiplier, length, inside = slope, jnp.ones_like(slope), jnp.array(False)
         if self.B is not None or self.ball:
             square, mass_square = inner(y, y), inner(y, mass_image)
@@ -134,7 +134,9 @@ class SphereProblem(Pencil):
             capped = jnp.where(ball, jnp.minimum(slope, 0), slope)
             multiplier, length = jnp.where(inside, 0, capped), jnp.sqrt(square)
         residual = gradient - multiplier * (y if self.B is None else self.project(mass_image))
-        return Point(multiplier, jnp.sqrt(inner(residual, residual)), slope + pull, length), inside
+        return Point(
+            multiplier, jnp.sqrt(inner(residual, residual)), slope + linear_part, length
+        ), inside
 
     def _is_inside(self, square: Real, mass_square: Real) -> Bool[Array, ""]:
         return mass_square < 1 - rounding_level(self._mass_norm * square)

@@ -192,6 +192,7 @@ def by_rows(reduction: Reduction, verdict: Verdict) -> Verdict:
     residual, subspace = verdict.residual, sphere.subspace
     if isinstance(subspace, DenseSubspace):
         change = due * subspace.fit(subspace.duals(1 / rows), residual)
+        assert minimum.answer.constraint_multipliers is not None
         residual, mu = residual - change, sphere.unit * subspace.multipliers(change)
         answer = minimum.answer._replace(
             constraint_multipliers=mu + minimum.answer.constraint_multipliers

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._core.vectors import Real, stored
+from .._linalg.polynomial import Chebyshev
 from .affinity import ImageGraph
 from .graph import Nodes
 
@@ -15,7 +16,7 @@ from .graph import Nodes
 _DEGREE = 1.0
 
 
-class Chebyshev(eqx.Module):
+class Polynomial(eqx.Module):
     """A polynomial in the Laplacian of a graph whose links keep its spectrum away from zero.
 
     This is Jacobi's method with Chebyshev's acceleration (Saad, Iterative methods for sparse linear
@@ -38,20 +39,17 @@ class Chebyshev(eqx.Module):
     def __call__(self, r: Nodes) -> Nodes:
         near, links = self.graph.near, self.graph.link_degrees
         assert links is not None
-        # Scaled by its diagonal, the Laplacian has its eigenvalues within `width` of one.
-        width = 1 / (1 + self.link)
+        # Scaled by its diagonal, the Laplacian has its eigenvalues within `1 / place` of one.
+        place = 1 + self.link
 
-        def step(turn: Array, state: tuple) -> tuple[Float[Array, " _"], Nodes, Real]:
-            x, move, old = state
-            ratio = 1 / (2 / width - old)
+        def step(x: Float[Array, " _"], t: Real) -> Float[Array, " _"]:
             # This adds zero. XLA would otherwise copy each weight for its other end before the
             # loop, and then read twice as many at every turn.
-            afresh = dataclasses.replace(near, steps=near.steps + jnp.minimum(turn, 0))
+            afresh = dataclasses.replace(near, steps=near.steps + (t < 0).astype(near.steps.dtype))
             image = afresh.laplacian_of_bordered(x) + links * near.grid.moved(x)
-            move = old * ratio * move + 2 * ratio / width * self.inverse_diagonal * (r - image)
-            return x + near.bordered(move), move, ratio
+            return 2 * place * (x + near.bordered(self.inverse_diagonal * (t * r - image)))
 
-        first, degree = self.inverse_diagonal * r, jnp.round(_DEGREE * jax.lax.rsqrt(self.link))
-        start = near.bordered(first), first, width
-        x = jax.lax.fori_loop(jnp.int32(0), degree.astype(jnp.int32), step, start)[0]
-        return near.grid.moved(x)
+        pairs = jnp.round(_DEGREE / 2 * jax.lax.rsqrt(self.link)).astype(jnp.int32)
+        start = Chebyshev.begin(near.bordered(place * self.inverse_diagonal * r), place)
+        end = start.advance(step, place, jnp.int32(0), pairs)
+        return near.grid.moved(end.odd) / end.values[0]

@@ -16,7 +16,7 @@ from .._core.results import Diagnosis, Failure, Status, any_failure, raise_on_fa
 from .._core.stages import Stages, run_compiled
 from .._core.vectors import all_finite, power_of_two, stored
 from .affinity import ImageGraph, Stencil
-from .chebyshev import Chebyshev
+from .chebyshev import Polynomial
 from .cut import Balance, Cut, LabelledGraph, check_balance, check_labels, members_of, solve_cut
 from .graph import sharpened
 from .grid import Classes, Planes
@@ -259,7 +259,7 @@ def _cut(
     # The links then reach about as far as one pixel of the first estimate is wide.
     link = _LINK / jnp.asarray(reduction.factor, members.dtype) ** 2
     graph, free = ImageGraph(near, members, estimate, link), reduction.grid.inside & ~labelled
-    M = Chebyshev(graph, free, link) if picture is None else Multilevel(graph, picture, free)
+    M = Polynomial(graph, free, link) if picture is None else Multilevel(graph, picture, free)
 
     tolerance = options.tolerance(members.dtype, _DOUBLE_RTOL, _SINGLE_RTOL)
     # The links keep the problem well away from singular, so a residual on their scale will do.

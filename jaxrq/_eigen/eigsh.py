@@ -25,7 +25,7 @@ from .outcome import Controls, Judged
 from .reduction import Reduced
 from .resolvent import band_resolvent
 from .solution import EigenSolution
-from .solvers.chebyshev import Chebyshev
+from .solvers.chebyshev import Filtered
 from .solvers.dense import solve_densely
 from .solvers.factorized import solve_by_factors
 from .solvers.lobpcg import LOBPCG, EndFirst
@@ -186,7 +186,7 @@ def _iterate(reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike) 
         size = problem.space.size
         outcome = in_turn_if_large(size, solve_by_factors, problem, target, k, X0, controls)
     else:
-        method: type[Method] = Chebyshev if filters else LOBPCG
+        method: type[Method] = Filtered if filters else LOBPCG
         if target.kind == "near" and resolvent is None and problem.preconditioner is None:
             method = EndFirst
         elif target.kind == "low" and not alone and problem.preconditioner is None:

@@ -49,8 +49,8 @@ class Resolvent(ShiftedSolver):
 
         def plain(X: Array) -> Array:
             # An eigenvalue can lie so near a round number that the solution would overflow.
-            nudge = 1.6 * epsilon(X.dtype) * jnp.maximum(jnp.abs(shifts), self.least)
-            return solve_shifted(self.A, self.B, shifts - nudge, X)
+            perturbation = 1.6 * epsilon(X.dtype) * jnp.maximum(jnp.abs(shifts), self.least)
+            return solve_shifted(self.A, self.B, shifts - perturbation, X)
 
         def damped(X: Array) -> Array:
             poles = shifts + 1j * damping  # type: ignore[operator]

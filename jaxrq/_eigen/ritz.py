@@ -26,7 +26,7 @@ class Ritz(NamedTuple):
 
     Attributes:
         images_under_B: `B X`, or `None` for B = I.
-        residuals: `A x - theta B x` less the constraints' forces, whose lengths are `errors`.
+        residuals: `A x - theta B x` less `C M`, whose lengths are `errors`.
         sizes: The lengths of x.
         requested, rounding: The errors that the tolerance and that rounding excuse.
         accuracy: That of the values, row by row.
@@ -66,7 +66,7 @@ class Ritz(NamedTuple):
         return jnp.maximum(self.requested, self.rounding / 8)
 
     @property
-    def shortfall(self) -> Real:
+    def residual_ratio(self) -> Real:
         """The largest ratio of an error to the aim."""
         return jnp.max(jnp.maximum(self.errors * reciprocal(self.aim), self.excess))
 
@@ -93,9 +93,11 @@ class Ritz(NamedTuple):
         """Which values are more than rounding, beside their own size or these gaps."""
         return self.accuracy.is_resolved(gaps, self.requested * self.sizes)
 
-    def converged(self, problem: Eigenproblem, shortfall: Real, before: Real) -> Bool[Array, ""]:
-        """Whether to stop, given the shortfall now and a step ago."""
-        at_rest = (shortfall <= 0.5) | (2 * shortfall > before)
+    def converged(
+        self, problem: Eigenproblem, residual_ratio: Real, before: Real
+    ) -> Bool[Array, ""]:
+        """Whether to stop, given the residual ratio now and a step ago."""
+        at_rest = (residual_ratio <= 0.5) | (2 * residual_ratio > before)
         return at_rest & jnp.all(self.accurate(problem, 0.9))
 
     @property

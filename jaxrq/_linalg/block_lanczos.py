@@ -103,10 +103,10 @@ def run_cycle(
     metric: Map | None,
     start: Tall,
     rank: Callable[[Float[Array, " m"]], Float[Array, " m"]],
-    shortfall: Callable[[Cycle], Real],
+    residual_ratio: Callable[[Cycle], Real],
     project: Map | None = None,
 ) -> tuple[Cycle, Tall]:
-    """The pairs and their vectors, once the `shortfall` is at most one or the basis is full."""
+    """The pairs and their vectors, once `residual_ratio` is at most one or the basis is full."""
     width = start.shape[1]
     depth = max(_BASIS // width, _LEAST_BLOCKS)
 
@@ -128,7 +128,7 @@ def run_cycle(
         squares = blocks.inners(last, matmul(gram, last))
         errors = jnp.where(ranked, jnp.sqrt(jnp.abs(squares)) / jnp.abs(unit * values[best]), 1)
         found = Cycle(jnp.where(ranked, values[best], 0), errors, jnp.max(jnp.abs(values)), count)
-        more = jnp.log(shortfall(found)) / np.log(_BEST_GAIN).item()
+        more = jnp.log(residual_ratio(found)) / np.log(_BEST_GAIN).item()
         more = jnp.where(more > 0, jnp.ceil(jnp.minimum(more, 3)), 0).astype(np.int32)
         return run, found, weights, jnp.minimum(count + more, depth)
 

@@ -116,18 +116,20 @@ class _Minimiser(Linearisation[tuple[Objective, Real], Vector]):
         H = _jacobian(still.gradient, at)
         if t is None:
             size = safe_norm(still.curvature(at))
-            doubt = _hessian_doubt(still, at, reciprocal(size))
+            uncertainty = _hessian_uncertainty(still, at, reciprocal(size))
             return hermitian_solve(
                 image,
                 -change[0],
-                lambda b: _definite_solve(H, b, active, size, doubt, safe_norm(b)),
+                lambda b: _definite_solve(H, b, active, size, uncertainty, safe_norm(b)),
             )
 
-        J, doubt = (
+        J, uncertainty = (
             _jacobian(still.project, at - t * still.gradient(at)),
-            _hessian_doubt(still, at, t),
+            _hessian_uncertainty(still, at, t),
         )
-        solve = functools.partial(_fixed_point_solve, J, lambda v: v - t * H(v), active, doubt)
+        solve = functools.partial(
+            _fixed_point_solve, J, lambda v: v - t * H(v), active, uncertainty
+        )
         # JAX cannot differentiate a transposed solve whose matrix turns out not to depend on x.
         one = substitute(jnp.array(True), jnp.ones_like(t), inner(zeros_like(x), x))
         return linear_solve(
@@ -160,11 +162,11 @@ class _MinimalValue(Linearisation[tuple[Objective, Real], Real]):
 
 
 def _fixed_point_solve(
-    J: Linear, S: Linear, active: Bool[Array, ""], doubt: Real, rhs: Vector, *, adjoint: bool
+    J: Linear, S: Linear, active: Bool[Array, ""], uncertainty: Real, rhs: Vector, *, adjoint: bool
 ) -> Vector:
     """Solve with `I - JS` or its adjoint `I - SJ`, through the symmetric `J - JSJ`."""
     size, reduced = safe_norm(rhs), J(rhs if adjoint else S(rhs))
-    v = J(_definite_solve(lambda v: J(v - S(J(v))), reduced, active, 1.0, doubt, size))
+    v = J(_definite_solve(lambda v: J(v - S(J(v))), reduced, active, 1.0, uncertainty, size))
     solution = rhs + (S(v) if adjoint else v)
 
     # This fails for a function that is no Euclidean projection.
@@ -194,7 +196,7 @@ def _is_smooth(objective: Objective, z: Vector, x: Vector) -> Bool[Array, ""]:
     return jnp.maximum(mismatch(distance), mismatch(-distance)) < 0.1
 
 
-def _hessian_doubt(objective: Objective, x: Vector, t: Real) -> Real:
+def _hessian_uncertainty(objective: Objective, x: Vector, t: Real) -> Real:
     """By how much, in units of `1 / t`, the Hessian may differ from that at the exact minimiser.
 
     In a valley of minimisers the Hessian is singular, and only this error makes it look otherwise.
@@ -209,21 +211,21 @@ def _definite_solve(
     rhs: Vector,
     active: Bool[Array, ""],
     norm: Real | float,
-    doubt: Real,
+    uncertainty: Real,
     terms: Real,
 ) -> Vector:
-    """The solution, or NaN if `apply` is not definite by more than `doubt` times its `norm`.
+    """The solution, or NaN if `apply` is not definite by more than `uncertainty` times its `norm`.
 
     `terms` is the size of what `rhs` was summed from. Unknowns of very different scales hide the
     equations of the soft ones below the norm of the others' rounding. So each equation is held to
     the size of its own terms, and those that miss it are solved again.
     """
     eps = epsilon(terms.dtype)
-    noise, accuracy = ROUNDING_MULTIPLE * eps * terms, jnp.sqrt(eps + doubt)
+    noise, accuracy = ROUNDING_MULTIPLE * eps * terms, jnp.sqrt(eps + uncertainty)
 
     def solve(rest: Vector, passes: Array) -> tuple[Vector, Array]:
-        rtol = jnp.where(passes == 0, noise * reciprocal(safe_norm(rest)), eps**0.75) + doubt
-        least = (eps + doubt) * norm
+        rtol = jnp.where(passes == 0, noise * reciprocal(safe_norm(rest)), eps**0.75) + uncertainty
+        least = (eps + uncertainty) * norm
         return cg(apply, rest, rtol=rtol, singular_below=least, max_steps=_MAX_CG_STEPS)
 
     def unmet(x: Vector, correction: Vector, _: Vector) -> tuple[Vector, Array]:

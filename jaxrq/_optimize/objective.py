@@ -152,16 +152,16 @@ def is_at_rounding_level(
     return jnp.all(jax.lax.map(holds, jnp.stack([t, jnp.ones_like(t)])))
 
 
-def _spread(objective: Objective, z: Vector, doubt: Vector) -> Vector:
-    """How far each entry of the projection of z moves if each entry of z does by `doubt`."""
+def _spread(objective: Objective, z: Vector, uncertainty: Vector) -> Vector:
+    """How far each entry of the projection of z moves if each entry of z does by `uncertainty`."""
     projected = objective.project(z)
 
     def response(probe: Array) -> Vector:
         # Both signs of each direction, since a projection may follow only one.
-        direction = doubt * random_phases(z, probe // 2) * (1 - 2 * (probe % 2))
+        direction = uncertainty * random_phases(z, probe // 2) * (1 - 2 * (probe % 2))
         return objective.project(z + direction) - projected
 
-    return _largest(response, 2 * _PROBES, doubt)
+    return _largest(response, 2 * _PROBES, uncertainty)
 
 
 def _gradient_error(

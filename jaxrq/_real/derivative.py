@@ -175,12 +175,10 @@ class _SimpleEigenpair(Linearisation[LinearMap, Pair]):
 
         An inactive lane gives zero. Transposing A transposes the whole system.
         """
-        B, (force, along) = self.B, select(self.active, rhs, zeros_like(rhs))
-        reduced = force + along * B.shifted(transpose, B.x)
+        B, (top, along) = self.B, select(self.active, rhs, zeros_like(rhs))
+        reduced = top + along * B.shifted(transpose, B.x)
         u = B.solve(transpose, reduced)
         if B.inverse is not None:  # One correction makes it as accurate as a solve with factors.
             u += B.solve(transpose, reduced - B.shifted(transpose, u))
         u -= along * B.x
-        return select(
-            self.active, (u, inner(B.x, B.shifted(transpose, u) - force)), zeros_like(rhs)
-        )
+        return select(self.active, (u, inner(B.x, B.shifted(transpose, u) - top)), zeros_like(rhs))

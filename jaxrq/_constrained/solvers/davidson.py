@@ -49,7 +49,7 @@ class _Basis(NamedTuple):
     written: Int[Array, ""]
     present: Bool[Array, " k"]
     H: Square
-    heading: Short
+    unit_vector: Short
 
 
 class _Memory(NamedTuple):
@@ -125,38 +125,38 @@ class _Method:
         slopes = jnp.where(basis.present, _coordinates(basis.rows, gradient.vector), 0)
         # Along the iterate both are known. Rounding there would act as a linear term, and could
         # turn an eigenvector round at every step, which doubles the errors of H.
-        H, along = basis.H, basis.heading
+        H, along = basis.H, basis.unit_vector
         H += (gradient.quotient - inner(along, times(H, along))) * _outer(along)
         binding = point.multiplier < 0 if sphere.ball else True
         slopes -= jnp.where(binding, inner(along, slopes), 0) * along
         if dtype_of(w).kind == "c":
             # Turning the phase of an eigenvector changes nothing, so that is made to cost.
-            turn = _coordinates(basis.rows, 1j * at.heading.mass_image)
+            turn = _coordinates(basis.rows, 1j * at.unit_vector.mass_image)
             H += now.size * _outer(jnp.where(basis.present & self.quadratic.phase_is_free, turn, 0))
         model = Model.of(
-            H, slopes, basis.present, basis.heading, at.distance, point.multiplier, now.size
+            H, slopes, basis.present, basis.unit_vector, at.distance, point.multiplier, now.size
         )
         found = model.minimise(sphere.ball)
         across, gaps = _across(model, found)
         x, inside = model.refined(found, _newton_step(model, found, across, gaps))
 
         # The image follows by recurrence, so that the errors of a product shrink with the move.
-        move, length = x - at.distance * basis.heading, jnp.sqrt(inner(x, x))
-        u, d = Tree(at.heading), Tree(self.quadratic.column(_combination(move, basis.rows)))
-        heading = (reciprocal(length) * (gradient.gauge * at.distance * u + d)).leaves
+        move, length = x - at.distance * basis.unit_vector, jnp.sqrt(inner(x, x))
+        u, d = Tree(at.unit_vector), Tree(self.quadratic.column(_combination(move, basis.rows)))
+        unit_vector = (reciprocal(length) * (gradient.scale * at.distance * u + d)).leaves
         size = now.size
         if sphere.B is None:
             size = jnp.maximum(size, jnp.max(jnp.abs(basis.H)))
-        basis = basis._replace(heading=reciprocal(length) * x)
+        basis = basis._replace(unit_vector=reciprocal(length) * x)
 
         memory = memory._replace(basis=basis, kept=_worth_keeping(basis, across, move))
         if self.scaled_rows is not None:
             gap = jnp.where(found.inside, found.eigenvalues[0] - found.rise, gaps[0])
-            gap = jnp.maximum(gap, jnp.maximum(model.pull / 64, 1e-20))
+            gap = jnp.maximum(gap, jnp.maximum(model.perturbation / 64, 1e-20))
             scaling = self.scaled_rows.scaling(point.multiplier + found.rise, gap)
             sizes = reciprocal(scaling.weights).astype(gap.dtype)
             memory = memory._replace(scaling=scaling, low=gap / inner(w, w * sizes))
-        moved = Iterate(heading, at.move, jnp.where(inside, length, 1), memory)
+        moved = Iterate(unit_vector, at.move, jnp.where(inside, length, 1), memory)
         return Stepped(moved, size, products + 2, steps_for(products))
 
     def _extend(self, basis: _Basis, search: Vector) -> tuple[_Basis, Vector]:
@@ -167,20 +167,20 @@ class _Method:
             return w - _combination(jnp.where(basis.present, along, 0), basis.rows)
 
         w = self.quadratic.new_part(remove, search)
-        gauge, new = reciprocal(jnp.sqrt(self.sphere.inner(w, w))), basis.written == _PLACES
-        w, present = gauge * w, basis.present | (new & (gauge > 0))
+        scale, new = reciprocal(jnp.sqrt(self.sphere.inner(w, w))), basis.written == _PLACES
+        w, present = scale * w, basis.present | (new & (scale > 0))
         rows = _with_row(basis.rows, basis.written, w)
         column = jnp.where(present, _coordinates(rows, self.sphere.matvec(w)), 0)
         H = jnp.where(new[:, None], column[None], jnp.where(new[None], column[:, None], basis.H))
-        return _Basis(rows, basis.written + 1, present, H, basis.heading), w
+        return _Basis(rows, basis.written + 1, present, H, basis.unit_vector), w
 
 
 def _begin(basis: _Basis, at: Iterate, gradient: Gradient) -> _Basis:
     """The iterate alone, which is absent in the middle of a ball."""
-    present = (gradient.gauge > 0) & (_PLACES == 0)
-    rows = _with_row(basis.rows, jnp.int32(0), gradient.gauge * at.heading.vector)
-    heading = present.astype(basis.H.dtype)
-    return _Basis(rows, jnp.int32(1), present, gradient.quotient * _outer(heading), heading)
+    present = (gradient.scale > 0) & (_PLACES == 0)
+    rows = _with_row(basis.rows, jnp.int32(0), gradient.scale * at.unit_vector.vector)
+    unit_vector = present.astype(basis.H.dtype)
+    return _Basis(rows, jnp.int32(1), present, gradient.quotient * _outer(unit_vector), unit_vector)
 
 
 def _across(model: Model, found: Minimum) -> tuple[Square, Short]:
@@ -205,7 +205,9 @@ def _worth_keeping(basis: _Basis, across: Square, move: Short) -> Float[Array, "
     count = jnp.sum(basis.present, dtype=np.int32)
     rest = jnp.where((_PLACES >= _KEPT - 2) & (count - 1 > _PLACES), times(across.T, move), 0)
     rest = jnp.where(inner(rest, rest) > 0, normalise(rest), _PLACES == _KEPT - 2)
-    kept = jnp.concatenate([basis.heading[None], across.T[: _KEPT - 2], times(across, rest)[None]])
+    kept = jnp.concatenate(
+        [basis.unit_vector[None], across.T[: _KEPT - 2], times(across, rest)[None]]
+    )
     return jnp.where((count > _PLACES[:_KEPT, None]) & basis.present[None], kept, 0)
 
 

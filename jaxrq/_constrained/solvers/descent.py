@@ -73,13 +73,13 @@ class Stepper(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """`result.vector` is the point as the last round found it, and `heading` as it left it.
+    """`result.vector` is the point as the last round found it, and `unit_vector` as it left it.
 
     Up to the `deadline`, which is zero until the point first reaches the rounding level of the
     whole matrix, steps may go on to that of the rows in which it lies.
     """
 
-    heading: Vector
+    unit_vector: Vector
     distance: Real
     memory: PyTree[Array]
     result: SolverResult
@@ -135,8 +135,8 @@ class Descent(Solver):
         self, sphere: SphereProblem, quadratic: Quadratic, stepper: Stepper, old: _Round
     ) -> _Round:
         """Descend from a fresh image. If that takes no step, the point is ready to be checked."""
-        heading = sphere._normalise(sphere.project(old.heading))
-        start = quadratic.iterate(heading, old.distance)._replace(memory=old.memory)
+        unit_vector = sphere._normalise(sphere.project(old.unit_vector))
+        start = quadratic.iterate(unit_vector, old.distance)._replace(memory=old.memory)
         at, fresh, result, spent, deadline = _descend(sphere, quadratic, stepper, old, start)
 
         stationary = sphere.is_stationary(fresh, result.norm)
@@ -144,14 +144,14 @@ class Descent(Solver):
         matvecs = result.num_matvecs + 2 * old.running
         ready = old.running & stationary & (spent == old.spent)
         out_of_steps = spent >= sphere.max_steps
-        y = select(old.running, old.distance * heading, result.vector)
+        y = select(old.running, old.distance * unit_vector, result.vector)
         result = result._replace(vector=y, num_matvecs=matvecs, out_of_steps=out_of_steps)
         refuted, escape = jnp.array(False), old.escape
         if self.certify:
             polynomial = None if stepper.inverse is None else stepper.inverse(at.memory)
             result, refuted, escape = check_minimum(sphere, result, fresh, ready, polynomial)
         running = (spent > old.spent) | (refuted & ~out_of_steps & (setbacks < _MAX_SETBACKS))
-        y, distance, residual = at.heading.vector, at.distance, fresh.residual
+        y, distance, residual = at.unit_vector.vector, at.distance, fresh.residual
         counts = spent, jnp.where(refuted, 0, deadline), setbacks
         return _Round(y, distance, at.memory, result, residual, refuted, escape, *counts, running)
 
@@ -167,7 +167,7 @@ def _descend(
 
     # An answer that avoids the largest rows, such as a graph's hubs, escapes their rounding. Under
     # random signs nothing cancels, so this product shows the size of the rows in which it lies.
-    y = start.heading.vector
+    y = start.unit_vector.vector
     own = 4 * norm(sphere.A(sphere.signs(0) * y)) * reciprocal(norm(y))
     own = jnp.where(own > 0, jnp.minimum(own, sphere._bulk), sphere._bulk)
 

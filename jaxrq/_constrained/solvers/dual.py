@@ -62,10 +62,10 @@ def _lowest_eigenvector(
     sphere: SphereProblem, at: Iterate, gradient: Gradient, size: Real, budget: Int[Array, ""]
 ) -> tuple[Vector, Int[Array, ""]]:
     """The y of `(s, y)` at the parameter that the iterate suggests, and the steps that it took."""
-    heading = gradient.gauge * at.heading.vector
+    unit_vector = gradient.scale * at.unit_vector.vector
     # Inside a ball, the sphere is the one through the iterate.
     g = reciprocal(at.distance) * sphere.linear
-    t = gradient.point.multiplier - inner(g, heading)
+    t = gradient.point.multiplier - inner(g, unit_vector)
 
     def matvec(x: Tree) -> Tree:
         s, y = x.leaves
@@ -74,7 +74,7 @@ def _lowest_eigenvector(
     def on_y(function: Linear) -> Linear:
         return lambda x: Tree((x.leaves[0], function(x.leaves[1])))
 
-    x = 0.5**0.5 * Tree((jnp.ones((), dtype_of(g)), heading))
+    x = 0.5**0.5 * Tree((jnp.ones((), dtype_of(g)), unit_vector))
     mass_matvec = None if sphere.B is None else on_y(sphere.mass_matvec)
     bordered = Quadratic(
         matvec, mass_matvec, on_y(sphere.project), zeros_like(x), jnp.array(True), False
@@ -96,5 +96,5 @@ def _lowest_eigenvector(
         advance,
         (start, first, jnp.int32(0)),
     )
-    s, y = last.heading.vector.leaves
+    s, y = last.unit_vector.vector.leaves
     return jnp.where(s == 0, 1, jnp.sign(s).conj()) * y, steps

@@ -253,8 +253,8 @@ def _threshold(sphere: SphereProblem, point: Point, norm: Real) -> Real:
 def _plan(sphere: SphereProblem, process: lanczos.Process, runs: _Runs) -> tuple[Vector, Projected]:
     """The unit vector that the next run starts from, and the problem that it is to solve."""
     result, z, is_check = runs.result, runs.eigenvector, runs.next == _CHECK
-    force = select(is_check, sphere.probe, sphere.linear)
-    start, length = process.project(sphere.mass_solve(force) - vdot(z, force) * z)
+    rhs = select(is_check, sphere.probe, sphere.linear)
+    start, length = process.project(sphere.mass_solve(rhs) - vdot(z, rhs) * z)
 
     stationary = sphere.is_stationary(runs.point, result.norm)
     # With B the check starts from `B^-1 random`, whose part along an eigenvector z is `z'random`.

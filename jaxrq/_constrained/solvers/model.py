@@ -25,7 +25,7 @@ class Minimum(NamedTuple):
 
 
 class Model(NamedTuple):
-    """The iterate is `distance * heading`, and K is H less its multiplier.
+    """The iterate is `distance * unit_vector`, and K is H less its multiplier.
 
     `slopes`, the gradient there, gives the linear term, so that errors in H slow the iteration but
     cannot move its end. A vector that is not `present` has an eigenvalue far `away` to itself.
@@ -34,10 +34,10 @@ class Model(NamedTuple):
     K: Square
     slopes: Short
     present: Bool[Array, " k"]
-    heading: Short
+    unit_vector: Short
     distance: Real
     multiplier: Real
-    pull: Real
+    perturbation: Real
     away: Real
 
     @staticmethod
@@ -45,31 +45,40 @@ class Model(NamedTuple):
         H: Square,
         slopes: Short,
         present: Bool[Array, " k"],
-        heading: Short | Bool[Array, " k"],
+        unit_vector: Short | Bool[Array, " k"],
         distance: Real,
         multiplier: Real,
         size: Real,
     ) -> "Model":
         """`size` is a lower bound on the norm of the whole H."""
-        # A pull of the size of rounding towards the iterate keeps it where two minimisers tie.
-        pull = 2 * epsilon(H.dtype) * size
-        away = 2 * len(H) * jnp.max(jnp.abs(H)) + 2 * jnp.abs(multiplier) + pull
-        K = H + jnp.eye(len(H), dtype=H.dtype) * jnp.where(present, pull - multiplier, away)
-        return Model(K, slopes, present, heading.astype(H.dtype), distance, multiplier, pull, away)
+        # A perturbation of the size of rounding keeps the iterate where two minimisers tie.
+        perturbation = 2 * epsilon(H.dtype) * size
+        away = 2 * len(H) * jnp.max(jnp.abs(H)) + 2 * jnp.abs(multiplier) + perturbation
+        K = H + jnp.eye(len(H), dtype=H.dtype) * jnp.where(present, perturbation - multiplier, away)
+        return Model(
+            K,
+            slopes,
+            present,
+            unit_vector.astype(H.dtype),
+            distance,
+            multiplier,
+            perturbation,
+            away,
+        )
 
     def minimise(self, ball: bool) -> Minimum:
-        noise, first = epsilon(self.K.dtype) * self.pull, jnp.arange(len(self.K)) == 0
-        linear = self.slopes - self.distance * times(self.K, self.heading)
+        noise, first = epsilon(self.K.dtype) * self.perturbation, jnp.arange(len(self.K)) == 0
+        linear = self.slopes - self.distance * times(self.K, self.unit_vector)
         rotation, eigenvalues = jax.lax.linalg.eigh(self.K, symmetrize_input=False)
 
         components = times(rotation.T, linear)
-        floor = jnp.where(times(rotation.T, self.heading) < 0, noise, -noise)
+        floor = jnp.where(times(rotation.T, self.unit_vector) < 0, noise, -noise)
         raised = jnp.where(first & ~(jnp.abs(components) > noise), floor, components)
         response, rise = response_on_sphere(eigenvalues, jnp.abs(raised), jnp.isfinite(self.away))
         x, inside = response * raised, jnp.array(False)
         if ball:
             unshifted = eigenvalues + self.multiplier
-            response, inside = response_in_ball(unshifted, jnp.abs(components), self.pull)
+            response, inside = response_in_ball(unshifted, jnp.abs(components), self.perturbation)
             x = jnp.where(inside, response * components, x)
             rise = jnp.where(inside, -self.multiplier, rise)
         x = jnp.where(self.present, times(rotation, x), 0)
@@ -81,7 +90,7 @@ class Model(NamedTuple):
         A short step would drown in the rounding of x. Newton's step then agrees with it, is exact
         in the relative sense, and makes the iteration that of conjugate gradients.
         """
-        x, inside, here = found.x, found.inside, self.distance * self.heading
+        x, inside, here = found.x, found.inside, self.distance * self.unit_vector
         square = jnp.maximum(inner(newton, newton), inner(x - here, x - here) / 64)
         short = square < epsilon(x.dtype) * self.distance**2
         x = jnp.where(short & (inside == (self.distance < 1)), here + newton, x)

@@ -32,8 +32,8 @@ class ProjectedPower(Descent):
         alpha = high + (high - low) / 16
 
         def step(at: Iterate, gradient: Gradient, now: Situation) -> Stepped:
-            kept = jnp.maximum(alpha - gradient.point.multiplier, 0) * gradient.gauge * at.distance
-            y = sphere.project(kept * at.heading.vector - sphere.mass_solve(gradient.vector))
+            kept = jnp.maximum(alpha - gradient.point.multiplier, 0) * gradient.scale * at.distance
+            y = sphere.project(kept * at.unit_vector.vector - sphere.mass_solve(gradient.vector))
             length = jnp.sqrt(sphere.inner(y, y))
             distance = jnp.where(sphere.ball & (length < alpha), length / alpha, 1)
             moved = quadratic.iterate(reciprocal(length) * y, distance)

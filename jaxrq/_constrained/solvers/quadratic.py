@@ -47,12 +47,12 @@ class Column(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """The point `distance * heading`, and the `move` that led there, which is zero at a start.
+    """The point `distance * unit_vector`, and the `move` that led there, which is zero at a start.
 
     `memory` is whatever else a solver keeps from step to step.
     """
 
-    heading: Column
+    unit_vector: Column
     move: Column
     distance: Real
     memory: PyTree[Array] = None
@@ -62,13 +62,13 @@ class Gradient(NamedTuple):
     """`Hy + g - multiplier By`, projected, and what else an iterate says about itself.
 
     Attributes:
-        gauge: What scales `heading` to unit length, from which rounding lets it drift.
-        quotient: The Rayleigh quotient of `heading`.
+        scale: What scales `unit_vector` to unit length, from which rounding lets it drift.
+        quotient: The Rayleigh quotient of `unit_vector`.
     """
 
     vector: Vector
     point: Point
-    gauge: Real
+    scale: Real
     quotient: Real
 
     @property
@@ -89,32 +89,32 @@ class Quadratic(NamedTuple):
     def column(self, x: Vector) -> Column:
         return Column(x, self.matvec(x), None if self.mass_matvec is None else self.mass_matvec(x))
 
-    def iterate(self, heading: Vector, distance: Real) -> Iterate:
-        column = self.column(heading)
+    def iterate(self, unit_vector: Vector, distance: Real) -> Iterate:
+        column = self.column(unit_vector)
         return Iterate(column, zeros_like(column), distance)
 
     def gradient(self, at: Iterate) -> Gradient:
-        u, distance = at.heading, at.distance
+        u, distance = at.unit_vector, at.distance
         mass_square, energy, along = (
             inner(u.vector, x) for x in (u.mass_image, u.image, self.linear)
         )
         square = None if u.under_B is None else inner(u.vector, u.vector)
 
-        gauge = reciprocal(jnp.sqrt(mass_square))
-        quotient, factor = gauge**2 * energy, gauge * distance
+        scale = reciprocal(jnp.sqrt(mass_square))
+        quotient, factor = scale**2 * energy, scale * distance
         multiplier = slope = distance**2 * quotient + factor * along
         if self.ball:
             multiplier = jnp.where(distance < 1, 0, jnp.minimum(slope, 0))
         length = distance if square is None else factor * jnp.sqrt(square)
         value = slope + factor * along
         vector = self.project(self.linear + factor * (u.image - multiplier * u.mass_image))
-        return Gradient(vector, Point(multiplier, norm(vector), value, length), gauge, quotient)
+        return Gradient(vector, Point(multiplier, norm(vector), value, length), scale, quotient)
 
     def step(
         self, at: Iterate, gradient: Gradient, direction: Vector, size: Real, steps: Int[Array, ""]
     ) -> tuple[Iterate, Real]:
         """The iterate after so many `steps` and one more, and a better bound on the `size` of H."""
-        u, d = at.heading, at.move
+        u, d = at.unit_vector, at.move
 
         def remove(w: Vector) -> Vector:
             along = vdot(u.mass_image, w)
@@ -124,19 +124,19 @@ class Quadratic(NamedTuple):
             return w - along * u.vector - inner(d.mass_image, w) * d.vector
 
         w = self.column(self.new_part(remove, direction))
-        d_gauge, w_gauge = (reciprocal(jnp.sqrt(inner(x.vector, x.mass_image))) for x in (d, w))
-        gauges = jnp.stack([gradient.gauge, d_gauge, w_gauge])
-        slopes = gauges * jnp.stack([inner(x.vector, gradient.vector) for x in (u, d, w)])
+        d_scale, w_scale = (reciprocal(jnp.sqrt(inner(x.vector, x.mass_image))) for x in (d, w))
+        scales = jnp.stack([gradient.scale, d_scale, w_scale])
+        slopes = scales * jnp.stack([inner(x.vector, gradient.vector) for x in (u, d, w)])
         pairs = (u, d), (u, w), (d, d), (d, w), (w, w)
         ud, uw, dd, dw, ww = (inner(x.vector, y.image) for x, y in pairs)
-        H = _from_entries([ud, ud, uw, ud, dd, dw, uw, dw, ww], (3, 3)) * gauges[:, None] * gauges
+        H = _from_entries([ud, ud, uw, ud, dd, dw, uw, dw, ww], (3, 3)) * scales[:, None] * scales
         H = jnp.where(_places(3, 3) == 0, gradient.quotient, H)
         first, multiplier = _places(3) == 0, gradient.point.multiplier
-        model = Model.of(H, slopes, gauges > 0, first, at.distance, multiplier, size)
+        model = Model.of(H, slopes, scales > 0, first, at.distance, multiplier, size)
         found = model.minimise(self.ball)
         x, inside = model.refined(found, _newton_step(model.K, slopes, found.inside))
 
-        # The two new vectors are a rotation of `heading` and the move, so no error is magnified.
+        # The two new vectors are a rotation of the two old ones, so no error is magnified.
         sideways = jnp.sqrt(x[1] ** 2 + x[2] ** 2)
         length = jnp.sqrt(x[0] ** 2 + sideways**2)
         across = jnp.where(first, -sideways, x[0] * x * reciprocal(sideways))
@@ -145,10 +145,10 @@ class Quadratic(NamedTuple):
         restart = is_restart(steps + 1)
         rows = jnp.where(_places(2)[:, None] == 0, x, jnp.where(restart, 0, across))
         # A matrix product keeps XLA from repeating the scalar work in the loops over long vectors.
-        rows = matmul(rows, jnp.eye(3, dtype=rows.dtype) * gauges * reciprocal(length))
-        heading, move = ((a * Tree(u) + b * Tree(d) + c * Tree(w)).leaves for a, b, c in rows)
+        rows = matmul(rows, jnp.eye(3, dtype=rows.dtype) * scales * reciprocal(length))
+        unit_vector, move = ((a * Tree(u) + b * Tree(d) + c * Tree(w)).leaves for a, b, c in rows)
         size = jnp.maximum(size, jnp.max(jnp.abs(H))) if self.mass_matvec is None else size
-        return Iterate(heading, move, jnp.where(inside, length, 1)), size
+        return Iterate(unit_vector, move, jnp.where(inside, length, 1)), size
 
     def new_part(self, remove: Linear, w: Vector) -> Vector:
         """What the projection `remove` leaves of w, rescaled, or zero if that is only rounding."""

@@ -16,6 +16,7 @@ from ..._core import blocks, vectors
 from ..._core.blocks import Block, PerColumn
 from ..._core.dtypes import epsilon
 from ..._core.vectors import Real, with_sign
+from ..._linalg.polynomial import Chebyshev
 from ..._pencil.pencil import Scaled
 from ..guards import Guards
 from ..reduction import Eigenproblem
@@ -45,7 +46,7 @@ _TRIAL_AFTER_IT, _FIRST_TRIAL = 1 / 400, 1 / 16
 
 
 _Memory: TypeAlias = Float[Array, "5"]
-"""Two points in the spectrum near its ends, the last gap, the shortfall that is expected, and
+"""Two points in the spectrum near its ends, the last gap, the residual ratio that is expected, and
 one if the last step filtered."""
 
 
@@ -62,7 +63,7 @@ class _Filter(NamedTuple):
     stride: Int[Array, ""]
 
 
-class Chebyshev(Method):
+class Filtered(Method):
     """A target that is "near" must have its centre outside the spectrum."""
 
     @property
@@ -106,14 +107,14 @@ class Chebyshev(Method):
         return start, jnp.stack([low, high, gap, jnp.full_like(low, jnp.inf), jnp.zeros_like(low)])
 
     def step(
-        self, ritz: Ritz, shortfall: Real, memory: _Memory, missed: Missed, active: Array
+        self, ritz: Ritz, residual_ratio: Real, memory: _Memory, missed: Missed, active: Array
     ) -> tuple[PerColumn, Block, _Memory, Int[Array, ""]]:
         problem, single = self.problem, self.problem.single
         # Orthonormalising a filtered block spreads a far vector over all columns, and its rounding
         # over all the Ritz values. A step without a filter clears that.
         far = jnp.abs(ritz.values[0]) > _FAR * jnp.max(jnp.abs(ritz.values[self.k - 1 :]))
         active &= ~(far & (memory[4] > 0))
-        plan, coarse, planned = self._plan(ritz, shortfall, memory, active)
+        plan, coarse, planned = self._plan(ritz, residual_ratio, memory, active)
         if single is None:
             block = _apply_filter(problem, problem.A, ritz, plan)
         else:
@@ -133,7 +134,7 @@ class Chebyshev(Method):
         return values, blocks.mix(basis, weights), memory, (2 * plan.pairs + 1) * len(values)
 
     def _plan(
-        self, ritz: Ritz, shortfall: Real, memory: _Memory, active: Array
+        self, ritz: Ritz, residual_ratio: Real, memory: _Memory, active: Array
     ) -> tuple[_Filter, Bool[Array, ""], _Memory]:
         """The next filter, whether single precision will do for it, and what to remember."""
         problem, target, eps = self.problem, self.target, epsilon(self.problem.dtype)
@@ -153,7 +154,7 @@ class Chebyshev(Method):
         # What lies past an end that was underestimated grows, and shows in the Ritz values.
         low, high, gap, expected = (memory[i] for i in range(4))
         low, high = jnp.minimum(low, lowest), jnp.maximum(high, highest)
-        trial = jnp.where(shortfall <= expected, gap, gap * (1 / _SHRINK))
+        trial = jnp.where(residual_ratio <= expected, gap, gap * (1 / _SHRINK))
         centre, radius, gap, trusted = self._damped(sign, last, seen, trial, low, high)
         scale = 1 / radius
 
@@ -175,14 +176,14 @@ class Chebyshev(Method):
         stride = jnp.where(locked[0], -0.2 * math.log(eps) / fastest, _MAX_DEGREE)
         coarse = (gap > _LEAST_GAP_IN_SINGLE * problem.norm) & ~locked[0] & (limit > 4)
 
-        gain = jnp.log(jnp.maximum(16 * shortfall, 2))
+        gain = jnp.log(jnp.maximum(16 * residual_ratio, 2))
         gain = jnp.where(trusted, gain, jnp.minimum(gain, _TRIAL_GAIN))
         if problem.single is not None:
             gain = jnp.where(coarse, jnp.minimum(gain, _GAIN_IN_SINGLE), gain)
         pairs = jnp.where(active, _count(jnp.minimum(gain / rate, limit) / 2), 0)
         gain = jnp.clip((2 * pairs + 1).astype(rate.dtype) * rate, 1, _TRIAL_GAIN)
         plan = _Filter(centre, scale, pairs, locked, jnp.maximum(_count(stride), 1))
-        expected = shortfall * jnp.exp(-gain / 2)
+        expected = residual_ratio * jnp.exp(-gain / 2)
         return plan, coarse, jnp.stack([low, high, gap, expected, jnp.ones_like(gap)])
 
     def _damped(
@@ -232,7 +233,7 @@ def _apply_filter(problem: Eigenproblem, A: Scaled, ritz: Ritz, plan: _Filter) -
     place, drive = (ritz.values - centre) * scale, scale
     if locked is not None:
         place, drive = jnp.where(locked, 1, place), jnp.where(locked, 0, drive)
-    # A residual keeps the rounding of the forces, which does not shrink with it, and which A would
+    # A residual keeps the rounding of `C M`, which does not shrink with it, and which A would
     # carry into the constraints' null space.
     forcing, twice = problem.project(ritz.residuals) * drive, 2 * scale
     if A.factor.dtype != place.dtype:
@@ -241,14 +242,8 @@ def _apply_filter(problem: Eigenproblem, A: Scaled, ritz: Ritz, plan: _Filter) -
     # What rounding puts outside the constraints has the eigenvalue `centre`, and does not grow.
     shifted = problem.restricted(A, centre)
 
-    def advance(z: Block, before: Block, t: PerColumn) -> Block:
-        return shifted(z) * twice + forcing * (2 * t.astype(centre.dtype)) - before
-
-    # Two steps to a turn write each block in place. With one, they would trade places by copying.
-    def two_steps(_: Array, state: tuple[Block, Block, Array]) -> tuple[Block, Block, Array]:
-        even, odd, t = state
-        even, t_next = advance(odd, even, t[0]), 2 * place * t[1] - t[0]
-        return even, advance(even, odd, t[1]), jnp.stack([t_next, 2 * place * t_next - t[1]])
+    def step(z: Block, t: PerColumn) -> Block:
+        return shifted(z) * twice + forcing * (2 * t.astype(centre.dtype))
 
     def clear(z: Block) -> Block:
         # A step of the power method, lest a huge component leave a locked vector's error behind.
@@ -256,15 +251,15 @@ def _apply_filter(problem: Eigenproblem, A: Scaled, ritz: Ritz, plan: _Filter) -
         # Twice, since what rounding leaves of a huge component would grow again in a stretch.
         return blocks.remove(blocks.remove(z, far, far), far, far)
 
-    def stretch(carry: tuple) -> tuple:
-        done, (even, odd, t) = carry
+    def stretch(carry: tuple[Array, Chebyshev]) -> tuple[Array, Chebyshev]:
+        done, (even, odd, values) = carry
         even, odd = jax.lax.cond(done > 0, lambda: (clear(even), clear(odd)), lambda: (even, odd))
         end = jnp.minimum(done + stride, pairs)
-        return end, jax.lax.fori_loop(done, end, two_steps, (even, odd, t))
+        return end, Chebyshev(even, odd, values).advance(step, place, done, end)
 
-    state = vectors.zeros_like(forcing), forcing, jnp.stack([place, 2 * place**2 - 1])
+    terms = Chebyshev.begin(forcing, place)
     if locked is None:
-        state = jax.lax.fori_loop(jnp.int32(0), pairs, two_steps, state)
+        terms = terms.advance(step, place, jnp.int32(0), pairs)
     else:
-        _, state = jax.lax.while_loop(lambda c: c[0] < pairs, stretch, (jnp.int32(0), state))
-    return ritz.vectors * state[2][0] + state[1]
+        _, terms = jax.lax.while_loop(lambda c: c[0] < pairs, stretch, (jnp.int32(0), terms))
+    return ritz.vectors * terms.values[0] + terms.odd

@@ -91,9 +91,9 @@ def solve_densely(
         order = jnp.argsort(jnp.where(ritz.present, local.rank(ritz.values), jnp.inf))
         ritz = jax.tree.map(lambda x: x[..., order], ritz)
         ranks = local.rank(ritz.values)
-        doubtful = (ritz.excess > 1) & (ranks - 2 * ritz.slack < ranks[k - 1])
+        uncertain = (ritz.excess > 1) & (ranks - 2 * ritz.slack < ranks[k - 1])
         spectrum = Spectrum(ritz.values, problem.space.flatten(ritz.vectors))
-        return _Decomposition(spectrum, ritz.first(k), jnp.any(doubtful[k:]), count)
+        return _Decomposition(spectrum, ritz.first(k), jnp.any(uncertain[k:]), count)
 
     first = _Decomposition(Spectrum(values, V), wanted, unsure, jnp.int32(0))
     end = (

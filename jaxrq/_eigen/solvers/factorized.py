@@ -21,7 +21,7 @@ from ..._core.dtypes import epsilon
 from ..._core.results import Failure, Status
 from ..._core.vectors import Real, reciprocal, select
 from ..._linalg.factor.saddle_point import SaddlePoint
-from ..._linalg.factor.shifted_matrix import NUDGE, Factor
+from ..._linalg.factor.shifted_matrix import PERTURBATION, Factor
 from ..._operators.measure import typical_size
 from ..._pencil.factored import (
     Factored,
@@ -107,7 +107,7 @@ def solve_by_factors(
     ritz, log = end.search.ritz, end.search.log
     tied = (end.reach == _SHORT) & ~end.widened & (np.arange(k) >= task.edge(end)[1])
     tied |= gaps_to_guards(target, ritz, k)[0] <= ritz.resolution[:k]
-    doubt = Failure(
+    unproved = Failure(
         end.purpose != _PROVED,
         Status.unverified,
         "Eigenpairs were found, but inertia did not confirm that none was missed. Choose a `k` "
@@ -119,7 +119,7 @@ def solve_by_factors(
         *reorder((ritz.first(k), tied), jnp.argsort(ritz.values[:k])),
         solver=Factored(task.matrices, end.factor),
         out_of_steps=steps >= controls.max_steps,
-        failures=[doubt],
+        failures=[unproved],
         log=log._replace(num_steps=steps),
         proves=True,
         faults=task.faults(end),
@@ -141,7 +141,10 @@ class _Task(NamedTuple):
         shift = jnp.where(purpose == _ITERATE, old.search.shift, edge)
         shift = jnp.where(purpose == _TEST_A, self.zero, shift)
         one, eps = jnp.ones_like(shift), epsilon(shift.dtype)
-        of_B, of_pencil = (0 * one, one, NUDGE * eps * one), (target.sign * one, -shift, 0 * one)
+        of_B, of_pencil = (
+            (0 * one, one, PERTURBATION * eps * one),
+            (target.sign * one, -shift, 0 * one),
+        )
         terms = select(purpose == _TEST_B, of_B, of_pencil)
         factor = factorise(problem, self.matrices, *terms)
 
@@ -220,7 +223,7 @@ class _Task(NamedTuple):
         M = subspace.multipliers(problem.shifted(ritz.values, ritz.vectors) * active)
         M *= reciprocal(subspace.factors)[:, None]
         limit = problem.share * jnp.maximum(problem.width, jnp.abs(ritz.values[self.k - 1]))
-        # Copies that the block has no room for may bear larger forces.
+        # Copies that the block has no room for may have larger multipliers.
         margin = (2 << 2 * jnp.minimum(search.misses, 3)).astype(limit.dtype)
         blur = jnp.minimum(margin * self.matrices.lowering(old.factor, M), limit)
         return jnp.where(active, blur, old.blur)
@@ -231,8 +234,8 @@ class _Task(NamedTuple):
         gaps, slack = gaps_to_guards(self.target, ritz, self.k)
         slack += state.blur
         ranks, places = self.target.rank(ritz.values[: self.k]), jnp.arange(self.k, dtype=np.int32)
-        room = jnp.where(gaps[-1] < jnp.inf, gaps[-1], jnp.abs(ranks[-1])) / 8
-        past = jnp.maximum(jnp.max(ranks + 2 * slack), ranks[-1] + room * (reach == _CLEAR))
+        margin = jnp.where(gaps[-1] < jnp.inf, gaps[-1], jnp.abs(ranks[-1])) / 8
+        past = jnp.maximum(jnp.max(ranks + 2 * slack), ranks[-1] + margin * (reach == _CLEAR))
         lows, highs = ranks - 2 * slack, ranks + slack
         apart = ~jnp.any((places[:, None] < places) & (highs[:, None] >= lows), axis=0)
         first = jnp.max(jnp.where(apart, places, 0))

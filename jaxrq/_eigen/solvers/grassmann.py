@@ -38,7 +38,7 @@ class _State(NamedTuple):
     """Step `last_gain` found the best pairs, `ritz` or `earlier`, with an error of `least`."""
 
     ritz: Ritz
-    shortfall: Real
+    residual_ratio: Real
     running: Bool[Array, ""]
     damped: Bool[Array, ""]
     earlier: Ritz
@@ -77,21 +77,26 @@ def iterate(
             basis = select(taken, basis, old.ritz.vectors)
         values, weights = rayleigh_ritz(problem, basis)
         ritz = evaluate(problem, blocks.mix(basis, weights), values)
-        shortfall, error = ritz.shortfall, jnp.max(jnp.where(ritz.present, ritz.errors, jnp.inf))
-        converged = ritz.converged(problem, shortfall, old.shortfall)
+        residual_ratio, error = (
+            ritz.residual_ratio,
+            jnp.max(jnp.where(ritz.present, ritz.errors, jnp.inf)),
+        )
+        converged = ritz.converged(problem, residual_ratio, old.residual_ratio)
 
         steps = old.log.num_steps + taken
         better = converged | ~active | (taken & (error < old.least))
         last_gain = jnp.where(better, steps, old.last_gain)
         hopeful = steps < jnp.minimum(last_gain + _MAX_STEPS_WITHOUT_GAIN, controls.max_steps)
-        running = ~converged & hopeful & ~jnp.isnan(shortfall)
+        running = ~converged & hopeful & ~jnp.isnan(residual_ratio)
         # Past the accuracy of direct solves a plain step gains nothing, but a correction does.
         damped = ~taken if resolvent is None else ~better
         total = old.log.num_matvecs + products + 2 * width
         least = jnp.where(better, error, old.least)
         log = Log(steps, total, old.log.history)
         log = controls.record(problem, log, ritz, old.running & taken)
-        return _State(ritz, shortfall, running, damped, _best(old), least, last_gain, log, shared)
+        return _State(
+            ritz, residual_ratio, running, damped, _best(old), least, last_gain, log, shared
+        )
 
     blank, zero, log = Ritz.blank(problem, start), jnp.zeros_like(problem.norm), controls.empty_log
     first = _State(

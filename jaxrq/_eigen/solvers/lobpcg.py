@@ -19,7 +19,7 @@ from ..._pencil.shifted import Shifted
 from ..._pencil.target import Target
 from ..reduction import Eigenproblem
 from ..ritz import Ritz, congruent, small_eigenpairs
-from .chebyshev import Chebyshev
+from .chebyshev import Filtered
 from .interior import InteriorPairs
 from .search import Method, Missed
 
@@ -44,7 +44,7 @@ class LOBPCG(Method):
     def step(
         self,
         ritz: Ritz,
-        shortfall: Real,
+        residual_ratio: Real,
         memory: _Memory,
         missed: Missed,
         active: Array,
@@ -141,22 +141,24 @@ class EndFirst(Method):
             X, own = self._as(LOBPCG).begin(start)
             return X, (own, None)
         own = _Memory(zeros_like(start), jnp.stack(ends))
-        return start, (own, self._as(Chebyshev).begin(start)[1])
+        return start, (own, self._as(Filtered).begin(start)[1])
 
     def step(
-        self, ritz: Ritz, shortfall: Real, memory: tuple, missed: Missed, active: Array
+        self, ritz: Ritz, residual_ratio: Real, memory: tuple, missed: Missed, active: Array
     ) -> tuple[PerColumn, Block, tuple, Int[Array, ""]]:
         own, plan = memory
         own = own._replace(seen=_widened(own.seen, ritz.values, ritz.present))
         inside = active & _is_inside(self.problem, self.target, own.seen)
 
         def by_filter(state: tuple) -> tuple:
-            values, X, new, count = self._as(Chebyshev).step(ritz, shortfall, plan, missed, active)
+            values, X, new, count = self._as(Filtered).step(
+                ritz, residual_ratio, plan, missed, active
+            )
             return values, X, (own, new), count
 
         def by_lobpcg(state: tuple) -> tuple:
             method = self._as(LOBPCG)
-            values, X, new, count = method.step(ritz, shortfall, own, missed, active, inside)
+            values, X, new, count = method.step(ritz, residual_ratio, own, missed, active, inside)
             return values, X, (new, state[2][1]), count
 
         state = ritz.values, ritz.vectors, (own, plan), jnp.int32(0)

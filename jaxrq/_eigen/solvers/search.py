@@ -65,14 +65,14 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self, ritz: Ritz, shortfall: Real, memory: PyTree[Array], missed: Missed, active: Array
+        self, ritz: Ritz, residual_ratio: Real, memory: PyTree[Array], missed: Missed, active: Array
     ) -> tuple[PerColumn, Block, PyTree[Array], Int[Array, ""]]:
         """New Ritz values by rank, their vectors, the next memory, and the products taken."""
 
 
 class _State(NamedTuple):
     ritz: Ritz
-    shortfall: Real
+    residual_ratio: Real
     memory: PyTree[Array]
     phase: Int[Array, ""]
     direction: Block
@@ -96,16 +96,16 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
         running, steps = old.phase <= _REFUTED, old.log.num_steps + 1
         missed = Missed(old.direction, (old.phase == _REFUTED) & (np.arange(width) == width - 1))
         values, X, memory, products = method.step(
-            old.ritz, old.shortfall, old.memory, missed, running & (steps > 0)
+            old.ritz, old.residual_ratio, old.memory, missed, running & (steps > 0)
         )
         # Quotients are nearer than Ritz values beside a far eigenvalue, but may be out of order.
         ritz = evaluate(problem, X, values if target.is_end else None)
         wanted = ritz.first(k)
-        shortfall = wanted.shortfall
+        residual_ratio = wanted.residual_ratio
         # A vector from the check is rough and may not yet rank as wanted. It starts the race anew.
         least = jnp.where(old.phase == _REFUTED, jnp.inf, old.least)
-        before = jnp.minimum(old.shortfall, least[0])
-        due = wanted.converged(problem, shortfall, before) & (old.phase == _ITERATING)
+        before = jnp.minimum(old.residual_ratio, least[0])
+        due = wanted.converged(problem, residual_ratio, before) & (old.phase == _ITERATING)
         # Pairs that only just pass in their own rows get as many steps again to reach the aim.
         passed_at = jnp.where(due, jnp.minimum(old.passed_at, steps), old.passed_at)
         due &= (jnp.max(wanted.excess) <= 1) | (
@@ -127,17 +127,17 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
 
         checks = old.num_checks + due
         spent = (steps >= controls.max_steps) | (checks >= k + _SPARE_CHECKS)
-        stop = (phase <= _REFUTED) & (spent | jnp.isnan(shortfall))
+        stop = (phase <= _REFUTED) & (spent | jnp.isnan(residual_ratio))
         total = old.log.num_matvecs + products + more + width
         phase = jnp.where(stop, _STOPPED, phase)
-        hopeless, least = _is_hopeless(least, shortfall, steps, controls.max_steps)
+        hopeless, least = _is_hopeless(least, residual_ratio, steps, controls.max_steps)
         if controls.options.max_steps is None:
             hopeless &= passed_at == controls.max_steps
             hopeless |= controls.budget is not None and total > controls.budget * width
             hopeless &= (phase == _ITERATING) & ~jnp.all(wanted.accurate(problem))
             phase = jnp.where(hopeless, _GIVEN_UP, phase)
         log = controls.record(problem, Log(steps, total, old.log.history), wanted, running)
-        return _State(ritz, shortfall, memory, phase, direction, checks, passed_at, least, log)
+        return _State(ritz, residual_ratio, memory, phase, direction, checks, passed_at, least, log)
 
     X, memory = method.begin(start)
     first = _State(
@@ -162,18 +162,18 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
     out_of_steps = (end.log.num_steps >= controls.max_steps) | (end.phase == _GIVEN_UP)
     plain = Preconditioned(M) if (M := problem.preconditioner) else ShiftedSolver()
     solver = method.resolvent or method.guards(end.ritz, end.memory) or plain
-    doubts, neighbours = _doubts(end.phase), Neighbours.of(end.ritz)
-    return Outcome(*found, solver, out_of_steps, doubts, end.log, neighbours=neighbours)
+    check_failures, neighbours = _check_failures(end.phase), Neighbours.of(end.ritz)
+    return Outcome(*found, solver, out_of_steps, check_failures, end.log, neighbours=neighbours)
 
 
 def _is_hopeless(
-    least: Float[Array, "2"], shortfall: Real, steps: Int[Array, ""], max_steps: int
+    least: Float[Array, "2"], residual_ratio: Real, steps: Int[Array, ""], max_steps: int
 ) -> tuple[Bool[Array, ""], Float[Array, "2"]]:
     """Whether the steps would run out even at several times the pace of the last stretch.
 
-    `least` holds the least shortfall so far, and that before this stretch.
+    `least` holds the least residual ratio so far, and that before this stretch.
     """
-    stretch, now = max(max_steps // _STRETCHES, 1), jnp.minimum(least[0], shortfall)
+    stretch, now = max(max_steps // _STRETCHES, 1), jnp.minimum(least[0], residual_ratio)
     due, left = steps % stretch == 0, ((max_steps - steps) // stretch).astype(now.dtype)
     hopeless = due & (jnp.log(now) > _SPEED_UP * left * jnp.log(least[1] / now))
     return hopeless, jnp.stack([now, jnp.where(due, now, least[1])])
@@ -196,7 +196,7 @@ def starting_block(start: Block, X0: Block | None) -> Block:
     return blocks.join(X0, blocks.columns(start, slice(given, None)))
 
 
-def _doubts(phase: Int[Array, ""]) -> list[Failure]:
+def _check_failures(phase: Int[Array, ""]) -> list[Failure]:
     return [
         Failure(
             phase == _BAD_PRECONDITIONER,

@@ -46,7 +46,7 @@ class Search(NamedTuple):
         shift: The one to iterate with next.
         clearance: How far a shift must stay from all eigenvalues for its solves to be accurate.
         cycles: How many there were at this shift.
-        idle: How many promised accurate pairs since the shortfall last halved.
+        idle: How many promised accurate pairs since the residual ratio last halved.
         misses: How many counts have shown that pairs are missing.
         renew: Whether one just did, so that the guards are to start afresh.
     """
@@ -55,7 +55,7 @@ class Search(NamedTuple):
     shift: Real
     clearance: Real
     ending: Int[Array, ""]
-    least_shortfall: Real
+    least_residual_ratio: Real
     cycles: Int[Array, ""]
     idle: Int[Array, ""]
     misses: Int[Array, ""]
@@ -96,18 +96,20 @@ class ShiftInvert(NamedTuple):
         ritz = evaluate(problem, problem.space.unflatten(at_unit_mass(X, problem.mass)))
 
         wanted = ritz.first(self.k)
-        shortfall = jnp.where(jnp.all(wanted.present), wanted.shortfall, jnp.inf)
-        gained = 2 * shortfall < old.least_shortfall
-        enough = (shortfall <= 2) & ~self._mixed(ritz)
+        residual_ratio = jnp.where(jnp.all(wanted.present), wanted.residual_ratio, jnp.inf)
+        gained = 2 * residual_ratio < old.least_residual_ratio
+        enough = (residual_ratio <= 2) & ~self._mixed(ritz)
         converged = jnp.all(wanted.accurate(problem, 0.9)) & (enough | ~gained)
-        expected = self._shortfall(old._replace(idle=jnp.int32(0)), found) <= 8
+        expected = self._residual_ratio(old._replace(idle=jnp.int32(0)), found) <= 8
         idle = jnp.where(gained | old.renew, 0, old.idle + expected)
         spent = (steps + 1 >= controls.max_steps) | (idle >= _MAX_IDLE_CYCLES)
         # A factor holds a sparse C softly. Refinement undoes that only away from the eigenvalues.
         blocked = rough & ~gained
         clearance = jnp.where(blocked, _CLEARANCE / found.largest, old.clearance)
         moves, better = self._better_shift(old._replace(clearance=clearance), found, blocked)
-        ending = jnp.where(spent | jnp.isnan(shortfall), STOPPED, jnp.where(moves, MOVED, RUNNING))
+        ending = jnp.where(
+            spent | jnp.isnan(residual_ratio), STOPPED, jnp.where(moves, MOVED, RUNNING)
+        )
 
         log = Log(steps, old.log.num_matvecs + width * (found.num_blocks + 2), old.log.history)
         return old._replace(
@@ -115,7 +117,9 @@ class ShiftInvert(NamedTuple):
             shift=jnp.where(moves & ~converged, better, old.shift),
             clearance=clearance,
             ending=jnp.where(converged, CONVERGED, ending),
-            least_shortfall=jnp.where(gained | old.renew, shortfall, old.least_shortfall),
+            least_residual_ratio=jnp.where(
+                gained | old.renew, residual_ratio, old.least_residual_ratio
+            ),
             cycles=old.cycles + 1,
             idle=idle,
             renew=jnp.array(False),
@@ -134,7 +138,10 @@ class ShiftInvert(NamedTuple):
         rough errors that a stiff A magnifies. The flag is set if a sparse C left that solve rough.
         """
         problem, matrices, factor = self.problem, self.matrices, self.factor
-        rules = functools.partial(self._rank, search), functools.partial(self._shortfall, search)
+        rules = (
+            functools.partial(self._rank, search),
+            functools.partial(self._residual_ratio, search),
+        )
 
         def solve(X: Tall) -> Solved:
             return matrices.solve(factor, problem.mass(X), ~factor.definite, search.idle > 0)
@@ -177,7 +184,7 @@ class ShiftInvert(NamedTuple):
         ranks = self.target.rank(search.shift + reciprocal(nu))
         return jnp.where(jnp.abs(nu) > noise, ranks, jnp.inf)
 
-    def _shortfall(self, search: Search, found: Cycle) -> Real:
+    def _residual_ratio(self, search: Search, found: Cycle) -> Real:
         """A residual of the pencil is about that of T times `theta - s`."""
         problem, offsets = self.problem, reciprocal(found.values[: self.k])
         value = jnp.abs(self.target.sign * (search.shift + offsets) + problem.offset)
@@ -201,12 +208,12 @@ class ShiftInvert(NamedTuple):
         """Whether the shift is too near an eigenvalue or too far from all, and where to put it."""
         offsets, near = reciprocal(found.values), self._too_near(search, found)
         spread = jnp.max(jnp.where(found.values != 0, jnp.abs(offsets - offsets[0]), 0))
-        doubt = jnp.minimum(found.errors[0], 0.5) * jnp.abs(offsets[0])
-        doubt = jnp.maximum(doubt, search.clearance)
-        far = jnp.abs(offsets[0]) > 4 * jnp.maximum(spread, doubt)
+        uncertainty = jnp.minimum(found.errors[0], 0.5) * jnp.abs(offsets[0])
+        uncertainty = jnp.maximum(uncertainty, search.clearance)
+        far = jnp.abs(offsets[0]) > 4 * jnp.maximum(spread, uncertainty)
         far &= self.target.is_end | (search.misses == 0)
         # The share varies, so that a shift which lands on another eigenvalue is not tried again.
-        distance = jnp.maximum(spread / (7 + search.log.num_steps % 4), doubt)
+        distance = jnp.maximum(spread / (7 + search.log.num_steps % 4), uncertainty)
         # On an eigenvalue the other nu are lost in its rounding, and are at least so much smaller.
         lost = jnp.any(found.values[: self.k] == 0)
         ratio = jnp.where(lost, epsilon(distance.dtype) ** -0.5, _SAFE_RATIO)

@@ -56,13 +56,13 @@ class Analysis:
 
         # One sum joins the patterns and the diagonal, and keeps the slots as its two parts.
         joined = numbered(A, 1 + 0j) + scipy.sparse.eye_array(size, format="csr") / 2
-        self._hollow, self._has_B = joined.diagonal().real < 1, B is not None
+        self._zero_diagonal, self._has_B = joined.diagonal().real < 1, B is not None
         self._joined = (joined if B is None else joined + numbered(B, 1j)).tocoo()
         self._size, self.num_entries = size, self._joined.nnz
 
     @property
     def lacks_diagonal(self) -> bool:
-        return bool(self._hollow.any())
+        return bool(self._zero_diagonal.any())
 
     @functools.cached_property
     def _graph(self) -> Graph:
@@ -74,7 +74,7 @@ class Analysis:
 
     @functools.cached_property
     def tree(self) -> EliminationTree:
-        return eliminate(self._graph, self._hollow)
+        return eliminate(self._graph, self._zero_diagonal)
 
     @property
     def fits(self) -> bool:

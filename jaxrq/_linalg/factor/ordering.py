@@ -61,13 +61,13 @@ def level_sizes(graph: Graph) -> Indices:
     return np.bincount(distances[np.isfinite(distances)].astype(int))
 
 
-def eliminate(graph: Graph, hollow: Bool[np.ndarray, " n"]) -> EliminationTree:
-    """Order by nested dissection. The `hollow` unknowns are those without a diagonal entry."""
-    node, graph, hollow = _merge_pairs(graph, hollow)
-    twin, graph, hollow = _merge_twins(graph, hollow)
+def eliminate(graph: Graph, zero_diagonal: Bool[np.ndarray, " n"]) -> EliminationTree:
+    """Order by nested dissection. `zero_diagonal` marks the unknowns without that entry."""
+    node, graph, zero_diagonal = _merge_pairs(graph, zero_diagonal)
+    twin, graph, zero_diagonal = _merge_twins(graph, zero_diagonal)
     node = twin[node]
     weight = np.bincount(node)
-    rank = _after_neighbours(graph, _dissect(graph, weight), hollow)
+    rank = _after_neighbours(graph, _dissect(graph, weight), zero_diagonal)
     parent = _parents(_lower_triangle(graph, rank))
     place, first = _postorder(parent)
     rank, order = place[rank], np.argsort(place[:-1])
@@ -76,22 +76,22 @@ def eliminate(graph: Graph, hollow: Bool[np.ndarray, " n"]) -> EliminationTree:
     return EliminationTree(rank[node], parent, weight, below, first)
 
 
-def _merge_twins(graph: Graph, hollow: np.ndarray) -> tuple[Indices, Graph, np.ndarray]:
+def _merge_twins(graph: Graph, zero_diagonal: np.ndarray) -> tuple[Indices, Graph, np.ndarray]:
     """Unknowns with equal rows, such as those at one point of a mesh, become one node."""
-    labels = np.random.default_rng(0).integers(2**63, size=len(hollow), dtype=np.uint64)
-    sums = np.add.reduceat(labels[graph.indices], graph.indptr[:-1]) + hollow
+    labels = np.random.default_rng(0).integers(2**63, size=len(zero_diagonal), dtype=np.uint64)
+    sums = np.add.reduceat(labels[graph.indices], graph.indptr[:-1]) + zero_diagonal
     node, graph = _merge(graph, sums)
-    return node, graph, np.bincount(node, hollow) > 0
+    return node, graph, np.bincount(node, zero_diagonal) > 0
 
 
-def _merge_pairs(graph: Graph, hollow: np.ndarray) -> tuple[Indices, Graph, np.ndarray]:
-    """Two hollow neighbours become one node, so that their 2 by 2 pivot lies in one front.
+def _merge_pairs(graph: Graph, zero_diagonal: np.ndarray) -> tuple[Indices, Graph, np.ndarray]:
+    """Two neighbours with no diagonal become one node, so that their pivot lies in one front.
 
     As Duff and Pralet do, it cuts the paths and cycles of a matching of rows to columns into pairs.
     """
-    places, labels = np.flatnonzero(hollow), np.arange(len(hollow))
+    places, labels = np.flatnonzero(zero_diagonal), np.arange(len(zero_diagonal))
     if len(places) < 2:
-        return labels, graph, hollow
+        return labels, graph, zero_diagonal
     among = graph[places][:, places]
     edges = among > scipy.sparse.eye_array(len(places), dtype=bool, format="csr")
     edges.indices, edges.indptr = edges.indices.astype(np.int32), edges.indptr.astype(np.int32)
@@ -104,7 +104,7 @@ def _merge_pairs(graph: Graph, hollow: np.ndarray) -> tuple[Indices, Graph, np.n
     paired = np.array(partner) >= 0
     labels[places[paired]] = np.minimum(places, places[partner])[paired]
     node, graph = _merge(graph, labels)
-    return node, graph, np.bincount(node, hollow) == 1
+    return node, graph, np.bincount(node, zero_diagonal) == 1
 
 
 def _merge(graph: Graph, labels: np.ndarray) -> tuple[Indices, Graph]:
@@ -129,10 +129,10 @@ def _dissect(graph: Graph, weight: Indices) -> Indices:
     return np.array(pymetis.nested_dissection(adjacency, vweights=weight)[1], np.int32)
 
 
-def _after_neighbours(graph: Graph, rank: Indices, hollow: np.ndarray) -> Indices:
-    """Each hollow node waits for its other neighbours, whose elimination gives it a pivot."""
-    last = np.maximum.reduceat(np.where(hollow, 0, rank)[graph.indices], graph.indptr[:-1])
-    return np.argsort(np.argsort(np.where(hollow, np.maximum(rank, last + 0.5), rank)))
+def _after_neighbours(graph: Graph, rank: Indices, zero_diagonal: np.ndarray) -> Indices:
+    """A node with no diagonal waits for its neighbours, whose elimination gives it a pivot."""
+    last = np.maximum.reduceat(np.where(zero_diagonal, 0, rank)[graph.indices], graph.indptr[:-1])
+    return np.argsort(np.argsort(np.where(zero_diagonal, np.maximum(rank, last + 0.5), rank)))
 
 
 def _lower_triangle(graph: Graph, rank: Indices) -> Graph:

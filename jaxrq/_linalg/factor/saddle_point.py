@@ -17,7 +17,7 @@ from ..._operators.dense import HermitianMatrix
 from ..._operators.layouts import Pattern
 from ..._operators.sparse import Sparse
 from .analysis import analyse
-from .shifted_matrix import NUDGE, Factor, ShiftedMatrix, Solved, Tall
+from .shifted_matrix import PERTURBATION, Factor, ShiftedMatrix, Solved, Tall
 
 Columns = Inexact[Array, "n m"] | Sparse
 
@@ -55,10 +55,10 @@ def _entries(operator: LinearMap) -> tuple[Array, np.ndarray, np.ndarray]:
 
 
 class SaddlePoint(eqx.Module):
-    """The methods of `ShiftedMatrix`, for vectors in the null space. `softness` is D."""
+    """The methods of `ShiftedMatrix`, for vectors in the null space. `regularisation` is D."""
 
     whole: ShiftedMatrix
-    softness: Float[Array, " m"]
+    regularisation: Float[Array, " m"]
 
     @staticmethod
     def of(
@@ -73,25 +73,27 @@ class SaddlePoint(eqx.Module):
         if isinstance(C, Sparse):
             # Rounding in the pivot of a redundant column grows with the inverse of the pencil.
             sums = C._absolute()._adjoint_product(jnp.ones(n, real_dtype(dtype)))
-            softness = jnp.maximum(eps**0.6 * reciprocal(sums**2), NUDGE * eps)
+            regularisation = jnp.maximum(eps**0.6 * reciprocal(sums**2), PERTURBATION * eps)
         else:
             sums = jnp.sum(jnp.abs(C), axis=0)
-            softness = jnp.zeros_like(sums)
+            regularisation = jnp.zeros_like(sums)
         free = None if free is None else jnp.pad(free, (0, m), constant_values=True)
         whole = ShiftedMatrix.of(*bordered(A, B, C, dtype), free, n + m, dtype)
-        return SaddlePoint(whole, jnp.where(sums > 0, softness, 1))
+        return SaddlePoint(whole, jnp.where(sums > 0, regularisation, 1))
 
     @property
     def num_multipliers(self) -> int:
-        return len(self.softness)
+        return len(self.regularisation)
 
-    def factorise(self, a: Real, b: Real, nudge: Real | float = 0.0) -> Factor:
-        own = jnp.full(self.whole.size - self.num_multipliers, nudge, a.dtype)
-        return self.whole.factorise(a, b, jnp.append(own, jnp.where(a == 0, -1, -self.softness)))
+    def factorise(self, a: Real, b: Real, perturbation: Real | float = 0.0) -> Factor:
+        own = jnp.full(self.whole.size - self.num_multipliers, perturbation, a.dtype)
+        return self.whole.factorise(
+            a, b, jnp.append(own, jnp.where(a == 0, -1, -self.regularisation))
+        )
 
     def no_factor(self) -> Factor:
         return self.whole.no_factor()._replace(
-            nudge=jnp.zeros(self.whole.size, self.softness.dtype)
+            perturbation=jnp.zeros(self.whole.size, self.regularisation.dtype)
         )
 
     def inverse(self, factor: Factor, R: Tall) -> Tall:
@@ -100,7 +102,7 @@ class SaddlePoint(eqx.Module):
     def solve(
         self, factor: Factor, R: Tall, check: ArrayLike = True, thorough: ArrayLike = False
     ) -> Solved:
-        exact = factor._replace(nudge=jnp.zeros_like(factor.a))
+        exact = factor._replace(perturbation=jnp.zeros_like(factor.a))
         X, residual, backward = self.whole.solve(exact, self._padded(R), check, thorough)
         return Solved(X[: len(R)], residual[: len(R)], backward)
 
@@ -110,8 +112,8 @@ class SaddlePoint(eqx.Module):
         return self.whole.examine(factor, seed, needed, to_rounding=to_rounding, columns=columns)
 
     def lowering(self, factor: Factor, M: Tall) -> Real:
-        """About how far D lowers the eigenvalues whose vectors have the forces `C M`, in sum."""
-        weights = self.softness / (factor.a * factor.scales[-len(M) :]) ** 2
+        """About how far D lowers the eigenvalues whose vectors have the multipliers M, in sum."""
+        weights = self.regularisation / (factor.a * factor.scales[-len(M) :]) ** 2
         return jnp.sum(weights[:, None] * jnp.abs(M) ** 2)
 
     def _padded(self, R: Tall) -> Tall:

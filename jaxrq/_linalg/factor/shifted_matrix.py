@@ -34,7 +34,7 @@ from .pivots import adjoint, invert_pivots
 Tall = Inexact[Array, "_ k"]
 Scales = Float[Array, " n"]
 
-NUDGE = 64
+PERTURBATION = 64
 """This many `eps` of each row's size move an eigenvalue clear of rounding."""
 
 # Each of Ruiz's steps halves the exponents that are out of balance.
@@ -124,15 +124,15 @@ class _Dense(Storage):
 
 
 class Factor(NamedTuple):
-    """That of `D (a A + b B) D + nudge I`, where `D = diag(scales)` gives rows of size one.
+    """That of `D (a A + b B) D + perturbation I`, where `D = diag(scales)` gives rows of size one.
 
-    Each row may have a `nudge` of its own.
+    Each row may have a `perturbation` of its own.
     """
 
     a: Real
     b: Real
     scales: Scales
-    nudge: Float[Array, "..."]
+    perturbation: Float[Array, "..."]
     panels: Panels
 
     @property
@@ -210,16 +210,21 @@ class ShiftedMatrix(eqx.Module):
         return ShiftedMatrix(A, B, free, storage, size)
 
     def factorise(
-        self, a: Real, b: Real, nudge: Real | Scales | float = 0.0, *, by_rows: ArrayLike = False
+        self,
+        a: Real,
+        b: Real,
+        perturbation: Real | Scales | float = 0.0,
+        *,
+        by_rows: ArrayLike = False,
     ) -> Factor:
         """With `by_rows`, a diagonal that has zeros is no measure of the rows."""
-        storage, nudge = self.storage, jnp.asarray(nudge, a.dtype)
+        storage, perturbation = self.storage, jnp.asarray(perturbation, a.dtype)
         # The terms are sized apart, since their sum may cancel.
         scales = self._balance(jnp.abs(a * storage.A) + jnp.abs(b * storage.B), by_rows)
         values = storage.scaled(a * storage.A + b * storage.B, scales)
-        added = nudge if self.free is None else jnp.where(self.free, nudge, 1)
+        added = perturbation if self.free is None else jnp.where(self.free, perturbation, 1)
         panels = storage.factorise(values.at[storage.diagonal()].add(added.astype(values.dtype)))
-        return Factor(a, b, scales, nudge, panels)
+        return Factor(a, b, scales, perturbation, panels)
 
     def lacks_diagonal(self, a: Real, b: Real) -> Bool[Array, ""]:
         place = self.storage.diagonal()
@@ -228,18 +233,18 @@ class ShiftedMatrix(eqx.Module):
     def _balance(self, sizes: Float[Array, "..."], by_rows: ArrayLike) -> Scales:
         """Ruiz's scales. They start from the diagonal, if that is a measure of the rows."""
         storage, diagonal = self.storage, sizes[self.storage.diagonal()]
-        hollow, roots = diagonal == 0, reciprocal(jnp.sqrt(diagonal))
-        some = jnp.any(hollow & (True if self.free is None else self.free))
+        zero_diagonal, roots = diagonal == 0, reciprocal(jnp.sqrt(diagonal))
+        some = jnp.any(zero_diagonal & (True if self.free is None else self.free))
         telling = (jnp.max(storage.scaled(sizes, roots)) <= 4) & ~(some & by_rows)
 
         def step(turn: Array, scales: Scales) -> Scales:
             sums = storage.row_sums(storage.scaled(sizes, scales), self.size)
             sums = jnp.where(sums > 0, sums, 1)
             # First the rows without a diagonal are fitted to the others.
-            first = jnp.where(hollow & telling, 1 / sums, 1)
+            first = jnp.where(zero_diagonal & telling, 1 / sums, 1)
             return scales * jnp.where(turn < 0, first, jax.lax.rsqrt(sums))
 
-        start = jnp.where(telling & ~hollow, roots, 1)
+        start = jnp.where(telling & ~zero_diagonal, roots, 1)
         turns = -some.astype(np.int32), jnp.where(telling & ~some, 1, jnp.int32(_BALANCING_STEPS))
         return power_of_two(2**0.5 * jax.lax.fori_loop(*turns, step, start))
 
@@ -265,7 +270,7 @@ class ShiftedMatrix(eqx.Module):
         image = factor.a * self.A._product(X) + factor.b * (
             X if self.B is None else self.B._product(X)
         )
-        return on_free(self.free, image + (factor.nudge / factor.scales**2)[:, None] * X)
+        return on_free(self.free, image + (factor.perturbation / factor.scales**2)[:, None] * X)
 
     def terms(self, factor: Factor, X: Tall, R: Tall, thorough: ArrayLike) -> Float[Array, "n k"]:
         """`|a A||X| + |b B||X| + |R|`, which is what each row of a residual is summed from.
