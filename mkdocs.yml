@@ -22,6 +22,7 @@ nav:
   - Common to all:
       - Operators: operators.md
       - Results, failures and remedies: results.md
+      - Which method runs: methods.md
       - Batches: batches.md
       - Derivatives: derivatives.md
       - Derivatives of eigenpairs: eigen-derivatives.md

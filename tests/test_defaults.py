@@ -130,3 +130,26 @@ def test_massless_unknowns_and_buckling_on_small_input(form, target):
         loads = 1 / inverses[(abs(inverses) if "sigma" in target else inverses) > 1e-12]
         wanted = np.sort(loads[np.argsort(abs(loads - target.get("sigma", 0)))[:2]])
         assert_allclose(solve(np.diag(masses)), wanted, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_second_method_takes_a_sparse_C_and_a_function():
+    A, C = diffusion(1e6), scipy.sparse.eye_array(676, 12, k=-300, format="csr")
+    sol = jaxrq.eigsh(as_function(A.toarray()), 2, C=C, which="SA")
+    free = np.flatnonzero(C.sum(1) == 0)
+    assert sol.proved
+    assert_allclose(sol.eigenvalues, np.linalg.eigvalsh(A.toarray()[free][:, free])[:2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("inside_jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_penalty_beside_a_constraint(inside_jit):
+    A, C = diffusion(1.0), np.ones(676)
+    edge = np.arange(676) < 26
+    penalised = A + scipy.sparse.diags_array(1e14 * edge)
+
+    def minimum(b, A, fixed=None):
+        return jaxrq.crqopt(A, C, b, fixed=fixed).vector[-1]
+
+    solve = jax.value_and_grad(lambda b: minimum(b, penalised))
+    expected = jax.value_and_grad(minimum)(3.0, A, edge)
+    assert_allclose((jax.jit(solve) if inside_jit else solve)(3.0), expected, rtol=1e-6)

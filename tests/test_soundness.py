@@ -8,13 +8,15 @@ import pytest
 import jaxrq
 from benchmarks import soundness
 from benchmarks.soundness import families, oracle
-from benchmarks.soundness.trials import Count, Crqopt, Eigsh, Factorize, TrustRegion
+from benchmarks.soundness.trials import Count, Crqopt, Eigsh, Factorize, Grqi, TrustRegion
 
 SLICE = [
     (Eigsh(2, "array", target="SA"), np.float32, 40),
     (Eigsh(6, "array", target="SA"), np.float32, 6),
     (Eigsh(6, "sparse", "factorize", target="sigma"), np.float64, 6),
     (Crqopt(6, "array", constrained=True), np.float64, 6),
+    (Crqopt(6, "sparse", jaxrq.Factorized(), mass=True, constrained=True), np.float64, 8),
+    (Grqi(6, "function", constrained=True, target="SA"), np.float64, 4),
     (TrustRegion(6, "array"), np.float32, 6),
     (Factorize(6, "sparse", mass=True), np.float32, 10),
     (Count(6, "array", mass=True), np.float32, 10),
@@ -23,7 +25,7 @@ SLICE = [
 
 @pytest.mark.parametrize(("trial", "dtype", "seeds"), SLICE, ids=[str(x[0]) for x in SLICE])
 def test_structured_problems_get_the_right_answer_and_derivatives(trial, dtype, seeds):
-    outcomes = soundness.sweep(trial, dtype, seeds)
+    outcomes = soundness.sweep(trial, dtype, range(seeds))
     assert outcomes["false successes"] == outcomes["wrong derivatives"] == outcomes["refused"] == []
     assert len(outcomes["held"]) > len(outcomes["problems"]) / 2
     assert isinstance(trial, Count) or len(outcomes["derivatives"]) > len(outcomes["held"])
@@ -40,17 +42,36 @@ def test_the_oracle_keeps_the_small_eigenvalues_of_a_graded_pencil(family):
         np.testing.assert_allclose(found, np.array(exact.tolist(), float)[:, 0], rtol=1e-12)
 
 
+MASS = {"mass": True, "constrained": True}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("solver", "mass", "family", "dtype", "status"),
+    ("trial", "family", "seed", "dtype", "status"),
     [
-        (jaxrq.LOPCG(), True, families.beams, np.float32, jaxrq.Status.imprecise),
-        (jaxrq.Davidson(), False, families.graph_laplacians, np.float64, jaxrq.Status.success),
+        # The far side of the sphere holds a second local minimum, which is 7% to 67% higher.
+        (Crqopt(6, "function", **MASS), "high_contrast", 250, np.float32, "success"),
+        (
+            Crqopt(6, "function", jaxrq.Lanczos(), constrained=True),
+            "high_contrast",
+            250,
+            np.float32,
+            "success",
+        ),
+        (Crqopt(6, "array", jaxrq.LOPCG(), **MASS), "beams", 258, np.float32, "stagnated"),
+        # Only its gap could resolve the value.
+        (Crqopt(6, "array", jaxrq.LOPCG(), **MASS), "beams", 2, np.float32, "stagnated"),
+        (
+            Crqopt(6, "sparse", jaxrq.Davidson(), constrained=True),
+            "graph_laplacians",
+            2,
+            np.float64,
+            "success",
+        ),
     ],
 )
-def test_a_minimum_that_only_its_gap_could_resolve(solver, mass, family, dtype, status):
-    trial = Crqopt(6, "array" if mass else "sparse", solver, mass=mass, constrained=True)
-    arguments, judge = trial.prepare((family, 6, 2, dtype))
+def test_a_minimum_near_the_hard_case_is_right_or_refused(trial, family, seed, dtype, status):
+    arguments, judge = trial.prepare((getattr(families, family), 6, seed, dtype))
     _, sol = jax.device_get(jax.jit(trial.call)(dtype(0), *arguments))
-    assert sol.status == status
+    assert str(sol.status) == status
     assert not judge(sol).wrong

@@ -83,10 +83,9 @@ def _derivatives(trial, t, *arguments):
     return found, slope, forward, second
 
 
-def sweep(trial, dtype, seeds=None):
+def sweep(trial, dtype, seeds):
     """The outcomes by kind, each as a list of the families and seeds that had it."""
     families = [no_diagonal] if trial.form == "hollow" else FAMILIES
-    seeds = range(seeds or SEEDS[trial.side])
     keys = [(family, trial.side, seed, dtype) for family in families for seed in seeds]
     arguments, judges = zip(*map(trial.prepare, keys), strict=True)
     program, outcomes = functools.partial(_derivatives, trial), collections.defaultdict(list)
@@ -129,12 +128,15 @@ def _in_worker(task):
     return outcomes
 
 
-def run(trials=TRIALS):
-    tasks = [(trial, dtype) for trial in trials for dtype in (np.float32, np.float64)]
+def run(trials=TRIALS, first_seed=1200):
+    seeds = {side: range(first_seed, first_seed + count) for side, count in SEEDS.items()}
+    tasks = [
+        (trial, dtype, seeds[trial.side]) for trial in trials for dtype in (np.float32, np.float64)
+    ]
     totals = collections.defaultdict(collections.Counter)
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(2, context) as pool:
-        for (trial, dtype), outcomes in zip(tasks, pool.map(_in_worker, tasks), strict=True):
+        for (trial, dtype, _), outcomes in zip(tasks, pool.map(_in_worker, tasks), strict=True):
             counts = {kind: len(names) for kind, names in outcomes.items()}
             totals["Defaults" if trial.method is None else "A method forced"].update(counts)
             print(f"  {trial}, {dtype.__name__}: {counts}", flush=True)

@@ -258,7 +258,7 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
         rounding = jnp.clip(usual, rounding, 4 * rounding)
         project, precondition = self._tangent_space()
         maps = self._system.apply, sphere.mass, project, project, precondition
-        return gap_to_next(*maps, sphere.probe, rounding, needed)
+        return gap_to_next(*maps, sphere.random(1), rounding, needed)
 
     def _solve_on_tangent_space(
         self, gradient: Vector, normal: Vector, image: Vector
@@ -283,9 +283,10 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
 
         # A minimiser that can turn freely has no derivative, though a right-hand side that misses
         # the free direction would not show it. A random one does, and is solved for first.
+        # It must be unrelated to the `probe`, which may have picked this minimiser.
         def solve(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
             left, _, solved = state
-            rhs = select(left == 2, sphere.probe, (gradient - image) * (1 / unit))
+            rhs = select(left == 2, sphere.random(0), (gradient - image) * (1 / unit))
             rhs = project_twice(rhs)
             needed = self._regular & (left > 0) & ((left == 2) | ~(inner(rhs, rhs) <= noise))
             rhs = select(needed, rhs, zeros_like(rhs))

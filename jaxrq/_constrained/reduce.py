@@ -91,7 +91,7 @@ def reduce_to_sphere(
     """Nothing here carries gradients. With `dense`, B is factorised whatever its form and size."""
     arguments, options, seed = ravelled(arguments, space), request.options, seed_of(request.key)
     (operands, failures), ball = arguments.operands(), arguments.g is not None
-    weights, name = weights_for(operands, space, seed + 8), "H" if ball else "A"
+    weights, name = weights_for(operands, space, seed + 32), "H" if ball else "A"
     operands = jax.lax.stop_gradient(equilibrated(operands, weights))
     dtype, A = operands.constraints.b.dtype, operands.A.operator
     tolerance = options.tolerance(dtype)

@@ -32,8 +32,9 @@ from .check import check_minimum
 from .derivative import Minimum, OptimalityConditions
 from .problem import Answer, Problem, over, times
 from .reduce import Reduction, reduce_to_sphere
+from .refine import refined
 from .solvers.davidson import Davidson
-from .solvers.dense import Dense, QuickDense
+from .solvers.dense import SWAMPS, Dense, QuickDense
 from .solvers.factorized import Factorized
 from .solvers.lanczos import Lanczos
 from .solvers.lopcg import LOPCG
@@ -85,8 +86,13 @@ class SphereFamily(NamedTuple, Generic[Result]):
     def attempt(
         self, stages: Stages, reduction: Reduction, request: Request, plan: Plan, wanted: ArrayLike
     ) -> Attempt[Minimum]:
-        found, solver = stages.run(_iterate, reduction, _solver(plan), plan.budget, wanted)
-        verdict, sphere, result = stages.run(verify, reduction, *found), reduction.sphere, found[0]
+        method, sphere = _solver(plan), reduction.sphere
+        result, place, swamped, solver = stages.run(
+            _iterate, reduction, method, plan.budget, wanted
+        )
+        if self.value_matters and not (method._needs_matrices or method._factorises):
+            result = stages.run_if(swamped, result, refined, sphere, result, swamped, place[1])
+        verdict = stages.run(verify, reduction, result, *place)
         if not plan.quick:
             verdict = stages.run_if(verdict.unsettled, verdict, by_rows, reduction, verdict)
         minimum, diagnosis, due = verdict.minimum, verdict.diagnosis, verdict.unsettled
@@ -140,8 +146,8 @@ def _solver(plan: Plan) -> Solver:
 
 def _iterate(
     reduction: Reduction, solver: Solver, budget: int | None, wanted: ArrayLike
-) -> tuple[tuple[SolverResult, Bool[Array, ""], Bool[Array, ""]], ShiftedSolver]:
-    """The result with its place in a ball, and apart from those what the solver leaves."""
+) -> tuple[SolverResult, tuple[Array, Array], Bool[Array, ""], ShiftedSolver]:
+    """The result, its place in a ball, whether huge rows limited it, and what the solver leaves."""
     sphere, weights = reduction.sphere, reduction.weights
     steps = sphere.max_steps if budget is None else budget
     sphere = dataclasses.replace(sphere, active=sphere.active & wanted, max_steps=steps)
@@ -158,7 +164,15 @@ def _iterate(
                 sphere, result, weights, point, inside
             )
         binding = multiplier < 0
-    return (result._replace(inverse=None), binding, inside), result.inverse or ShiftedSolver()
+    if result.whole is None and not sphere.ball:
+        result = result._replace(whole=jnp.nan * result.vector)
+    swamped = sphere.active & ~result.out_of_steps & (result.norm > SWAMPS * sphere._bulk)
+    return (
+        result._replace(inverse=None),
+        (binding, inside),
+        swamped,
+        result.inverse or ShiftedSolver(),
+    )
 
 
 def _checked_result(sphere: SphereProblem, solver: Solver, weights: Vector | None) -> SolverResult:

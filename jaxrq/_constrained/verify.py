@@ -72,8 +72,8 @@ def verify(
     is_point = radius == 0
     if radii is None:
         v, g = jnp.where(is_point, 0, radius * y) + sphere.centre, jnp.zeros_like(y)
-        if result.whole is not None:
-            v = jnp.where(is_point | jnp.isnan(result.whole), v, result.whole)
+        assert result.whole is not None
+        v = jnp.where(is_point | jnp.isnan(result.whole), v, result.whole)
         v = v if subspace.free is None else jnp.where(subspace.free, v, sphere.centre)
     else:
         v, g = y, sphere.linear * (radii.unit / radii.scale(binding))
@@ -191,7 +191,8 @@ def by_rows(reduction: Reduction, verdict: Verdict) -> Verdict:
     rows = select(due, rows, minimum.rows)
     residual, subspace = verdict.residual, sphere.subspace
     if isinstance(subspace, DenseSubspace):
-        change = due * subspace.fit(subspace.duals(1 / rows), residual)
+        change = subspace.balanced(subspace.duals(1 / rows), rows[:, None], residual[:, None])
+        change = due * (residual - change[:, 0])
         assert minimum.answer.constraint_multipliers is not None
         residual, mu = residual - change, sphere.unit * subspace.multipliers(change)
         answer = minimum.answer._replace(
@@ -229,7 +230,7 @@ def by_spectrum(sphere: SphereProblem, verdict: Verdict, solver: ShiftedSolver) 
     system, coarse = Shifted(sphere, minimum.multiplier - below), due & (verdict.excess > below)
     test = probe_curvature(
         system.apply,
-        sphere.probe,
+        sphere.random(2),
         project=sphere.project,
         precondition=sphere.preconditioner,
         active=coarse & ~drowned,
@@ -255,7 +256,7 @@ def _lower_point(happened: ArrayLike) -> Failure:
         "A stationary point was found, but rounding hides whether another is more than 1% lower. "
         "`solver=Dense()` and `solver=Factorized()` resolve more."
     )
-    return Failure(happened, Status.unverified, message)
+    return Failure(happened, Status.stagnated, message)
 
 
 def _failures(

@@ -57,7 +57,7 @@ def is_staging() -> bool:
 
 def as_numbers(value: object, name: str) -> Shaped[Array, "..."]:
     """`value` as a JAX array, or an error that names the argument."""
-    if isinstance(value, Array):
+    if isinstance(value, Array) and not is_traced(value):
         return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(f"`{name}` has masked entries. Give them values with `{name}.filled(...)`.")

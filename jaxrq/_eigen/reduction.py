@@ -85,9 +85,7 @@ class Eigenproblem(Pencil):
         """Projected residuals, with other multipliers where those leave far less in small rows."""
         if self.duals is None or not isinstance(self.subspace, DenseSubspace):
             return R
-        other = R - self.subspace.fit(self.duals, R)
-        squares = [blocks.inners(x, x / self.rows) for x in (R, other)]
-        return blocks.select_columns(4 * squares[1] < squares[0], other, R)
+        return self.subspace.balanced(self.duals, self.rows, R)
 
     def standard_form(self, wanted: Bool[Array, ""]) -> Inexact[Array, "n n"]:
         """`L^-1 A L^-'`, with zeros in the fixed rows and columns, and all zero if not `wanted`."""
@@ -228,7 +226,7 @@ def _not_finite(norm: Real) -> Failure:
 def _rows_of_mass(pencil: Pencil, norm: Real) -> Block:
     B, space, free = pencil.B, pencil.space, pencil.subspace.free
     assert B is not None
-    sizes = diagonal_sizes(B.operator, space, pencil.dtype, free, pencil.seed + 8)
+    sizes = diagonal_sizes(B.operator, space, pencil.dtype, free, pencil.seed + 2)
     if (absolute := B.operator._absolute()) is not None:
         # A row without mass has no rounding to excuse anything with.
         sums = absolute._product(jnp.ones(space.size, real_dtype(pencil.dtype)))

@@ -112,7 +112,15 @@ class Gaps(NamedTuple):
         system = ritz.beside(problem, ritz.values[place, None])
         maps = system.apply, problem.mass, problem.project, ritz.project_vectors
         start, precondition = problem.random(-3, 1), solver.preconditioner(system)
-        gap = gap_to_next(*maps, precondition, start, rounding[place], jnp.any(unknown))
+
+        def rounding_of(x: Block) -> Real:
+            """That of a copy with less mass is far larger."""
+            own = problem.accuracy(x, 0 * x, system.shifts, system.shifts).rounding[0]
+            return own * reciprocal(jnp.abs(inner(x, problem.mass(x))))
+
+        # A projection by iteration adds rounding of its own.
+        level = rounding[place] * (2 if problem.subspace.is_iterative else 1)
+        gap = gap_to_next(*maps, precondition, start, level, jnp.any(unknown), rounding_of)
         return Gaps(jnp.where(unknown, jnp.minimum(gaps, gap), gaps), None)
 
     def failure(self, ritz: Ritz) -> Failure:

@@ -107,7 +107,7 @@ def cg(
     x, end = jax.lax.while_loop(
         lambda state: (state[1].ending == _RUNNING) & (state[1].steps < max_steps),
         step,
-        (zeros_like(rhs), _start(rhs, square, ending, precondition is not None)),
+        (zeros_like(rhs), _start(rhs, square, ending, definite and precondition is not None)),
     )
     return unit * x, end.ending == _CONVERGED
 

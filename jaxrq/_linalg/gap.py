@@ -1,8 +1,11 @@
 """Whether an eigenvalue that is zero to rounding stands apart, or is one of a drowned crowd."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._core.accuracy import MOST_ERROR
 from .._core.options import krylov_step_limit
@@ -13,6 +16,15 @@ from .cg import Linear, cg
 _COPIES = 8
 _WIDE_STEPS = 5
 _DISTANCES = (4 / MOST_ERROR,) * _WIDE_STEPS + (2.0 * _COPIES,) * 3
+# The logarithm of how much the steps must have favoured a near eigenvalue over the one they show.
+_CLEAR = 14
+
+
+class _Search(NamedTuple):
+    x: Vector
+    spread: Real
+    copies: Bool[Array, ""]
+    steps: Int[Array, ""]
 
 
 def gap_to_next(
@@ -24,6 +36,7 @@ def gap_to_next(
     start: Vector,
     rounding: Real,
     needed: Bool[Array, ""],
+    rounding_of: Callable[[Vector], Real] | None = None,
 ) -> Real:
     """About how far the next eigenvalues lie from one that is known, or inf if they are copies.
 
@@ -35,11 +48,12 @@ def gap_to_next(
         shifted, mass: `A - lam B` and B.
         project: The orthogonal projection on the space in which to solve.
         deflate: A projection within it that removes the known eigenvectors.
+        rounding_of: Gives that of another vector's eigenvalue, where that may be far larger.
     """
     distances = jnp.array(_DISTANCES, rounding.dtype) * rounding
 
-    def step(state: tuple[Vector, Real, Array]) -> tuple[Vector, Real, Array]:
-        x, distance = state[0], distances[state[2]]
+    def step(state: _Search) -> _Search:
+        x, distance = state.x, distances[state.steps]
         rhs = mass(x)
         y, solved = cg(
             lambda y: shifted(y) + mass(y) * distance,
@@ -54,16 +68,18 @@ def gap_to_next(
         y = deflate(y)
         inverse = reciprocal(norm(y))
         spread = distance * norm(x - y) * inverse
+        own = rounding if rounding_of is None else jnp.maximum(rounding_of(y), rounding)
+        copies = spread <= _COPIES * own
         # So near a singularity a solve may not settle. If it reproduces x, that still shows copies.
-        unsettled = jnp.where(state[2] < 2, distance, jnp.nan)
-        spread = jnp.where(solved | (spread <= _COPIES * rounding), spread, unsettled)
-        return y * inverse, spread, state[2] + 1
+        spread = jnp.where(solved | copies, spread, jnp.where(state.steps < 2, distance, jnp.nan))
+        return _Search(y * inverse, spread, copies, state.steps + 1)
 
-    def goes_on(state: tuple[Vector, Real, Array]) -> Bool[Array, ""]:
+    def goes_on(state: _Search) -> Bool[Array, ""]:
         # Beside so distant an eigenvalue, the wide steps would have brought out any near one.
-        clear = (state[2] == _WIDE_STEPS) & (state[1] > 16 * distances[0])
-        return needed & ~clear & (state[1] > _COPIES * rounding) & (state[2] < len(distances))
+        gain = state.steps.astype(rounding.dtype) * jnp.log(state.spread / distances[0])
+        clear = (state.steps >= 2) & (state.steps <= _WIDE_STEPS) & (gain > _CLEAR)
+        return needed & ~clear & ~state.copies & (state.spread > 0) & (state.steps < len(distances))
 
-    first = deflate(start), distances[0], jnp.int32(0)
-    _, spread, steps = jax.lax.while_loop(goes_on, step, first)
-    return jnp.where((spread <= _COPIES * rounding) & (steps <= _WIDE_STEPS), jnp.inf, spread)
+    first = _Search(deflate(start), distances[0], jnp.array(False), jnp.int32(0))
+    end = jax.lax.while_loop(goes_on, step, first)
+    return jnp.where(end.copies & (end.steps <= _WIDE_STEPS), jnp.inf, end.spread)

@@ -30,7 +30,9 @@ def shifted_matrices(pencil: Pencil) -> Matrices:
     A, subspace = pencil.A.operator, pencil.subspace
     B = None if pencil.B is None else pencil.B.operator
     if isinstance(subspace, Constrained):
-        return SaddlePoint.of(A, B, subspace.columns, subspace.free, pencil.dtype)
+        return SaddlePoint.of(
+            A, B, subspace.columns, subspace.free, pencil.dtype, 1 / pencil.A.factor
+        )
     return ShiftedMatrix.of(A, B, subspace.free, pencil.space.size, pencil.dtype)
 
 

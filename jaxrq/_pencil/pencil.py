@@ -136,7 +136,7 @@ class Pencil(eqx.Module):
 
     def random(self, number: int | Array, columns: int | None = None) -> Vector:
         """A projected `Space.random`. Each `number` gives one that is unrelated to the others."""
-        seed = self.seed + jnp.asarray(number + 16).astype(np.uint32)
+        seed = self.seed + jnp.asarray(number + 8).astype(np.uint32)
         return self.project(self.space.random(seed, self.dtype, columns))
 
     def signs(self, number: int) -> Vector:

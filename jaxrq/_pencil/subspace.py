@@ -220,10 +220,15 @@ class DenseSubspace(Constrained):
         weighted = self.rows * weights
         return matmul(pseudo_inverse(coordinates(weighted, self.columns)).conj(), weighted)
 
-    def fit(self, duals: Inexact[Array, "m n"], x: Vector) -> Vector:
-        """The combination of C that is nearest to x, by the weights of those `duals`."""
-        along = coordinates(duals, self.space.flatten(x))
-        return self.space.unflatten(combination(along, self.rows))
+    def balanced(self, duals: Inexact[Array, "m n"], rows: Block, R: Block) -> Block:
+        """Projected residuals, with the multipliers of the `duals` for the weights `1 / rows`.
+
+        A column stays as it is unless that leaves far less of it in the small rows.
+        """
+        along = coordinates(duals, self.space.flatten(R))
+        other = R - self.space.unflatten(combination(along, self.rows))
+        before, after = (blocks.inners(x, x / rows) for x in (R, other))
+        return blocks.select_columns(4 * after < before, other, R)
 
     def rescaled(self, weights: Float[Array, " n"]) -> "DenseSubspace":
         rows = self.rows * weights

@@ -110,7 +110,11 @@ def test_every_stiffness_with_every_mass(where, with_mass, dtype):
                 sol = solve(A, B, dtype, **({"which": "SA"} if sigma is None else {"sigma": sigma}))
                 expected = values[:K] if sigma is None else nearest(values, sigma)
                 tolerance = 1e-8 if dtype == np.float64 else 2e-3
-                if not (
+                # Rounding moves the zeros of the lightest islands past the next eigenvalue, 0.02.
+                drowned = (first, second, dtype) == ("thirteen null vectors", "graded", np.float32)
+                if drowned and (sigma is None or sigma < values[13]):
+                    assert sol.status == Status.imprecise
+                elif not (
                     sol.proved and is_right(sol, A, mass, expected, abs(values[14]), tolerance)
                 ):
                     wrong.append((first, second, str(sol.status), sigma))

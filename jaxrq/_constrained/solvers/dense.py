@@ -25,7 +25,7 @@ _SHORTCUT_FROM = 257
 # Each shifted decomposition resolves eigenvalues about `32 eps` times smaller than the last.
 _MAX_SHIFTS = 4
 # The most by which the norm may exceed the terms of the multiplier without them.
-_SWAMPS = 8
+SWAMPS = 8
 
 
 class Located(NamedTuple):
@@ -91,7 +91,7 @@ class QuickDense(Dense):
 
     def _resolved(self, sphere: SphereProblem, H: Square, found: Located) -> tuple[Located, None]:
         own = _own_size(sphere, H, found)
-        bound = jnp.where(found.norm > _SWAMPS * own, -jnp.inf, found.lower_bound)
+        bound = jnp.where(found.norm > SWAMPS * own, -jnp.inf, found.lower_bound)
         return found._replace(lower_bound=bound + rounding_level(own)), None
 
 
@@ -176,7 +176,7 @@ def _with_small_rows_resolved(
     B, subspace, eps = _mass_matrix(sphere), sphere.subspace, epsilon(H.dtype)
 
     def unresolved(state: _Resolved) -> Bool[Array, ""]:
-        swamped = state.found.norm > _SWAMPS * _own_size(sphere, H, state.found)
+        swamped = state.found.norm > SWAMPS * _own_size(sphere, H, state.found)
         return sphere.active & swamped & (state.shifts < _MAX_SHIFTS)
 
     def shift_and_invert(state: _Resolved) -> _Resolved:

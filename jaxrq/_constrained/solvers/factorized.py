@@ -18,7 +18,7 @@ from ..._core import blocks
 from ..._core.accuracy import MOST_ERROR
 from ..._core.dtypes import epsilon
 from ..._core.lanes import in_turn_if_large, only_if
-from ..._core.vectors import Real, inner, matmul, norm, select
+from ..._core.vectors import Real, all_finite, inner, matmul, norm, select
 from ..._linalg.block_lanczos import Run
 from ..._linalg.factor.shifted_matrix import Factor, Tall
 from ..._linalg.secular import step_to_sphere
@@ -32,7 +32,7 @@ from ..._pencil.factored import (
     shifted_matrices,
 )
 from ..sphere import Solver, SolverResult, SphereProblem
-from .dense import Located, minimum_in_eigenbasis
+from .dense import SWAMPS, Located, minimum_in_eigenbasis
 
 # So many steps cost about as much as a factorisation.
 _STEPS_WITH_A_FACTOR = 12
@@ -57,7 +57,8 @@ class Factorized(Solver):
 class _Found(NamedTuple):
     """`at.vector` is the caller's v, and z is the lowest eigenvector.
 
-    `uncertainty` is about how far the lowest eigenvalue may lie below that of z.
+    `at.norm` is the size of the rows in which z lies. `uncertainty` is about how far the lowest
+    eigenvalue may lie below that of z.
     """
 
     at: Located
@@ -66,10 +67,8 @@ class _Found(NamedTuple):
     converged: Bool[Array, ""]
     result: SolverResult
 
-    def slack(self, sphere: SphereProblem) -> Real:
-        return sphere._slack(
-            self.at.multiplier, sphere.norm, norm(_reduced(sphere, self.at.vector))
-        )
+    def slack(self, sphere: SphereProblem, size: Real) -> Real:
+        return sphere._slack(self.at.multiplier, size, norm(_reduced(sphere, self.at.vector)))
 
 
 class _Shifts(NamedTuple):
@@ -133,7 +132,9 @@ def _solve(sphere: SphereProblem) -> SolverResult:
     _, _, shifts, factor, found = jax.lax.while_loop(lambda state: state.running, one_round, first)
     return found.result._replace(
         vector=select(sphere.active, _reduced(sphere, found.at.vector), y),
-        whole=jnp.where(found.converged, found.at.vector, jnp.nan),
+        whole=jnp.where(
+            found.converged & (sphere.norm > SWAMPS * found.at.norm), found.at.vector, jnp.nan
+        ),
         lower_bound=shifts.definite,
         lowest=found.at.lowest,
         coupling=found.at.coupling,
@@ -149,12 +150,14 @@ def _next_shift(
 
     The flag says that the shifts so far prove the minimum global.
     """
-    multiplier, lowest, slack = found.at.multiplier, found.at.lowest, found.slack(sphere)
-    # The slack is for an eigenvalue that does lie there, since it can be vast in a graded problem.
+    multiplier, lowest = found.at.multiplier, found.at.lowest
+    whole = found.slack(sphere, sphere.norm)
+    slack = jnp.minimum(found.slack(sphere, found.at.norm), whole)
+    # The slack is for an eigenvalue that does lie there. Only if a sharper shift fails is it used.
     clear = (lowest - multiplier > 2 * slack) & (shifts.indefinite > multiplier + slack)
-    sharp = jnp.clip(MOST_ERROR / 8 * jnp.abs(multiplier + sphere.offset), slack / 16, 2 * slack)
-    below = jnp.where(clear, 0, jnp.where(shifts.indefinite > multiplier, sharp, 2 * slack))
-    converged = found.converged & (shifts.indefinite > multiplier - 1.25 * slack)
+    sharp = jnp.minimum(MOST_ERROR / 8 * jnp.abs(multiplier + sphere.offset), 2 * slack)
+    below = jnp.where(clear, 0, jnp.where(shifts.indefinite > multiplier, sharp, 2 * whole))
+    converged = found.converged & (shifts.indefinite > multiplier - 1.25 * whole)
 
     above = multiplier + (lowest - multiplier) / 16
     margin = jnp.maximum(jnp.minimum(2 * found.uncertainty, (lowest - shifts.definite) / 2), slack)
@@ -199,6 +202,9 @@ class _ShiftInvert(NamedTuple):
 
         first = old._replace(at=old.at._replace(vector=sphere.centre))
         found = jax.lax.fori_loop(np.int32(0), np.int32(3), turn, first)
+        # Where the solves overflow, the last point stands and the search ends.
+        ended = old._replace(at=old.at._replace(multiplier=jnp.nan * self.shift))
+        found = select(all_finite(found.at.vector), found, ended)
         point = sphere.evaluate(sphere.retract(_reduced(sphere, found.at.vector)))
         # Dividing by a small radius has magnified the rounding of v.
         point = point._replace(length=point.length / jnp.minimum(sphere.radius, 1))
@@ -221,7 +227,7 @@ class _ShiftInvert(NamedTuple):
             nu, vectors = (x[..., ::-1] for x in run.ritz_pairs())
             nu, z = jnp.maximum(nu, eps * nu[0]), matmul(run.basis, vectors[:, 0])
             along = matmul(matmul(start.conj(), run.weighted), vectors).conj()
-            size = jnp.minimum(sphere.norm, sphere._bulk)
+            size = inner(abs(z), abs(sphere.A(sphere.signs(0) * z))) / inner(z, z)
             size = jnp.maximum(size, jnp.maximum(1 / nu[0], jnp.abs(self.shift)))
             at = minimum_in_eigenbasis(
                 sphere, self.shift + 1 / nu, -along / nu, z, size, sphere.active
@@ -233,7 +239,7 @@ class _ShiftInvert(NamedTuple):
 
             at = at._replace(vector=sphere.centre + sphere.radius * y)
             found = _Found(at, z, uncertainty, jnp.array(False), result)
-            slack, length = found.slack(sphere), norm(y)
+            slack, length = found.slack(sphere, size), norm(y)
             accurate = residual <= sphere._requested(at.multiplier, length) / 2
             accurate |= jnp.abs(rise) * errors[0] <= 8 * eps * length
             settled = uncertainty < jnp.maximum(at.lowest - at.multiplier, slack) / 4
@@ -245,7 +251,9 @@ class _ShiftInvert(NamedTuple):
             history = result.history and result.history.record(steps, residual, value)
             found = found._replace(
                 converged=accurate & settled & ~near,
-                result=result._replace(num_steps=steps, history=history),
+                result=result._replace(
+                    num_steps=steps, num_matvecs=result.num_matvecs + 1, history=history
+                ),
             )
             more = ~found.converged & ~(near & (count > 1)) & (count < _STEPS_WITH_A_FACTOR)
             return run, found, count, more & (steps < sphere.max_steps)

@@ -5,6 +5,7 @@ the null space. The tiny diagonal D gives a redundant column its pivot. Refineme
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
@@ -59,6 +60,7 @@ class SaddlePoint(eqx.Module):
 
     whole: ShiftedMatrix
     regularisation: Float[Array, " m"]
+    unit: Real
 
     @staticmethod
     def of(
@@ -67,8 +69,12 @@ class SaddlePoint(eqx.Module):
         C: Columns,
         free: Bool[Array, " n"] | None,
         dtype: np.dtype,
+        unit: Real,
     ) -> "SaddlePoint":
-        """The columns of C have unit length or are zero, and those of an array are orthogonal."""
+        """The columns of C have unit length or are zero, and those of an array are orthogonal.
+
+        They are brought to the size of A, which is about `unit`.
+        """
         (n, m), eps = C.shape, epsilon(dtype)
         if isinstance(C, Sparse):
             # Rounding in the pivot of a redundant column grows with the inverse of the pencil.
@@ -78,8 +84,9 @@ class SaddlePoint(eqx.Module):
             sums = jnp.sum(jnp.abs(C), axis=0)
             regularisation = jnp.zeros_like(sums)
         free = None if free is None else jnp.pad(free, (0, m), constant_values=True)
+        C = jax.tree.map(lambda x: x * unit, C)
         whole = ShiftedMatrix.of(*bordered(A, B, C, dtype), free, n + m, dtype)
-        return SaddlePoint(whole, jnp.where(sums > 0, regularisation, 1))
+        return SaddlePoint(whole, jnp.where(sums > 0, regularisation, 1), unit)
 
     @property
     def num_multipliers(self) -> int:
@@ -113,7 +120,7 @@ class SaddlePoint(eqx.Module):
 
     def lowering(self, factor: Factor, M: Tall) -> Real:
         """About how far D lowers the eigenvalues whose vectors have the multipliers M, in sum."""
-        weights = self.regularisation / (factor.a * factor.scales[-len(M) :]) ** 2
+        weights = self.regularisation / (factor.a * self.unit * factor.scales[-len(M) :]) ** 2
         return jnp.sum(weights[:, None] * jnp.abs(M) ** 2)
 
     def _padded(self, R: Tall) -> Tall:
