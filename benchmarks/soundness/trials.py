@@ -152,9 +152,9 @@ class Eigsh(Trial):
             if kind and not np.allclose(sol.eigenvalues, w[wanted], rtol=1e-3, atol=blur.max()):
                 return ()  # A tie in rank went the other way.
             distances = abs(np.delete(w, chosen)[:, None] - w[chosen])
-            # Each vector is blurred across its own gap. `own` is the worst, in terms of the least.
-            gap, gaps = distances.min(), np.maximum(distances.min(axis=0), 1e-300)
-            own = np.max(blur[chosen] * (gap / gaps)) if gap else blur[chosen].max()
+            gap, own = distances.min(), blur[chosen].max()
+            if np.all(distances > blur[chosen]):  # The least gap is that of a sharper eigenvalue.
+                own = min(own, 0.99 * gap)
             if kind == 0 and gap <= own:
                 return ((np.nan, 0), (np.nan, 0))
 

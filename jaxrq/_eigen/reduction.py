@@ -132,7 +132,8 @@ class Eigenproblem(Pencil):
         found = lanczos.extreme_ritz_values(A, self.project(start), project=self.project)
         low, high = (end.astype(self.norm.dtype) for end in found)
         norm = jnp.maximum(self.norm, jnp.maximum(-low, high))
-        problem = dataclasses.replace(self, ends=(low, high), single=single, norm=norm)
+        rows = self.rows * jnp.maximum(norm / vectors.largest_size(self.rows), 1)
+        problem = dataclasses.replace(self, ends=(low, high), single=single, norm=norm, rows=rows)
         return problem, [_not_finite(norm)]
 
     def with_large_rows_damped(self) -> "Eigenproblem":

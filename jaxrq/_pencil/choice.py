@@ -225,7 +225,7 @@ def _plan_for_pairs(facts: Facts, method: str) -> Plan:
     goes_on = request.options.max_steps is None and not (refines and method == "factorize")
     # Inside `jit` a second method is compiled in any case, so it must be likely to be needed.
     if inside_jit and refines:
-        goes_on &= facts.size <= DENSE_UP_TO and not (arguments.A._is_array or arguments.banded)
+        goes_on &= facts.size <= DENSE_UP_TO
     elif inside_jit and method != "iterate":
         # A direct method seldom fails, but for the inertia of a matrix without a diagonal.
         found = method == "factorize" and analysis.analyse(arguments.A, arguments.B)

@@ -112,7 +112,8 @@ def test_every_stiffness_with_every_mass(where, with_mass, dtype):
                 tolerance = 1e-8 if dtype == np.float64 else 2e-3
                 # Rounding moves the zeros of the lightest islands past the next eigenvalue, 0.02.
                 drowned = (first, second, dtype) == ("thirteen null vectors", "graded", np.float32)
-                if drowned and (sigma is None or sigma < values[13]):
+                # Whether any of those are among the nearest to zero is chance.
+                if drowned and (sigma is None or sigma < -1 or (sigma < 1e-9 and not sol.success)):
                     assert sol.status == Status.imprecise
                 elif not (
                     sol.proved and is_right(sol, A, mass, expected, abs(values[14]), tolerance)

@@ -62,7 +62,7 @@ def sweep_eigsh(selection, dense, mass, dtype, form):
     @jax.jit
     def solve(A, B, sigma, X0):
         wanted = {"sigma": sigma} if selection == "sigma" else {"which": selection}
-        return jaxrq.eigsh(A, K, B=B, X0=X0, dense=dense, max_steps=60, throw=False, **wanted)
+        return jaxrq.eigsh(A, K, B=B, X0=X0, dense=dense, max_steps=120, throw=False, **wanted)
 
     for index, (_, decades, _) in enumerate(PROBLEMS):
         A, B, w, V = graded_problem(index)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from ..._core import blocks
-from ..._core.accuracy import MOST_ERROR
+from ..._core.accuracy import MOST_ERROR, rounding_level
 from ..._core.dtypes import epsilon
 from ..._core.lanes import in_turn_if_large, only_if
 from ..._core.vectors import Real, all_finite, inner, matmul, norm, select
@@ -55,7 +55,7 @@ class Factorized(Solver):
 
 
 class _Found(NamedTuple):
-    """`at.vector` is the caller's v, and z is the lowest eigenvector.
+    """`at.vector` is the iterate, and z is the lowest eigenvector.
 
     `at.norm` is the size of the rows in which z lies. `uncertainty` is about how far the lowest
     eigenvalue may lie below that of z.
@@ -68,7 +68,7 @@ class _Found(NamedTuple):
     result: SolverResult
 
     def slack(self, sphere: SphereProblem, size: Real) -> Real:
-        return sphere._slack(self.at.multiplier, size, norm(_reduced(sphere, self.at.vector)))
+        return sphere._slack(self.at.multiplier, size, norm(self.at.vector - _origin(sphere)))
 
 
 class _Shifts(NamedTuple):
@@ -89,8 +89,16 @@ class _Round(NamedTuple):
     found: _Found
 
 
-def _reduced(sphere: SphereProblem, v: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-    return (v - sphere.centre) / sphere.radius
+def _is_swamped(sphere: SphereProblem) -> Bool[Array, ""]:
+    return (sphere.norm > SWAMPS * sphere._bulk) & (not sphere.ball)
+
+
+def _origin(sphere: SphereProblem) -> Inexact[Array, " n"]:
+    """What the iterate is y plus. Beside huge rows that is the centre, so that it is `v / radius`.
+
+    y and g would have to cancel the centre in those rows. Elsewhere they are the more accurate.
+    """
+    return jnp.where(_is_swamped(sphere), sphere.centre / sphere.radius, 0)
 
 
 def _solve(sphere: SphereProblem) -> SolverResult:
@@ -117,9 +125,7 @@ def _solve(sphere: SphereProblem) -> SolverResult:
 
     y = sphere.start()
     start = SolverResult(y, 0, 0, sphere.floor, norm=sphere.norm, history=sphere.history)
-    at = Located(
-        sphere.centre + sphere.radius * y, no, far, far, 0 * sphere.norm, -far, sphere.norm
-    )
+    at = Located(_origin(sphere) + y, no, far, far, 0 * sphere.norm, -far, sphere.norm)
     # The caller's zero is where a stiff matrix has its lowest eigenvalues.
     shift = -sphere.offset if sphere.ball else jnp.maximum(-sphere.offset, sphere.floor)
     first = _Round(
@@ -131,9 +137,9 @@ def _solve(sphere: SphereProblem) -> SolverResult:
     )
     _, _, shifts, factor, found = jax.lax.while_loop(lambda state: state.running, one_round, first)
     return found.result._replace(
-        vector=select(sphere.active, _reduced(sphere, found.at.vector), y),
+        vector=select(sphere.active, found.at.vector - _origin(sphere), y),
         whole=jnp.where(
-            found.converged & (sphere.norm > SWAMPS * found.at.norm), found.at.vector, jnp.nan
+            found.converged & _is_swamped(sphere), sphere.radius * found.at.vector, jnp.nan
         ),
         lower_bound=shifts.definite,
         lowest=found.at.lowest,
@@ -186,29 +192,39 @@ class _ShiftInvert(NamedTuple):
 
     def improve(self, old: _Found) -> _Found:
         """Two corrections give x. The last makes the tiny entries of v accurate by themselves."""
-        sphere = self.sphere
+        sphere, origin, swamped = self.sphere, _origin(self.sphere), _is_swamped(self.sphere)
+        linear, scale = (
+            jnp.where(swamped, 0, sphere.linear),
+            jnp.where(swamped, sphere.radius**2, 1),
+        )
 
         def turn(number: Array, found: _Found) -> _Found:
-            v = sphere.centre + sphere.project(found.at.vector - sphere.centre)
+            v = origin + sphere.project(found.at.vector - origin)
             multiplier = jnp.where(number < 2, self.shift, found.at.multiplier)
             mass_image = sphere.mass(v)
-            residual = sphere.A(v) - multiplier * mass_image + sphere.ball * sphere.linear
+            residual = sphere.A(v) - multiplier * mass_image + linear
             correction, w = self._solve(jnp.column_stack([residual, mass_image])).T
             v -= correction
-            length = step_to_sphere(sphere.inner(v, v), sphere.inner(v, w), sphere.inner(w, w))
+            length = step_to_sphere(*(scale * sphere.inner(*x) for x in ((v, v), (v, w), (w, w))))
             v += jnp.where((number < 2) | found.at.inside, 0, length) * w
             found = found._replace(at=found.at._replace(vector=v))
             return only_if(number == 1, self._lanczos, found)
 
-        first = old._replace(at=old.at._replace(vector=sphere.centre))
+        first = old._replace(at=old.at._replace(vector=origin))
         found = jax.lax.fori_loop(np.int32(0), np.int32(3), turn, first)
         # Where the solves overflow, the last point stands and the search ends.
         ended = old._replace(at=old.at._replace(multiplier=jnp.nan * self.shift))
         found = select(all_finite(found.at.vector), found, ended)
-        point = sphere.evaluate(sphere.retract(_reduced(sphere, found.at.vector)))
-        # Dividing by a small radius has magnified the rounding of v.
-        point = point._replace(length=point.length / jnp.minimum(sphere.radius, 1))
+        at, y = found.at, sphere.retract(found.at.vector - _origin(sphere))
+        point = sphere.evaluate(y)
+        # A distant shift leaves its rounding in the multiplier, which the point does not.
+        change = point.multiplier - at.multiplier
+        change *= jnp.abs(change) <= rounding_level(at.norm)
+        at = at._replace(multiplier=at.multiplier + change, lowest=at.lowest + change)
+        # Beside the centre, a small radius magnifies the rounding of y.
+        point = point._replace(length=point.length * jax.lax.rsqrt(scale))
         return found._replace(
+            at=at,
             converged=found.converged & sphere.is_stationary(point),
             result=found.result._replace(num_matvecs=found.result.num_matvecs + 4),
         )
@@ -216,7 +232,7 @@ class _ShiftInvert(NamedTuple):
     def _lanczos(self, old: _Found) -> _Found:
         """From x, which `old` holds, until v is found or another shift would be better."""
         sphere, eps = self.sphere, epsilon(self.shift.dtype)
-        start = jnp.where(sphere.linear_norm > 0, _reduced(sphere, old.at.vector), 0)
+        start = jnp.where(sphere.linear_norm > 0, old.at.vector - _origin(sphere), 0)
 
         def step(state: tuple[Run, _Found, Array, Array]) -> tuple[Run, _Found, Array, Array]:
             run, (*_, result), count, _ = state
@@ -237,7 +253,7 @@ class _ShiftInvert(NamedTuple):
             errors = blocks.lengths(sphere.mass(matmul(run.block, run.last_rows(weights, count))))
             residual, uncertainty = rise**2 * errors[0], errors[1] / nu[0] / (nu[0] + errors[1])
 
-            at = at._replace(vector=sphere.centre + sphere.radius * y)
+            at = at._replace(vector=_origin(sphere) + y)
             found = _Found(at, z, uncertainty, jnp.array(False), result)
             slack, length = found.slack(sphere, size), norm(y)
             accurate = residual <= sphere._requested(at.multiplier, length) / 2
