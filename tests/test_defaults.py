@@ -143,13 +143,14 @@ def test_a_second_method_takes_a_sparse_C_and_a_function():
 
 @pytest.mark.parametrize("inside_jit", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_penalty_beside_a_constraint(inside_jit):
-    A, C = diffusion(1.0), np.ones(676)
-    edge = np.arange(676) < 26
-    penalised = A + scipy.sparse.diags_array(1e14 * edge)
+    A, edge = diffusion(1.0), np.arange(676) < 26
 
-    def minimum(b, A, fixed=None):
-        return jaxrq.crqopt(A, C, b, fixed=fixed).vector[-1]
+    def entry(b, penalty, fixed=None):
+        values = A.data + penalty * (edge[A.row] & (A.row == A.col))
+        penalised = jaxrq.Sparse(values, A.row, A.col, A.shape)
+        return jaxrq.crqopt(penalised, np.ones(676), b, fixed=fixed).vector[-1]
 
-    solve = jax.value_and_grad(lambda b: minimum(b, penalised))
-    expected = jax.value_and_grad(minimum)(3.0, A, edge)
-    assert_allclose((jax.jit(solve) if inside_jit else solve)(3.0), expected, rtol=1e-6)
+    solve = jax.value_and_grad(entry)
+    expected, solve = solve(3.0, 0.0, edge), jax.jit(solve) if inside_jit else solve
+    assert_allclose(solve(3.0, 1e14), expected, rtol=1e-6)
+    assert_allclose(solve(3.0, 1e20)[0], expected[0], rtol=1e-6)

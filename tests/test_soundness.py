@@ -59,6 +59,14 @@ MASS = {"mass": True, "constrained": True}
             "success",
         ),
         (Crqopt(6, "array", jaxrq.LOPCG(), **MASS), "beams", 258, np.float32, "stagnated"),
+        # It is 1% higher, which is far more than the small rows explain.
+        (
+            Crqopt(6, "function", jaxrq.Lanczos(), constrained=True),
+            "penalties",
+            1221,
+            np.float32,
+            "stagnated",
+        ),
         # Only its gap could resolve the value.
         (Crqopt(6, "array", jaxrq.LOPCG(), **MASS), "beams", 2, np.float32, "stagnated"),
         (

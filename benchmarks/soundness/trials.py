@@ -313,7 +313,8 @@ class Count(Trial):
     def prepare(self, key):
         problem, exact, dtype = draw(*key), self.exact(key), key[3]
         w, blur = exact.values, np.finfo(dtype).eps * exact.condition + exact.noise
-        points = [-np.inf, 0, 1, 2, 1.5 * w[0], (w[1] + w[2]) / 2, w[len(w) // 2] + 0.01, np.inf]
+        beside = 1.5 * w[0] * (abs(w[0]) > exact.noise[0])  # The oracle's own zero is noise.
+        points = [-np.inf, 0, 1, 2, beside, (w[1] + w[2]) / 2, w[len(w) // 2] + 0.01, np.inf]
         pairs = list(itertools.combinations(points, 2))
         ends = np.sort(np.array(pairs[11 * key[2] % len(pairs)], dtype))
 

@@ -248,7 +248,18 @@ class OptimalityConditions(Linearisation[Problem, Answer]):
             image = sphere.project(self._system.apply(inside))
             return image + level * outside + rounding_level(jnp.ones_like(level)) * self.at.rows * x
 
-        return project, self.solver.preconditioner(self._system._replace(lifted=definite))
+        inverse = self.solver.preconditioner(self._system._replace(lifted=definite))
+        if inverse is None or not self.solver.is_factor or sphere.ball:
+            return project, inverse
+        # y reaches into huge rows that the solves keep out of, so it is removed along a solve too.
+        image = inverse(outward)
+        image *= reciprocal(inner(outward, image))
+
+        def oblique(r: Vector) -> Vector:
+            z = inverse(r)
+            return z - inner(outward, z) * image
+
+        return project, oblique
 
     def gap(self, rounding: Real, needed: Bool[Array, ""]) -> Real:
         """From the multiplier to the next distinct eigenvalue on the tangent space, if `needed`."""

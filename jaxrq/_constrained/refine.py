@@ -4,17 +4,28 @@ An iteration works on y, beside a centre that reaches into those rows, and ends 
 level. A correction to v itself is small, and so are its rounding errors.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._core.dtypes import epsilon
-from .._core.vectors import Real, Vector, inner, norm, normalise, reciprocal, select
+from .._core.vectors import Real, Vector, inner, norm, reciprocal, select
 from .._linalg.cg import cg
 from .._pencil.shifted import Shifted
 from .sphere import SolverResult, SphereProblem
 
-_MAX_STEPS = 6
+_MAX_STEPS = 8
+
+
+class _Point(NamedTuple):
+    """`normal` is that of the sphere, and v gets there if it moves out by the share `stretch`."""
+
+    residual: Vector
+    multiplier: Real
+    normal: Vector
+    stretch: Real
 
 
 def refined(
@@ -23,50 +34,46 @@ def refined(
     """Steps go on until the residual leaves the answer half its digits, and count if they gain."""
     centre, radius, eps = sphere.centre, sphere.radius, epsilon(sphere.dtype)
 
-    def linearised(v: Vector) -> tuple[Vector, Real, Vector]:
-        """The residual, the multiplier and the normal of the sphere."""
-        normal = sphere.subspace.project_twice(sphere.mass(v))
-        gradient = sphere.subspace.project_twice(sphere.A(v) + sphere.ball * sphere.linear)
-        multiplier = jnp.where(
-            inside, 0, inner(normal, gradient) * reciprocal(inner(normal, normal))
-        )
-        return gradient - multiplier * normal, multiplier, ~inside * normalise(normal)
+    def examined(v: Vector) -> _Point:
+        normal = sphere.project(sphere.mass(v))
+        gradient = sphere.project(sphere.A(v) + sphere.ball * sphere.linear)
+        square = ~inside * inner(normal, normal)
+        multiplier = inner(normal, gradient) * reciprocal(square)
+        stretch = radius * jax.lax.rsqrt(sphere.inner(v - centre, v - centre)) - 1
+        # A stretch reaches the huge rows, so one by a rounding error is left out.
+        stretch *= ~inside & (jnp.abs(stretch) > 8 * eps / jnp.minimum(radius, 1))
+        residual = gradient - multiplier * normal
+        return _Point(residual, multiplier, normal * reciprocal(jnp.sqrt(square)), stretch)
 
-    def stretch(v: Vector) -> Real:
-        """What takes v to the sphere. Rounding is left, since a stretch reaches the huge rows."""
-        change = radius * jax.lax.rsqrt(sphere.inner(v - centre, v - centre)) - 1
-        return jnp.where(~inside & (jnp.abs(change) > 8 * eps / jnp.minimum(radius, 1)), change, 0)
-
-    def step(state: tuple[Vector, Real, Real, Array]) -> tuple[Vector, Real, Real, Array]:
-        v, multiplier, _, steps = state
-        v += stretch(v) * (v - centre)
-        residual, _, normal = linearised(v)
+    def step(state: tuple[Vector, Vector, Real, Array, Array]) -> tuple:
+        v, best, least, steps, _ = state
+        at = examined(v)
+        size = jnp.abs(at.multiplier + sphere.offset) * radius + sphere.ball * sphere.linear_norm
+        aim, length = eps**0.5 / 4 * size, norm(at.residual)
+        gains = (steps == 0) | ((2 * length < least) & (at.stretch == 0))
+        best, least = select(gains, (v, length), (best, least))
+        going = (least > aim) & (steps < _MAX_STEPS)
 
         def project(x: Vector) -> Vector:
             x = sphere.project(x)
-            return x - inner(normal, x) * normal
+            return x - inner(at.normal, x) * at.normal
 
-        v -= cg(
-            Shifted(sphere, multiplier).apply,
-            project(residual),
+        system, outward = Shifted(sphere, at.multiplier), at.stretch * (v - centre)
+        rhs = going * project(at.residual + system.apply(outward))
+        correction, _ = cg(
+            system.apply,
+            rhs,
             project=project,
             precondition=sphere.preconditioner,
-            rtol=jnp.maximum(aim / 4 / norm(residual), eps),
+            rtol=jnp.maximum(aim / 4 * reciprocal(norm(rhs)), eps),
             max_steps=sphere.max_steps,
-        )[0]
-        residual, multiplier, _ = linearised(v)
-        return v, multiplier, norm(residual), steps + 1
-
-    def goes_on(state: tuple[Vector, Real, Real, Array]) -> Bool[Array, ""]:
-        v, _, length, steps = state
-        return due & (steps < _MAX_STEPS) & ((length > aim) | ((steps > 0) & (stretch(v) != 0)))
+        )
+        return v + outward - correction, best, least, steps + 1, going
 
     start = centre + radius * result.vector
-    residual, multiplier, _ = linearised(start)
-    size = jnp.abs(multiplier + sphere.offset) * radius + sphere.ball * sphere.linear_norm
-    aim, first = eps**0.5 / 4 * size, (start, multiplier, norm(residual), jnp.int32(0))
-    v, _, length, _ = jax.lax.while_loop(goes_on, step, first)
-    gained = (2 * length < first[2]) & (stretch(v) == 0)
-    y = select(gained, sphere.retract((v - centre) * reciprocal(radius)), result.vector)
-    whole = None if result.whole is None else select(gained, v, result.whole)
+    first = start, start, jnp.zeros_like(radius), jnp.int32(0), due
+    v = jax.lax.while_loop(lambda state: state[4], step, first)[1]
+    moved = norm(v - start) > 0
+    y = select(moved, sphere.retract((v - centre) * reciprocal(radius)), result.vector)
+    whole = None if result.whole is None else select(moved, v, result.whole)
     return result._replace(vector=y, whole=whole)

@@ -166,7 +166,10 @@ class SphereProblem(Pencil):
         return jnp.maximum(jnp.minimum(norm, 8 * self.norm), jnp.abs(multiplier) * self.norm_of_B)
 
     def _rounding(self, multiplier: Real, norm: Real, length: Real | float) -> Real:
-        return rounding_level(self._shifted_norm(multiplier, norm) * length + self.linear_norm)
+        # On a sphere g is a product too, so rows of this `norm` make only so much of it.
+        most = jnp.inf if self.ball else norm / self.radius
+        linear = jnp.minimum(self.linear_norm, most)
+        return rounding_level(self._shifted_norm(multiplier, norm) * length + linear)
 
     def _allowed(self, multiplier: Real, norm: Real, length: Real | float) -> Real:
         requested = self._requested(multiplier, length)

@@ -22,6 +22,9 @@ from .problem import Answer, over
 from .reduce import INDEFINITE_PRECONDITIONER, Reduction
 from .sphere import SolverResult, SphereProblem
 
+# Two minima whose values differ by this share count as tied, whatever the tolerance.
+_TIE = 1e-6
+
 
 class Verdict(NamedTuple):
     """A minimum, and in the units of the reduced problem what is known of its error.
@@ -50,12 +53,12 @@ class Verdict(NamedTuple):
     def tolerable(self, sphere: SphereProblem, gap: Real | float = 0.0) -> Real:
         """How much lower a point the bound on the spectrum may leave open.
 
-        For a value of zero, or inside a ball, that is as much as the answer's own rows explain.
+        That is what the tolerance or the answer's own rows explain. Those may explain at most 1% of
+        the value or of the gap, except inside a ball, where a singular H is no fault.
         """
-        gap = jnp.where(self.minimum.inside, jnp.inf, gap)
-        explained = jnp.minimum(MOST_ERROR * gap, 32 * self.accuracy.aim(sphere.tolerance.rtol))
-        own = jnp.maximum(MOST_ERROR * self.accuracy.size, 12 * self.requested)
-        return jnp.maximum(own, explained)
+        size = jnp.where(self.minimum.inside, jnp.inf, jnp.maximum(self.accuracy.size, gap))
+        explained = jnp.minimum(MOST_ERROR * size, 32 * self.accuracy.aim(sphere.tolerance.rtol))
+        return jnp.maximum(jnp.maximum(12 * self.requested, _TIE * self.accuracy.size), explained)
 
     def is_resolved(self, sphere: SphereProblem) -> Bool[Array, ""]:
         """Whether the value is good to 1% of its own size."""
@@ -253,7 +256,7 @@ def _badly_scaled(name: str, happened: ArrayLike) -> Failure:
 
 def _lower_point(happened: ArrayLike) -> Failure:
     message = (
-        "A stationary point was found, but rounding hides whether another is more than 1% lower. "
+        "A stationary point was found, but rounding hides whether another is lower. "
         "`solver=Dense()` and `solver=Factorized()` resolve more."
     )
     return Failure(happened, Status.stagnated, message)

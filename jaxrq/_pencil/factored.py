@@ -92,6 +92,10 @@ class Factored(ShiftedSolver):
         matrices = shifted_matrices(pencil)
         return Factored(matrices, matrices.no_factor(), jnp.full_like(pencil.norm, jnp.nan))
 
+    @property
+    def is_factor(self) -> bool:
+        return True
+
     def preconditioner(self, system: Shifted) -> Linear:
         return functools.partial(self._inverse, system.pencil.space)
 

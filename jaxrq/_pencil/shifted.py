@@ -80,6 +80,11 @@ class Shifted(NamedTuple):
 class ShiftedSolver(eqx.Module):
     """This one has only products, and the caller's preconditioner."""
 
+    @property
+    def is_factor(self) -> bool:
+        """Whether its preconditioner is an exact inverse, at a shift nearby."""
+        return False
+
     def preconditioner(self, system: Shifted) -> Linear | None:
         """About the inverse of the system."""
         return system.pencil.preconditioner
@@ -103,6 +108,10 @@ class Either(ShiftedSolver):
     first: ShiftedSolver
     second: ShiftedSolver
     taken: Bool[Array, ""]
+
+    @property
+    def is_factor(self) -> bool:
+        return self.first.is_factor or self.second.is_factor
 
     def preconditioner(self, system: Shifted) -> Linear:
         def by(solver: ShiftedSolver, mine: Bool[Array, ""], x: Vector) -> Vector:

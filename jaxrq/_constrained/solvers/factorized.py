@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 from ..._core import blocks
 from ..._core.accuracy import MOST_ERROR, rounding_level
 from ..._core.dtypes import epsilon
-from ..._core.lanes import in_turn_if_large, only_if
+from ..._core.lanes import in_turn_if_large, lane_maximum, only_if
 from ..._core.vectors import Real, all_finite, inner, matmul, norm, select
 from ..._linalg.block_lanczos import Run
 from ..._linalg.factor.shifted_matrix import Factor, Tall
@@ -157,7 +157,7 @@ def _next_shift(
     The flag says that the shifts so far prove the minimum global.
     """
     multiplier, lowest = found.at.multiplier, found.at.lowest
-    whole = found.slack(sphere, sphere.norm)
+    whole = found.slack(sphere, found.result.norm)
     slack = jnp.minimum(found.slack(sphere, found.at.norm), whole)
     # The slack is for an eigenvalue that does lie there. Only if a sharper shift fails is it used.
     clear = (lowest - multiplier > 2 * slack) & (shifts.indefinite > multiplier + slack)
@@ -191,7 +191,7 @@ class _ShiftInvert(NamedTuple):
         return self.matrices.inverse(self.factor, R)
 
     def improve(self, old: _Found) -> _Found:
-        """Two corrections give x. The last makes the tiny entries of v accurate by themselves."""
+        """Two corrections give x. Later ones make the tiny entries of v accurate by themselves."""
         sphere, origin, swamped = self.sphere, _origin(self.sphere), _is_swamped(self.sphere)
         linear, scale = (
             jnp.where(swamped, 0, sphere.linear),
@@ -211,7 +211,9 @@ class _ShiftInvert(NamedTuple):
             return only_if(number == 1, self._lanczos, found)
 
         first = old._replace(at=old.at._replace(vector=origin))
-        found = jax.lax.fori_loop(np.int32(0), np.int32(3), turn, first)
+        found = jax.lax.fori_loop(
+            np.int32(0), 3 + lane_maximum(swamped.astype(np.int32)), turn, first
+        )
         # Where the solves overflow, the last point stands and the search ends.
         ended = old._replace(at=old.at._replace(multiplier=jnp.nan * self.shift))
         found = select(all_finite(found.at.vector), found, ended)
@@ -268,7 +270,10 @@ class _ShiftInvert(NamedTuple):
             found = found._replace(
                 converged=accurate & settled & ~near,
                 result=result._replace(
-                    num_steps=steps, num_matvecs=result.num_matvecs + 1, history=history
+                    num_steps=steps,
+                    num_matvecs=result.num_matvecs + 1,
+                    history=history,
+                    norm=jnp.maximum(sphere.norm, jnp.abs(at.lowest)),
                 ),
             )
             more = ~found.converged & ~(near & (count > 1)) & (count < _STEPS_WITH_A_FACTOR)
