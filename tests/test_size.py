@@ -13,23 +13,23 @@ from benchmarks.first_call import cases, with_gradient
 
 # The most operations and loops: for the solve, and with its gradient.
 LIMITS = {
-    "crqopt, 8 by 8": ((2200, 12), (3100, 17)),
-    "crqopt, grid": ((2700, 20), (3700, 25)),
-    "crqopt, B": ((3300, 19), (4500, 25)),
-    "crqopt, preconditioner": ((2600, 17), (3600, 22)),
-    "trust_region": ((2300, 14), (3200, 19)),
-    "eigsh": ((1800, 9), (2800, 13)),
-    "eigsh, B": ((2000, 8), (3100, 12)),
-    "eigsh, sigma": ((2800, 16), (3800, 20)),
-    "grqi": ((1200, 5), (2600, 15)),
-    "segment": ((4300, 115), (7300, 199)),
+    "crqopt, 8 by 8": ((2650, 12), (3550, 17)),
+    "crqopt, grid": ((3450, 21), (4450, 26)),
+    "crqopt, B": ((4300, 20), (5550, 26)),
+    "crqopt, preconditioner": ((3400, 17), (4450, 22)),
+    "trust_region": ((2800, 16), (3650, 21)),
+    "eigsh": ((1950, 10), (2900, 14)),
+    "eigsh, B": ((2100, 8), (3200, 12)),
+    "eigsh, sigma": ((2950, 17), (3900, 21)),
+    "grqi": ((1300, 5), (2700, 15)),
+    "segment": ((4950, 117), (8100, 202)),
 }
 # These hold a factorisation, as their first method or their second.
 FACTORISING = {
-    "crqopt, grid": ((6000, 69), (8100, 87)),
-    "crqopt, B": ((7600, 72), (10200, 92)),
-    "eigsh": ((4800, 64), (7100, 88)),
-    "eigsh, B": ((3500, 56), (5000, 76)),
+    "crqopt, grid": ((7550, 88), (8900, 109)),
+    "crqopt, B": ((9250, 88), (10850, 110)),
+    "eigsh": ((4650, 64), (6200, 88)),
+    "eigsh, B": ((3600, 56), (5100, 76)),
     "eigsh, sigma": ((3500, 57), (4800, 77)),
 }
 

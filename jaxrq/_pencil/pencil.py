@@ -175,13 +175,13 @@ class Pencil(eqx.Module):
 class Measured(NamedTuple):
     """`images` are those of A and B under one probe, and `failures` say what is wrong with them.
 
-    The `norm` of the pencil is zero where A is.
+    The `norm` of the pencil is zero where A is. `indefinite` says that the preconditioner is.
     """
 
     pencil: Pencil
     centre: Centre
     images: tuple[Vector, Vector | None]
-    preconditioner_is_indefinite: Bool[Array, ""]
+    indefinite: Bool[Array, ""]
     failures: list[Failure]
 
 
