@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import laplacian
 
 import jaxrq
 from jaxrq import Status
+from tests.factor.patterns import neighbours
 from tests.matrices import as_function, grid_adjacency
 from tests.oracle import null_space_method
 
@@ -154,3 +155,15 @@ def test_a_penalty_beside_a_constraint(inside_jit):
     expected, solve = solve(3.0, 0.0, edge), jax.jit(solve) if inside_jit else solve
     assert_allclose(solve(3.0, 1e14), expected, rtol=1e-6)
     assert_allclose(solve(3.0, 1e20)[0], expected[0], rtol=1e-6)
+
+
+def test_a_second_method_takes_a_matrix_that_the_first_renumbered():
+    rng = np.random.default_rng(0)
+    W = scipy.sparse.triu(-neighbours(10_000, rng), 1).tocsr()
+    W.data *= np.where(rng.random(W.nnz) < 0.3, 1e7, 1)
+    A = (laplacian(W + W.T) + scipy.sparse.eye_array(10_000) / 1000).tocsc()
+    sol = jaxrq.eigsh(-A, 2, which="LA")
+    assert sol.proved
+    w, V = scipy.sparse.linalg.eigsh(A, 2, sigma=0, v0=np.cos(np.arange(10_000)))
+    assert_allclose(sol.eigenvalues, -w[::-1], rtol=1e-4)
+    assert_allclose(abs(V[:, ::-1].T @ sol.eigenvectors), np.eye(2), atol=1e-4)

@@ -36,7 +36,6 @@ from .._operators.sparse import Sparse
 from .._pencil.arguments import FEW_COLUMNS, Arguments, Request
 from .._pencil.choice import Facts, choose
 from .._pencil.driver import Attempt, solve
-from .derivative import Minimum
 from .problem import Problem, times
 from .reduce import Reduction
 from .solve import SphereFamily, check_solver, is_dense, with_derivative
@@ -173,7 +172,7 @@ def constrained_minimum(
 
 
 def _conclude(
-    arguments: Arguments, reduction: Reduction, found: Attempt[Minimum]
+    arguments: Arguments, reduction: Reduction, found: Attempt
 ) -> tuple[CRQSolution, Diagnosis]:
     answer, shared = with_derivative(Problem.of(arguments, reduction.weights), reduction, found)
     v = times(reduction.weights, answer.vector)

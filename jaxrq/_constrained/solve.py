@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
@@ -29,7 +30,7 @@ from .._pencil.choice import Facts, Plan, check_factorable
 from .._pencil.driver import Attempt
 from .._pencil.shifted import ShiftedSolver
 from .check import check_minimum
-from .derivative import Minimum, OptimalityConditions
+from .derivative import OptimalityConditions
 from .problem import Answer, Problem, over, times
 from .reduce import Reduction, reduce_to_sphere
 from .refine import refined
@@ -58,7 +59,7 @@ class SphereSolution(Solution):
     proved: Bool[Array, "*lanes"]
 
 
-class SphereFamily(NamedTuple, Generic[Result]):
+class SphereFamily(eqx.Module, Generic[Result]):
     """The stages of both problems, which differ in how they `conclude`.
 
     Attributes:
@@ -66,7 +67,7 @@ class SphereFamily(NamedTuple, Generic[Result]):
         value_matters: Otherwise the value may be lost in rounding.
     """
 
-    conclude: Callable[[Arguments, Reduction, Attempt[Minimum]], tuple[Result, Diagnosis]]
+    conclude: Callable[[Arguments, Reduction, Attempt], tuple[Result, Diagnosis]]
     wanted: ArrayLike = True
     value_matters: bool = True
 
@@ -85,7 +86,7 @@ class SphereFamily(NamedTuple, Generic[Result]):
 
     def attempt(
         self, stages: Stages, reduction: Reduction, request: Request, plan: Plan, wanted: ArrayLike
-    ) -> Attempt[Minimum]:
+    ) -> Attempt:
         method, sphere = _solver(plan), reduction.sphere
         result, place, swamped, solver = stages.run(
             _iterate, reduction, method, plan.budget, wanted
@@ -106,7 +107,7 @@ class SphereFamily(NamedTuple, Generic[Result]):
         return Attempt(minimum, diagnosis, log, solver)
 
     def finish(
-        self, stages: Stages, arguments: Arguments, reduction: Reduction, found: Attempt[Minimum]
+        self, stages: Stages, arguments: Arguments, reduction: Reduction, found: Attempt
     ) -> tuple[Result, Diagnosis]:
         return stages.run(self.conclude, arguments, reduction, found)
 
@@ -151,11 +152,8 @@ def _iterate(
     sphere, weights = reduction.sphere, reduction.weights
     steps = sphere.max_steps if budget is None else budget
     sphere = dataclasses.replace(sphere, active=sphere.active & wanted, max_steps=steps)
-    result, binding, inside = (
-        _checked_result(sphere, solver, weights),
-        jnp.array(False),
-        jnp.array(False),
-    )
+    result = _checked_result(sphere, solver, weights)
+    binding = inside = jnp.array(False)
     if sphere.ball:
         point, inside = sphere._evaluate(result.vector, sphere.linear, True)
         result, multiplier = result._replace(num_matvecs=result.num_matvecs + 1), point.multiplier
@@ -167,12 +165,8 @@ def _iterate(
     if result.whole is None and not sphere.ball:
         result = result._replace(whole=jnp.nan * result.vector)
     swamped = sphere.active & ~result.out_of_steps & (result.norm > SWAMPS * sphere._bulk)
-    return (
-        result._replace(inverse=None),
-        (binding, inside),
-        swamped,
-        result.inverse or ShiftedSolver(),
-    )
+    left = result.inverse or ShiftedSolver()
+    return result._replace(inverse=None), (binding, inside), swamped, left
 
 
 def _checked_result(sphere: SphereProblem, solver: Solver, weights: Vector | None) -> SolverResult:
@@ -204,9 +198,8 @@ def _checked_result(sphere: SphereProblem, solver: Solver, weights: Vector | Non
     if found._needs_check:
         point = sphere.evaluate(y)
         result = result._replace(num_matvecs=result.num_matvecs + 1, lower_bound=sphere.floor)
-        result = check_minimum(sphere, result, point, sphere.active & sphere.is_stationary(point))[
-            0
-        ]
+        due = sphere.active & sphere.is_stationary(point)
+        result = check_minimum(sphere, result, point, due)[0]
     return result
 
 
@@ -243,14 +236,13 @@ def _with_cauchy_decrease(
     short = ~sphere.is_stationary(point, result.norm)
     count = jnp.where(short & sphere.active, 1 + (weights is not None), 0).astype(jnp.int32)
     start = count, (y, point.value, point.multiplier, inside)
-    y, _, multiplier, inside = jax.lax.while_loop(lambda state: state[0] > 0, try_direction, start)[
-        1
-    ]
+    _, end = jax.lax.while_loop(lambda state: state[0] > 0, try_direction, start)
+    y, _, multiplier, inside = end
     return result._replace(vector=y, num_matvecs=result.num_matvecs + count), multiplier, inside
 
 
 def with_derivative(
-    problem: Problem, reduction: Reduction, found: Attempt[Minimum]
+    problem: Problem, reduction: Reduction, found: Attempt
 ) -> tuple[Answer, SphereSolution]:
     """The answer as a function of the problem, and the fields that do not depend on which it is."""
     (minimum, diagnosis, log, solver), sphere, shift = found, reduction.sphere, problem.A.shift

@@ -25,7 +25,6 @@ from .._operators.convert import (
 )
 from .._pencil.arguments import Arguments, Request
 from .._pencil.driver import Attempt, solve
-from .derivative import Minimum
 from .problem import Problem, times
 from .reduce import Reduction, ravelled
 from .solve import SphereFamily, check_solver, is_dense, with_derivative
@@ -142,7 +141,7 @@ def _as_vector(x: PyTree[ArrayLike], name: str) -> Vector:
 
 
 def _conclude(
-    arguments: Arguments, reduction: Reduction, found: Attempt[Minimum]
+    arguments: Arguments, reduction: Reduction, found: Attempt
 ) -> tuple[TrustRegionSolution, Diagnosis]:
     """From the answer for `p / scale` in the unit ball."""
     (sphere, _, weights, radii, _), binding = reduction, found.answer.binding

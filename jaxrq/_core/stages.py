@@ -21,6 +21,8 @@ from .lanes import any_lane
 from .results import Diagnosis, raise_on_failure
 from .space import Structure
 
+Data = Array | np.ndarray | np.generic
+
 _LEVEL = "xla_backend_optimization_level"
 
 
@@ -97,13 +99,13 @@ class _Static:
     leaves: tuple
     structure: Structure | None = None
 
-    def join(self, arrays: list[Array]) -> PyTree:
+    def join(self, arrays: list[Data]) -> PyTree:
         assert self.structure is not None
         given = iter(arrays)
         return self.structure.unflatten([next(given) if x is None else x for x in self.leaves])
 
 
-def _split(tree: PyTree) -> tuple[list[Array], _Static]:
+def _split(tree: PyTree) -> tuple[list[Data], _Static]:
     leaves, structure = jax.tree.flatten(tree)
     rest = tuple(None if eqx.is_array(x) else x for x in leaves)
     return [x for x, y in zip(leaves, rest, strict=True) if y is None], _Static(rest, structure)
@@ -116,7 +118,7 @@ def _program(level: int | None) -> Callable:
 
 
 @with_numpy_promotion
-def _stage(rest: _Static, arrays: list[Array]) -> tuple[list[Array], _Static, _Static]:
+def _stage(rest: _Static, arrays: list[Data]) -> tuple[list[Data], _Static, _Static]:
     """The new arrays of the result, its rest, and the place of each among the old and the new.
 
     An array that only passes through, or is returned twice, would otherwise be copied.

@@ -198,7 +198,7 @@ def size_of(x: Vector) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(x))
 
 
-def zeros_like(x: Vector) -> Vector:
+def zeros_like(x: Same) -> Same:
     return jax.tree.map(jnp.zeros_like, x)
 
 

@@ -19,7 +19,7 @@ from .._pencil.choice import Plan
 from .._pencil.driver import Attempt
 from .clusters import in_generic_basis
 from .derivative import Operators, differentiable
-from .outcome import Judged, Pairs
+from .outcome import Judged
 from .reduction import Eigenproblem, Reduced, reduce_to_unit_scale
 from .solution import EigenSolution
 
@@ -40,12 +40,12 @@ class EigenFamily(NamedTuple):
 
     def attempt(
         self, stages: Stages, reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike
-    ) -> Attempt[Pairs]:
+    ) -> Attempt:
         judged = stages.run(self.iterate, reduced, request, plan, wanted)
         return judged.settled(stages, reduced.problem)
 
     def finish(
-        self, stages: Stages, arguments: Arguments, reduced: Reduced, found: Attempt[Pairs]
+        self, stages: Stages, arguments: Arguments, reduced: Reduced, found: Attempt
     ) -> tuple[EigenSolution, Diagnosis]:
         return stages.run(_conclude, arguments, reduced.problem, found), found.diagnosis
 
@@ -60,7 +60,7 @@ def with_gradients(arguments: Arguments, problem: Eigenproblem) -> Operators:
     )
 
 
-def _conclude(arguments: Arguments, problem: Eigenproblem, found: Attempt[Pairs]) -> EigenSolution:
+def _conclude(arguments: Arguments, problem: Eigenproblem, found: Attempt) -> EigenSolution:
     """Attach the derivative, and return to the caller's units and order."""
     (ritz, tied, proves, rejected), diagnosis, log, solver = found
     ritz = jax.tree.map(lambda x: jnp.where(rejected, jnp.nan, x), in_generic_basis(ritz))

@@ -79,7 +79,7 @@ class Pairs(NamedTuple):
 class Judged(NamedTuple):
     """An attempt, whose diagnosis is not final where it has `gaps` that are `unknown`."""
 
-    attempt: Attempt[Pairs]
+    attempt: Attempt
     gaps: Gaps
     unknown: Bool[Array, ""] | None
 
@@ -93,7 +93,7 @@ class Judged(NamedTuple):
         unknown = None if gaps.unknown is None else jnp.any(gaps.unknown)
         return Judged(Attempt(pairs, diagnosis, outcome.log, outcome.solver), gaps, unknown)
 
-    def settled(self, stages: Stages, problem: Eigenproblem) -> Attempt[Pairs]:
+    def settled(self, stages: Stages, problem: Eigenproblem) -> Attempt:
         if self.unknown is None:
             return self.attempt
         diagnosis = stages.run_if(

@@ -5,12 +5,12 @@ it is chosen and compiled only then. Inside, it is a branch that runs if any lan
 """
 
 import functools
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .._core.compiling import Result, explicit_sharding, with_automatic_sharding
 from .._core.dtypes import is_traced
@@ -23,7 +23,6 @@ from .choice import Facts, Plan, choose
 from .shifted import Either, ShiftedSolver
 
 Problem = TypeVar("Problem")
-Answer = TypeVar("Answer")
 Solved = TypeVar("Solved", covariant=True)
 
 # Up to the first size, a call of a stage takes as long as the work in it. So an array is solved in
@@ -32,16 +31,20 @@ Solved = TypeVar("Solved", covariant=True)
 _SMALL, _TINY = 32, 16
 
 
-class Attempt(NamedTuple, Generic[Answer]):
-    """What one method found and how that was judged, with what it leaves for later solves."""
+class Attempt(NamedTuple):
+    """What one method found and how that was judged, with what it leaves for later solves.
 
-    answer: Answer
+    `answer` is a record that is the same for all the methods of a family.
+    """
+
+    answer: PyTree[Array]
     diagnosis: Diagnosis
     log: Log
     solver: ShiftedSolver
 
 
-class Family(Protocol[Problem, Answer, Solved]):
+@runtime_checkable
+class Family(Protocol[Problem, Solved]):
     """The stages of one kind of problem. Only the last sees gradients."""
 
     def reduce(self, stages: Stages, arguments: Arguments, request: Request, plan: Plan) -> Problem:
@@ -49,17 +52,17 @@ class Family(Protocol[Problem, Answer, Solved]):
 
     def attempt(
         self, stages: Stages, problem: Problem, request: Request, plan: Plan, wanted: ArrayLike
-    ) -> Attempt[Answer]:
+    ) -> Attempt:
         """Iterate and verify. A lane that is not `wanted` does no work."""
 
     def finish(
-        self, stages: Stages, arguments: Arguments, problem: Problem, found: Attempt[Answer]
+        self, stages: Stages, arguments: Arguments, problem: Problem, found: Attempt
     ) -> tuple[Solved, Diagnosis]:
         """Attach the derivative, and return to the caller's units."""
 
 
 def solve(
-    arguments: Arguments, request: Request, family: Family[Problem, Answer, Result]
+    arguments: Arguments, request: Request, family: Family[Problem, Result]
 ) -> tuple[Result, Diagnosis]:
     """By the caller's method, or by those of the table in turn."""
     arrays, size = jax.tree.leaves(arguments), arguments.space.size
@@ -79,13 +82,13 @@ def solve(
 
 
 def _in_one_program(
-    arguments: Arguments, request: Request, family: Family[Problem, Answer, Result]
+    arguments: Arguments, request: Request, family: Family[Problem, Result]
 ) -> tuple[Result, Diagnosis]:
     return _in_stages(Stages.here(), arguments, request, family)
 
 
 def _quickly(
-    arguments: Arguments, request: Request, family: Family[Problem, Answer, Result]
+    arguments: Arguments, request: Request, family: Family[Problem, Result]
 ) -> tuple[Result, Diagnosis]:
     stages, plan = Stages.here(), Plan("dense", quick=True)
     problem = family.reduce(stages, arguments, request, plan)
@@ -94,7 +97,7 @@ def _quickly(
 
 
 def _in_stages(
-    stages: Stages, arguments: Arguments, request: Request, family: Family[Problem, Answer, Result]
+    stages: Stages, arguments: Arguments, request: Request, family: Family[Problem, Result]
 ) -> tuple[Result, Diagnosis]:
     request = _without_gradients(request)
     facts = Facts(arguments, request, stages.inside_jit)
@@ -132,9 +135,7 @@ def _ended_with(stages: Stages, diagnosis: Diagnosis, statuses: tuple[Status, ..
     return bool(table[np.asarray(diagnosis.index)])
 
 
-def _merged(
-    first: Attempt[Answer], second: Attempt[Answer], wanted: Bool[Array, ""] | None
-) -> Attempt[Answer]:
+def _merged(first: Attempt, second: Attempt, wanted: Bool[Array, ""] | None) -> Attempt:
     """The `second` in the lanes that `wanted` it, which without a `vmap` or `jit` is all."""
     steps, matvecs, history = second.log
     log = Log(steps, first.log.num_matvecs + matvecs, history and history.like(first.log.history))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,6 +28,8 @@ from .subspace import Subspace, combination, coordinates
 
 # A preconditioner may well work in a lower precision than the problem.
 _PRECONDITIONER_RTOL = 1e-3
+
+AnyPencil = TypeVar("AnyPencil", bound="Pencil")
 
 
 class Scaled(eqx.Module):
@@ -149,13 +151,13 @@ class Pencil(eqx.Module):
         return row_sizes(A.operator, A.factor, self.subspace.free, probes, self.offset, self.norm)
 
     def with_tested_mass(
-        self,
+        self: AnyPencil,
         sizes: Vector | None,
         active: Bool[Array, ""],
         *,
         dense: bool,
         restrict: Callable[[Square], Square] | None = None,
-    ) -> tuple[Self, list[Failure]]:
+    ) -> tuple[AnyPencil, list[Failure]]:
         """Show B definite: by its factor if it is small, an array or to be `dense`, or else by CG.
 
         `sizes` are about its diagonal, or `None` for ones. The factor is that of `restrict(B)`.
