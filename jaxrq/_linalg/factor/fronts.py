@@ -11,12 +11,15 @@ from .ordering import EliminationTree, Indices
 
 Sizes = TypeVar("Sizes", int, np.ndarray)
 
+TILE = 8
+"""Fronts are padded to whole tiles of this side."""
+
 # A subtree with at most this many unknowns is one front.
-_LEAF = 16
+_LEAF = TILE
 # A front with more pivots is split, which leaves nearly all the work to matrix products.
 _MAX_PIVOTS = 248
-# Each shape takes most of a second to compile, and must save this much `cost` to be worth that.
-_MAX_SHAPES, _WORTH_A_SHAPE = 7, 4_000_000
+# Each shape takes a while to compile, and must save this much `_cost` to be worth that.
+_MAX_SHAPES, _WORTH_A_SHAPE = 7, 500_000
 
 
 class Fronts(NamedTuple):
@@ -56,16 +59,26 @@ class Fronts(NamedTuple):
         return row
 
 
+def in_tiles(sizes: Sizes) -> Sizes:
+    return -(-sizes // TILE)
+
+
 def _cost(pivots: Sizes, others: Sizes) -> Sizes:
-    """About the nanoseconds of a front on a CPU: to call, assemble, eliminate, and solve with."""
+    """About the nanoseconds of a front on a CPU: to call, assemble and eliminate."""
     rows = pivots + others
-    return 5000 + 3 * rows**2 + pivots * rows**2 // 16 + 45 * pivots * rows
+    return 1000 + 3 * rows**2 + pivots * rows**2 // 16 + 10 * pivots * rows
+
+
+def _cost_of_solves(pivots: int, others: int) -> int:
+    """Likewise, for as many as an eigenproblem takes."""
+    return 40 * TILE**2 * in_tiles(pivots) * (in_tiles(pivots) + in_tiles(others))
 
 
 def choose_shapes(pivots: Indices, others: Indices) -> tuple[Indices, Indices, Indices]:
     """A few sizes to pad the fronts to: the shape of each front, and the sizes of each shape."""
 
     def rounded_up(sizes: Indices) -> tuple[Indices, Indices]:
+        sizes = TILE * in_tiles(sizes)
         bins = np.unique(np.ceil(5 * np.log2(sizes + 8)), return_inverse=True)[1]
         largest = np.zeros(bins.max() + 1, int)
         np.maximum.at(largest, bins, sizes)
@@ -98,14 +111,16 @@ def choose_shapes(pivots: Indices, others: Indices) -> tuple[Indices, Indices, I
 
 def find_fronts(tree: EliminationTree, rows: Indices, columns: Indices) -> Fronts:
     """The fronts for the pattern with these entries."""
-    top = _amalgamate(tree, _supernodes(tree), _cost)
+    top = _amalgamate(
+        tree, _supernodes(tree), functools.cache(lambda *x: _cost(*x) + _cost_of_solves(*x))
+    )
     start, _, others = _split(tree, top)
     shapes = np.column_stack(choose_shapes(np.diff(start), others)[1:]).tolist()
 
     @functools.cache
     def padded_cost(pivots: int, others: int) -> float:
         fitting = (_cost(p, u) for p, u in shapes if pivots <= p and others <= u)
-        return float(min(fitting, default=np.inf))
+        return float(min(fitting, default=np.inf)) + _cost_of_solves(pivots, others)
 
     # A second pass fills what would be padding.
     top = _amalgamate(tree, top, padded_cost)

@@ -1,4 +1,4 @@
-"""The multifrontal factorisation of a sparse Hermitian matrix, and solves with it.
+"""The multifrontal factorisation of a sparse Hermitian matrix.
 
 A front is `[P, Q'; Q, R]` with `P^-1 = G' S G`. For `W = Q G'` its update is `R - W S W'`. It keeps
 the panel `[G; -W S G]`, so that a solve is matrix products alone. Only lower triangles count.
@@ -6,7 +6,6 @@ the panel `[G; -W S G]`, so that a solve is matrix products alone. Only lower tr
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,129 +14,75 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..._core.compiling import with_numpy_promotion
 from ..._core.vectors import Same, matmul
-from ..._operators.layouts import take
 from .pivots import adjoint, invert_pivots
-from .plan import Plan, Shape
+from .plan import Plan
 
 Step = Int[Array, ""]
 
 
-_IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
 class Panels(NamedTuple):
-    """The panels end to end, and the signs of the pivots in the padded order."""
+    """The panels as tiles, and the signs of the pivots in the padded order."""
 
-    entries: Inexact[Array, " entries"]
+    entries: Inexact[Array, "..."]
     signs: Float[Array, " padded"]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @with_numpy_promotion
 def factorise(plan: Plan, values: Inexact[Array, " values"]) -> Panels:
-    tables = [(shape.steps.load(), shape.children.load()) for shape in plan.shapes]
+    tables = [[table.load() for table in shape[2:]] for shape in plan.shapes]
 
     def eliminate(s: int, step: Step, state: tuple[Panels, Array]) -> tuple[Panels, Array]:
         """Assemble a batch of fronts, eliminate their pivots, and put their updates in the pool."""
-        (factor, pool), shape, (steps, children) = state, plan.shapes[s], tables[s]
-        (base, begin, end), width = _at(steps, step), shape.pivots
+        (factor, pool), width, (*of_steps, children) = state, plan.shapes[s].pivots, tables[s]
+        tiles, places, (base, begin, end) = (_at(table, step) for table in of_steps)
 
         def with_children(block: Array, corner: int) -> Array:
             """The block of the fronts that starts at this row and column, with the updates."""
 
             def add(turn: Step, block: Array) -> Array:
                 by_row, by_column = _at(children, turn)[:, :, corner:]
-                addresses = by_row[:, :, None] + by_column[:, None, : block.shape[2]]
-                return block + pool.at[addresses].get(mode="clip", wrap_negative_indices=False)
+                return block + _clipped(
+                    pool, by_row[:, :, None] + by_column[:, None, : block.shape[2]]
+                )
 
             return jax.lax.fori_loop(begin, end, add, block)
 
-        P, Q = jnp.split(with_children(_panels(factor, shape, step), 0), [width], axis=1)
-        G, S = invert_pivots(P, Q)
+        given = _clipped(factor.entries, tiles).swapaxes(2, 3)
+        P, Q = jnp.split(with_children(given.reshape(len(tiles), -1, width), 0), [width], axis=1)
+        G, S = invert_pivots(P, Q, places == len(factor.signs))
         W = matmul(Q, adjoint(G))
         negated = -W * S[:, None]
-        panels = jnp.concatenate([G, matmul(negated, G)], axis=1).ravel()
-        update = with_children(matmul(negated, adjoint(W)), width)
-        entries = _write(factor.entries, panels, shape.first_entry + step * panels.size)
-        signs = _write(factor.signs, S.ravel(), shape.first_pivot + step * S.size)
-        return Panels(entries, signs), _write(pool, update.ravel(), base)
+        panels = jnp.concatenate([G, matmul(negated, G)], axis=1).reshape(given.shape)
+        update = with_children(matmul(negated, adjoint(W)), width).ravel()
+        factor = jax.tree.map(_put, factor, Panels(tiles, places), Panels(panels.swapaxes(2, 3), S))
+        return factor, jax.lax.dynamic_update_slice(
+            pool, update, [base], allow_negative_indices=False
+        )
 
-    values = jnp.pad(values, (0, len(plan.places.indices) - len(values)), constant_values=1)
-    places = jnp.zeros(plan.entries, values.dtype).at[plan.places.load()]
-    entries = places.set(values, unique_indices=True, **_IN_BOUNDS)
-    factor = Panels(entries, jnp.ones(len(plan.unknown.indices), values.real.dtype))
-    return _in_rounds(plan, eliminate, (factor, jnp.zeros(plan.pool, values.dtype)))[0]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@with_numpy_promotion
-def forward(plan: Plan, factor: Panels, rhs: Inexact[Array, "n k"]) -> Inexact[Array, "padded k"]:
-    """`F rhs`, where the inverse of the matrix is `F' S F`."""
-    rows = [shape.rows.load() for shape in plan.shapes]
-
-    def substitute(s: int, step: Step, x: Array) -> Array:
-        shape, (start, own) = plan.shapes[s], _pivot_rows(x, plan.shapes[s], step)
-        image = matmul(_panels(factor, shape, step), own)
-        x = _write(x, image[:, : shape.pivots].reshape(-1, x.shape[1]), start)
-        return x.at[_at(rows[s], step)].add(image[:, shape.pivots :], **_IN_BOUNDS)
-
-    x = rhs.at[plan.unknown.load()].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-    return _in_rounds(plan, substitute, x)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@with_numpy_promotion
-def backward(plan: Plan, factor: Panels, y: Inexact[Array, "padded k"]) -> Inexact[Array, "n k"]:
-    """`F'y`."""
-    rows = [shape.rows.load() for shape in plan.shapes]
-
-    def substitute(s: int, step: Step, x: Array) -> Array:
-        shape, (start, own) = plan.shapes[s], _pivot_rows(x, plan.shapes[s], step)
-        known = jnp.concatenate([own, take(x, _at(rows[s], step))], axis=1)
-        own = matmul(adjoint(_panels(factor, shape, step)), known)
-        return _write(x, own.reshape(-1, x.shape[1]), start)
-
-    return take(_in_rounds(plan, substitute, y, reverse=True), plan.position.load())
-
-
-def _pivot_rows(x: Array, shape: Shape, step: Step) -> tuple[Step, Array]:
-    length = shape.batch * shape.pivots
-    start = shape.first_pivot + step * length
-    return start, _slice(x, start, length).reshape(shape.batch, shape.pivots, x.shape[1])
-
-
-def _in_rounds(
-    plan: Plan, run: Callable[[int, Step, Same], Same], state: Same, reverse: bool = False
-) -> Same:
-    """`run(shape, step, state)` for all steps."""
+    entries = _put(
+        jnp.zeros(math.prod(plan.tiling.shape), values.dtype), plan.places.load(), values
+    )
+    signs = jnp.ones(len(plan.tiling.unknown.indices), values.real.dtype)
+    first = Panels(entries.reshape(plan.tiling.shape), signs), jnp.zeros(plan.pool, values.dtype)
 
     def one_round(state: Same, ranges: tuple[Array, Array]) -> tuple[Same, None]:
-        for s in sorted(range(len(plan.shapes)), reverse=reverse):
-            begin, end = (x[s] for x in ranges)
-            state = jax.lax.fori_loop(
-                *((-end, -begin) if reverse else (begin, end)),
-                lambda i, state, s=s: run(s, -1 - i if reverse else i, state),
-                state,
-            )
+        for s in range(len(plan.shapes)):
+            run = functools.partial(eliminate, s)
+            state = jax.lax.fori_loop(ranges[0][s], ranges[1][s], run, state)
         return state, None
 
     rounds = plan.rounds.load()
-    return jax.lax.scan(one_round, state, (rounds[:-1], rounds[1:]), reverse=reverse)[0]
-
-
-def _panels(factor: Panels, shape: Shape, step: Step) -> Inexact[Array, "batch rows pivots"]:
-    sizes = shape.batch, shape.pivots + shape.others, shape.pivots
-    start = shape.first_entry + step * math.prod(sizes)
-    return _slice(factor.entries, start, math.prod(sizes)).reshape(sizes)
+    return jax.lax.scan(one_round, first, (rounds[:-1], rounds[1:]))[0][0]
 
 
 def _at(x: Array, index: Step) -> Array:
     return jax.lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
 
 
-def _slice(x: Array, start: Step, length: int) -> Array:
-    return jax.lax.dynamic_slice_in_dim(x, start, length, allow_negative_indices=False)
+def _clipped(x: Array, indices: Array) -> Array:
+    return x.at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
-def _write(x: Array, part: Array, start: Step) -> Array:
-    return jax.lax.dynamic_update_slice_in_dim(x, part, start, 0, allow_negative_indices=False)
+def _put(x: Array, indices: Array, values: Array) -> Array:
+    return x.at[indices].set(values, mode="drop", wrap_negative_indices=False)

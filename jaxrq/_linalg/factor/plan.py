@@ -1,8 +1,8 @@
 """The fronts as a few loops over index tables, so that a program's size does not follow a pattern.
 
 Fronts are padded to a few shapes. A *step* eliminates a batch of independent fronts of one shape,
-and a *round* runs some steps of each shape in turn. The pivot columns of a front are its *panel*.
-Updates wait for their parents in one flat *pool*.
+and a *round* runs some steps of each shape in turn. Updates wait for their parents in one flat
+*pool*.
 """
 
 import heapq
@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._operators.layouts import Table
-from .fronts import Fronts, choose_shapes
+from .fronts import TILE, Fronts, choose_shapes, in_tiles
 from .ordering import Indices
-from .pivots import padded_pivots
+from .tiles import Tiling, tile
 
 # Added to any address in the pool, or to itself, this is clipped to the zero at the pool's start.
 _ABSENT = -(2**30)
@@ -25,8 +25,8 @@ class Shape(NamedTuple):
     """The fronts that are padded to `pivots` columns and `pivots + others` rows.
 
     Attributes:
-        first_pivot, first_entry: Where it starts in a padded vector, and among the panels.
-        rows: For each step, the places in a padded vector of each front's other rows.
+        tiles: For each step, the number of each tile of each panel. Padding has one too many.
+        places: Likewise, those of the pivots in a padded vector.
         steps: For each step, its place in the pool and its range in `children`.
         children: For one child of each front of a step, the parts of an address in the pool
             that each row and each column of the front gives.
@@ -34,10 +34,8 @@ class Shape(NamedTuple):
 
     pivots: int
     others: int
-    batch: int
-    first_pivot: int
-    first_entry: int
-    rows: Table
+    tiles: Table
+    places: Table
     steps: Table
     children: Table
 
@@ -47,17 +45,14 @@ class Plan(NamedTuple):
 
     Attributes:
         rounds: `rounds[r, s]` is the first step of shape s in round r.
-        position, unknown: From an unknown to its place in a padded vector, and back.
-        places: Where the entries of the matrix go among the panels, and then the ones of padding.
-        entries, pool: The lengths of the panels and of the pool.
+        places: Where the entries of the matrix go among those of the tiles.
+        pool: Its length.
     """
 
     shapes: tuple[Shape, ...]
     rounds: Table
-    position: Table
-    unknown: Table
+    tiling: Tiling
     places: Table
-    entries: int
     pool: int
 
 
@@ -67,8 +62,7 @@ def make_plan(fronts: Fronts, rows: Indices, columns: Indices, step_entries: int
     `step_entries` is about how many entries the fronts of one step should have.
     """
     shape_of, pivots, others = choose_shapes(fronts.num_pivots, fronts.num_others)
-    pivots = padded_pivots(pivots)
-    heights, size = pivots + others, len(fronts.rank)
+    heights, width, side = pivots + others, pivots[shape_of], others[shape_of]
     batches = np.clip(step_entries // heights**2, 1, -(-np.bincount(shape_of) // _LEAST_STEPS))
     shape_at, step_of, lane_of = _schedule(fronts.parent, shape_of, batches)
 
@@ -77,23 +71,15 @@ def make_plan(fronts: Fronts, rows: Indices, columns: Indices, step_entries: int
     before = np.cumsum(np.vstack([is_shape[:1] * 0, is_shape]), axis=0)
     rounds = before[np.flatnonzero(np.diff(shape_at, prepend=len(pivots), append=-1) < 0)]
     index_of = before[step_of, shape_of]
-    slot_of, slots = index_of * batches[shape_of] + lane_of, before[-1] * batches
-    first_pivot, first_entry = (np.cumsum([0, *slots * pivots * x]) for x in (1, heights))
-    owner, width, side = fronts.owner, pivots[shape_of], others[shape_of]
-    position = (first_pivot[shape_of] + slot_of * width - fronts.start[:-1])[owner]
-    position += np.arange(size)
-    unknown = np.full(first_pivot[-1] + 1, size)
-    unknown[position[fronts.rank]] = np.arange(size)
 
-    # The matrix goes straight into the panels, and so does a one for each pivot of padding.
+    # The matrix goes straight into the tiles.
+    tiling, first_tile, first_place = tile(fronts, step_entries // (16 * TILE**2))
+    across, below = in_tiles(fronts.num_pivots), in_tiles(fronts.num_others)
     rows, columns = fronts.rank[rows], fronts.rank[columns]
-    front = owner[columns]
-    corner = first_entry[shape_of] + slot_of * width * (width + side) - fronts.start[:-1]
-    places = corner[front] + fronts.row_in(front, rows, width[front]) * width[front] + columns
-    spare = np.flatnonzero(unknown[:-1] == size)
-    kind = np.searchsorted(first_pivot, spare, side="right") - 1
-    slot, pivot = np.divmod(spare - first_pivot[kind], pivots[kind])
-    ones = first_entry[kind] + (slot * heights[kind] + pivot) * pivots[kind] + pivot
+    front = fronts.owner[columns]
+    i, row = np.divmod(fronts.row_in(front, rows, TILE * across[front]), TILE)
+    j, column = np.divmod(columns - fronts.start[front], TILE)
+    places = ((first_tile[front] + i * across[front] + j) * TILE + row) * TILE + column
 
     # Where each row of an update lies in the pool, and in the parent.
     base, pool = _allocate(fronts.parent, step_of, (batches * others**2)[shape_at])
@@ -104,29 +90,31 @@ def make_plan(fronts: Fronts, rows: Indices, columns: Indices, step_entries: int
     sibling, families = _number_children(fronts.parent, step_of)
 
     def describe(s: int) -> Shape:
-        steps, own, taken = is_shape[:, s], shape_of[child] == s, shape_of[above] == s
-        # Padding points to the one spare place at the end of a padded vector.
-        rest = np.full((before[-1, s], batches[s], others[s]), first_pivot[-1], np.int32)
-        rest.flat[slot_of[child[own]] * others[s] + local[own]] = position[fronts.rest[own]]
+        steps, own, taken = is_shape[:, s], shape_of == s, shape_of[above] == s
+
+        def in_steps(values: np.ndarray, real: np.ndarray, absent: int) -> Table:
+            table = np.full((before[-1, s], batches[s], *values.shape[1:]), absent, np.int32)
+            table[index_of[own], lane_of[own]] = np.where(real, values, absent)
+            return Table(table)
+
+        i, j = np.indices((heights[s] // TILE, pivots[s] // TILE), sparse=True)
+        a, b, first = (x[own, None, None] for x in (across, below, first_tile))
+        other = i - pivots[s] // TILE
+        numbers = first + np.where(other < 0, i, a + other) * a + j
+        tiles = in_steps(numbers, (j < a) & np.where(other < 0, i < a, other < b), tiling.shape[0])
+        j, padded = np.arange(pivots[s]), len(tiling.unknown.indices)
+        own_places = in_steps(first_place[own, None] + j, j < fronts.num_pivots[own, None], padded)
 
         turns = np.cumsum([0, *families[steps]])
         children = np.full((max(turns[-1], 1), 2, batches[s], heights[s]), _ABSENT, np.int32)
         turn = turns[index_of[above[taken]]] + sibling[child[taken]]
         parts = np.column_stack([in_pool[taken], local[taken]])
         children[turn, :, lane_of[above[taken]], in_parent[taken]] = parts
-        facts = np.column_stack([base[steps], turns[:-1], turns[1:]])
-        a, b, c, d, e = (int(x[s]) for x in (pivots, others, batches, first_pivot, first_entry))
-        return Shape(a, b, c, d, e, Table(rest), Table(facts), Table(children))
+        facts = Table(np.column_stack([base[steps], turns[:-1], turns[1:]]))
+        return Shape(int(pivots[s]), int(others[s]), tiles, own_places, facts, Table(children))
 
-    return Plan(
-        shapes=tuple(map(describe, range(len(pivots)))),
-        rounds=Table(rounds),
-        position=Table(position[fronts.rank]),
-        unknown=Table(unknown),
-        places=Table(np.append(places, ones)),
-        entries=int(first_entry[-1]),
-        pool=pool,
-    )
+    shapes = tuple(map(describe, range(len(pivots))))
+    return Plan(shapes, Table(rounds), tiling, Table(places), pool)
 
 
 def _schedule(

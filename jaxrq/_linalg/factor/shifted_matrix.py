@@ -26,7 +26,7 @@ from ..._operators.dense import HermitianMatrix
 from ..._operators.layouts import take
 from ..._operators.measure import on_free
 from ..cg import NEGLIGIBLE, refine
-from . import multifrontal
+from . import multifrontal, tiles
 from .analysis import Entries, analyse
 from .multifrontal import Panels
 from .pivots import adjoint, invert_pivots
@@ -94,10 +94,10 @@ class _Sparse(Storage):
         return multifrontal.factorise(self.entries.plan, values)
 
     def forward(self, panels: Panels, X: Tall) -> Tall:
-        return multifrontal.forward(self.entries.plan, panels, X)
+        return tiles.forward(self.entries.plan.tiling, panels.entries, X)
 
     def backward(self, panels: Panels, X: Tall) -> Tall:
-        return multifrontal.backward(self.entries.plan, panels, X)
+        return tiles.backward(self.entries.plan.tiling, panels.entries, X)
 
 
 class _Dense(Storage):
@@ -113,7 +113,7 @@ class _Dense(Storage):
         return jnp.diag_indices(len(self.A))
 
     def factorise(self, values: Inexact[Array, "n n"]) -> Panels:
-        G, signs = invert_pivots(values[None], values[None, :0], in_blocks=False)
+        G, signs = invert_pivots(values[None], values[None, :0])
         return Panels(G.ravel(), signs[0])
 
     def forward(self, panels: Panels, X: Tall) -> Tall:
