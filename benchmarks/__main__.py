@@ -25,6 +25,7 @@ NAMES = (
     "lbfgs",
     "cutest",
     "training",
+    "everyday",
     "eigsh_sparse",
     "eigsh_constrained",
     "eigsh_dense",
@@ -37,6 +38,7 @@ NAMES = (
 # Parts that can run alone. `stiff_factor` is `run_factor` in `stiff`.
 PARTS = (
     "tiny_memory",
+    "everyday_second",
     "stiff_factor",
     "stiff_modes",
     "stiff_sweep",

@@ -33,7 +33,7 @@ class EigenShortcut(Shortcut[Result]):
         return plain and request.k <= _MOST_PAIRS and may_be_batch(problem, request.options)
 
     def solve(self, arguments: tuple) -> tuple[Fields, Bool[Array, " lanes"]]:
-        problem, (_, _, options, _, k, target), _ = arguments
+        problem, (_, _, options, _, k, target, _), _ = arguments
         A = _scaled(problem)
         V, T = lanewise.tridiagonalise(A.matrix)
         bound = stored(1.01 * T.bound)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, PyTree, Shaped
 from .compiling import with_numpy_promotion
 from .vectors import Same
 
-_LARGE = 1000
+_LARGE = 300
 
 
 @custom_vmap

@@ -282,7 +282,7 @@ class _Invariance(Linearisation[Operators, Invariant]):
 
     def _solve_on_complement(self, rhs: Block) -> Block:
         """Refined until it passes the test of an answer. A column that never does is NaN."""
-        problem, ritz = self.problem, self.ritz
+        problem, ritz = self.problem.measured()[0], self.ritz
         project = ritz.beside(problem).project_residuals
 
         # At unit size, a cotangent of 1e-200 does not underflow.
@@ -298,14 +298,18 @@ class _Invariance(Linearisation[Operators, Invariant]):
             return R, problem.accuracy(Z, R, ritz.values, jnp.abs(blocks.inners(Z, rhs)))
 
         Z, accuracy, passed = solve_until_accurate(
-            lambda R: self._masked(self._correction(R)), judge, rhs, given, problem.tolerance.rtol
+            lambda R: self._masked(self._correction(problem, R)),
+            judge,
+            rhs,
+            given,
+            problem.tolerance.rtol,
         )
         # The length of the solution shows the gap to the eigenvalues that matter.
         passed &= accuracy._replace(size=given * blocks.lengths(Z)).is_resolved()
         return Z * jnp.where(passed, unit, jnp.nan)
 
-    def _correction(self, rhs: Block) -> Block:
-        problem, ritz = self.problem, self.ritz
+    def _correction(self, problem: Eigenproblem, rhs: Block) -> Block:
+        ritz = self.ritz
         rounding = rounding_level(ritz.accuracy.condition) * reciprocal(ritz.sizes**2)
         backward = jnp.maximum(ritz.requested * reciprocal(ritz.sizes), rounding)
 

@@ -28,6 +28,7 @@ from .solution import EigenSolution
 from .solvers.chebyshev import Filtered
 from .solvers.dense import solve_densely
 from .solvers.factorized import solve_by_factors
+from .solvers.lanczos import solve_by_lanczos
 from .solvers.lobpcg import LOBPCG, EndFirst
 from .solvers.search import Method, search
 
@@ -59,6 +60,7 @@ def eigsh(
     like: PyTree | None = None,
     method: Path | None = None,
     dense: bool | None = None,
+    certify: bool = True,
     key: PRNGKeyArray | None = None,
     rtol: RealLike | None = None,
     atol: RealLike = 0,
@@ -97,6 +99,8 @@ def eigsh(
             preconditioner, except in the interior of a band matrix. Where the default does not
             finish, another takes over.
         dense: `True` is `method="dense"`, and `False` is `method="iterate"`.
+        certify: Whether to check that no eigenvalue was missed. Without that check, success
+            promises k accurate pairs, as ARPACK does, and a copy of a repeated one may be missing.
         key: The key for the random starts. The default is a fixed one.
         rtol: Each pair needs `|Av - lam Bv| <= atol + rtol * scale * |Bv|`, or a residual at
             rounding level. `scale` is at most the smaller of `|lam|` and the width of the
@@ -129,7 +133,8 @@ def eigsh(
     options = Options(rtol=rtol, atol=atol, max_steps=max_steps, history=history, progress=progress)
     check_key(key)
     throw = static_flag(throw, "throw")
-    request = Request("eigsh", _check_method(method, dense), options, key, k, target)
+    method, certify = _check_method(method, dense), static_flag(certify, "certify")
+    request = Request("eigsh", method, options, key, k, target, certify)
     if request.method == "factorize":
         check_factorable(Facts(arguments, request))
     route = EigenShortcut(solve) if EigenShortcut.suits(arguments, request) else solve
@@ -163,6 +168,7 @@ def _iterate(reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike) 
     (problem, diagnosis, X0), k, target = reduced.prepared(request.k), request.k, request.target
     finite = Failure(~jnp.isfinite(target.centre), Status.non_finite, "`sigma` is NaN or inf.")
     diagnosis, alone = diagnosis.then([finite]), not (problem.B or problem.preconditioner)
+    problem, products = (problem, 0) if plan.method == "lanczos" else problem.measured()
     resolvent = band_resolvent(problem) if plan.method == "iterate" else None
     filters = plan.method == "iterate" and alone and (target.kind != "near" or resolvent is None)
     if plan.method != "factorize":
@@ -179,8 +185,11 @@ def _iterate(reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike) 
         # A step of LOBPCG takes three block products, and one of the filter up to thousands.
         steps = 300 if alone or plan.first == "factorize" else 10_000
     active = ~diagnosis.failed & wanted
-    controls = Controls("eigsh", request.options, steps, active, plan.budget, plan.spare)
-    if plan.method == "dense":
+    certify = request.certify or plan.first == "dense"
+    controls = Controls("eigsh", request.options, steps, active, plan.budget, plan.spare, certify)
+    if plan.method == "lanczos":
+        outcome = solve_by_lanczos(problem, target, k, X0, controls)
+    elif plan.method == "dense":
         outcome = solve_densely(problem, target, k, controls, quick=plan.quick)
     elif plan.method == "factorize":
         size = problem.space.size
@@ -192,4 +201,6 @@ def _iterate(reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike) 
         elif target.kind == "low" and not alone and problem.preconditioner is None:
             problem = problem.with_large_rows_damped()
         outcome = search(method(problem, target, k, resolvent), X0, controls)
+    log = outcome.log._replace(num_matvecs=outcome.log.num_matvecs + products)
+    outcome = outcome._replace(log=log, tied=outcome.tied if certify else None)
     return Judged.of(problem, outcome, diagnosis)

@@ -30,8 +30,9 @@ class EigenFamily(NamedTuple):
     iterate: Callable[[Reduced, Request, Plan, ArrayLike], Judged]
 
     def reduce(self, stages: Stages, arguments: Arguments, request: Request, plan: Plan) -> Reduced:
-        options, reordering = request.options, request.name == "eigsh" and plan.method == "iterate"
-        settings = options.rtol, options.atol, request.key, reordering
+        options, rough = request.options, plan.method == "lanczos"
+        reordering = rough or (request.name == "eigsh" and plan.method == "iterate")
+        settings = options.rtol, options.atol, request.key, reordering, rough
         given = arguments if arguments.start is None else dataclasses.replace(arguments, start=None)
         if plan.method == "dense" and given.keeps_sparse:
             given = dataclasses.replace(given, keeps_sparse=False)

@@ -20,6 +20,7 @@ class Controls(NamedTuple):
 
     With a `budget`, an iteration gives up after so many products for each column of its block.
     With `spare` more columns, that block has room for a cluster that is larger than k.
+    Unless it is to `certify` them, it does not look for pairs that it has missed.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Controls(NamedTuple):
     active: Bool[Array, ""]
     budget: int | None = None
     spare: int = 0
+    certify: bool = True
 
     def empty_log(self, problem: Eigenproblem) -> Log:
         """The turn of a loop that takes in the start is step zero."""
@@ -103,4 +105,5 @@ class Judged(NamedTuple):
 
     def _again(self, problem: Eigenproblem) -> Diagnosis:
         (ritz, *_), diagnosis, _, solver = self.attempt
+        problem = problem.measured()[0]
         return diagnosis.also(self.gaps.estimated(problem, ritz, solver).failure(ritz))

@@ -10,16 +10,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
 from .._core import blocks, vectors
-from .._core.accuracy import Accuracy
+from .._core.accuracy import Accuracy, rounding_level
 from .._core.blocks import Block, PerColumn
 from .._core.dtypes import epsilon, real_dtype
+from .._core.lanes import only_if
 from .._core.options import Tolerance
 from .._core.results import Diagnosis, Failure, Status
 from .._core.space import seed_of
 from .._core.vectors import Real, Vector, inner, reciprocal
 from .._linalg import lanczos
 from .._linalg.definite import diagonal_sizes
-from .._linalg.orthonormal import orthonormalise
+from .._linalg.orthonormal import Removal, orthonormalise
 from .._operators.banded import Banded
 from .._operators.layouts import Reordering, take
 from .._operators.measure import typical_size
@@ -28,7 +29,7 @@ from .._pencil.pencil import Pencil, Preconditioner, Scaled, measure_pencil
 from .._pencil.subspace import DenseSubspace
 from .._pencil.target import Target
 
-_POWER_STEPS = 3
+_POWER_STEPS = 4
 
 
 class Eigenproblem(Pencil):
@@ -38,6 +39,7 @@ class Eigenproblem(Pencil):
         rows, rows_of_B: One column with the scale of each unknown. For `D T D` it is about `D^2`.
         duals: Those of a dense C, for the weights `1 / rows`.
         reordering: The order that the unknowns were put in, if it is not the caller's.
+        rough: Whether the products for `rows` and a closer `norm` are yet to be taken.
         ends: Two points in the spectrum near its ends, if a method has looked for them.
         single: Then also a copy of A in single precision. Products are bound by memory, so its own
             take half the time or far less.
@@ -47,6 +49,7 @@ class Eigenproblem(Pencil):
     rows_of_B: Block | None
     duals: Inexact[Array, "m n"] | None
     reordering: Reordering | None = eqx.field(static=True)
+    rough: bool = eqx.field(static=True, default=False)
     ends: tuple[Real, Real] | None = None
     single: Scaled | None = None
 
@@ -67,7 +70,7 @@ class Eigenproblem(Pencil):
         return jnp.maximum(least, 10 * self.tolerance.rtol)
 
     def orthonormalise(
-        self, X: Block, against: tuple[Block, Block] | None = None, needed: ArrayLike = True
+        self, X: Block, against: Removal | None = None, needed: ArrayLike = True
     ) -> Block:
         """Under B, and within the constraints."""
         project = self.project if self.subspace.is_constrained else None
@@ -112,6 +115,31 @@ class Eigenproblem(Pencil):
         radii = absolute._product(jnp.ones_like(diagonal)) - jnp.abs(diagonal)
         low, high = jnp.min(diagonal - radii), jnp.max(diagonal + radii)
         return jnp.maximum(low * A.factor, -wide), jnp.minimum(high * A.factor, wide)
+
+    def measured(self) -> tuple["Eigenproblem", int]:
+        """It is then not `rough`. With the products that this took."""
+        if not self.rough:
+            return self, 0
+        norm = jnp.maximum(_power_norm(self.A, self.subspace.mask(self.signs(0))), self.norm)
+        rows, products = dataclasses.replace(self, norm=norm).row_sizes()
+        problem = dataclasses.replace(self, norm=norm, rows=blocks.as_column(rows), rough=False)
+        return problem, _POWER_STEPS + products
+
+    def measured_for(self, values: PerColumn) -> tuple["Eigenproblem", ArrayLike]:
+        """The rows count as all of one size, unless its rounding matters to these eigenvalues."""
+        if not self.rough:
+            return self, 0
+        least = jnp.min(jnp.abs(values + self.offset))
+        needed = (rounding_level(self.norm) > self.tolerance.rtol * least) & (
+            16 * least < self.norm
+        )
+
+        def measure(_: tuple[Block, Array]) -> tuple[Block, Array]:
+            rows, products = self.row_sizes()
+            return blocks.as_column(rows), jnp.int32(products)
+
+        rows, products = only_if(needed, measure, (0 * self.rows + self.norm, jnp.int32(0)))
+        return dataclasses.replace(self, rows=rows, rough=False), products
 
     def with_definite_mass(
         self, active: Bool[Array, ""], *, dense: bool
@@ -187,6 +215,7 @@ def reduce_to_unit_scale(
     atol: ArrayLike,
     key: PRNGKeyArray | None,
     reordering: bool = False,
+    rough: bool = False,
 ) -> Reduced:
     """It does not look at the start, nor at what is wanted, so `eigsh` and `grqi` share it."""
     order = arguments.reordering() if reordering else None
@@ -195,28 +224,31 @@ def reduce_to_unit_scale(
     pencil, _, images, _, faults = measure_pencil(
         operands, arguments.space, tolerance, seed_of(key)
     )
-    norm = jnp.maximum(_power_norm(pencil.A, images[0]), pencil.norm)
-    pencil = dataclasses.replace(pencil, norm=jnp.where(pencil.norm == 0, 1, norm))
-    rows, products = pencil.row_sizes()
+    pencil = dataclasses.replace(pencil, norm=jnp.where(pencil.norm == 0, 1, pencil.norm))
     norm_of_B, rows_of_B, factor = pencil.norm_of_B, None, pencil.A.factor
     if (B := pencil.B) is not None:
         norm_of_B = jnp.maximum(_power_norm(B, images[1]), norm_of_B)
         rows_of_B, factor = _rows_of_mass(pencil, norm_of_B), factor / jnp.sqrt(B.factor)
-    pencil = dataclasses.replace(
-        pencil,
-        norm_of_B=norm_of_B,
-        tolerance=Tolerance(tolerance.rtol, tolerance.atol * factor),
-        num_matvecs=pencil.num_matvecs + _POWER_STEPS + products,
-    )
-    diagnosis, duals = Diagnosis.of([*failures, *faults, _not_finite(norm)]), None
-    if isinstance(subspace := pencil.subspace, DenseSubspace):
-        # By way of the diagnosis, each LAPACK call waits for those before it.
-        duals = subspace.duals(jnp.where(diagnosis.failed, 1, 1 / pencil.space.flatten(rows)))
-        diagnosis = diagnosis.then([_not_finite(inner(duals, 0 * duals))])
-    rows = blocks.as_column(rows)
+    tolerance = Tolerance(tolerance.rtol, tolerance.atol * factor)
     problem = Eigenproblem(
-        **vars(pencil), rows=rows, rows_of_B=rows_of_B, duals=duals, reordering=order
+        **vars(dataclasses.replace(pencil, norm_of_B=norm_of_B, tolerance=tolerance)),
+        rows=blocks.as_column(jax.tree.map(lambda x: jnp.ones_like(x.real), images[0])),
+        rows_of_B=rows_of_B,
+        duals=None,
+        reordering=order,
+        rough=True,
     )
+    subspace = pencil.subspace
+    if not rough or subspace.is_constrained:
+        problem, products = problem.measured()
+        problem = dataclasses.replace(problem, num_matvecs=problem.num_matvecs + products)
+    diagnosis = Diagnosis.of([*failures, *faults, _not_finite(problem.norm)])
+    if isinstance(subspace, DenseSubspace):
+        # By way of the diagnosis, each LAPACK call waits for those before it.
+        weights = 1 / pencil.space.flatten(problem.rows)[:, 0]
+        duals = subspace.duals(jnp.where(diagnosis.failed, 1, weights))
+        diagnosis = diagnosis.then([_not_finite(inner(duals, 0 * duals))])
+        problem = dataclasses.replace(problem, duals=duals)
     return Reduced(problem, diagnosis)
 
 

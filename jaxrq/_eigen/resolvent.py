@@ -16,11 +16,11 @@ from .._linalg.bands import solve_shifted
 from .._linalg.cg import Linear
 from .._linalg.definite import Cholesky
 from .._linalg.householder import Rotation, tridiagonalise
+from .._linalg.orthonormal import set_aside
 from .._operators.measure import on_free
 from .._pencil.pencil import Scaled
 from .._pencil.shifted import Shifted, ShiftedSolver
 from .reduction import Eigenproblem
-from .ritz import set_aside
 
 
 class Resolvent(ShiftedSolver):

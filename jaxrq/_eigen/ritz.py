@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, Bool, Int
 
 from .._core import blocks
 from .._core.accuracy import Accuracy, rounding_level
 from .._core.blocks import Block, PerColumn, Small
 from .._core.dtypes import real_dtype
 from .._core.vectors import Real, Same, magnitude, matmul, reciprocal
-from .._linalg.orthonormal import diagonal, polishing
+from .._linalg.orthonormal import diagonal, polishing, set_aside
 from .._pencil.shifted import Shifted
 from .._pencil.target import Target
 from .reduction import Eigenproblem
@@ -127,9 +127,13 @@ class Ritz(NamedTuple):
         """The part of R that is orthogonal to these vectors."""
         return blocks.remove(R, self.weighted, self.vectors)
 
+    def split(self, Z: Block) -> tuple[Block, Small]:
+        """The part of Z that is B-orthogonal to these vectors, and its coordinates along them."""
+        along = blocks.gram(self.weighted, Z)
+        return Z - blocks.mix(self.vectors, along), along
+
     def project_vectors(self, Z: Block) -> Block:
-        """The part of Z that is B-orthogonal to these vectors."""
-        return blocks.remove(Z, self.vectors, self.weighted)
+        return self.split(Z)[0]
 
 
 def evaluate(problem: Eigenproblem, X: Block, values: PerColumn | None = None) -> Ritz:
@@ -190,15 +194,6 @@ def ranked_eigenpairs(
         return values, vectors
     order = target.order(values, ~absent)
     return values[order], vectors[:, order]
-
-
-def set_aside(matrix: Small, present: Bool[Array, " n"] | None) -> tuple[Small, ArrayLike]:
-    """`matrix` with a large eigenvalue in each absent row, and a bound that parts those off."""
-    if present is None:
-        return matrix, jnp.inf
-    bound = jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
-    bound = jnp.where(bound > 0, 1.5 * bound, 1)
-    return jnp.where(np.eye(len(matrix), dtype=bool) & ~present, 1.5 * bound, matrix), bound
 
 
 def reorder(tree: Same, order: Int[Array, " k"]) -> Same:

@@ -1,165 +1,401 @@
-"""The block Lanczos method, for an operator T whose largest eigenvalues are wanted."""
+"""The Lanczos method on a narrow block, with thick restarts, for a few eigenpairs of an operator T.
 
+This is Ruhe's band form. Some vectors of the basis are *pending*: T has not yet met them. A step
+takes the first few, and adds as many. With just those few pending, it needs the fewest products.
+With more it is the method on a wide block, which sees that many copies of an eigenvalue.
+
+The counters are the same in all lanes of a `vmap`.
+"""
+
+import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from .._core import blocks
-from .._core.blocks import PerColumn, Small
-from .._core.dtypes import epsilon
-from .._core.vectors import Real, matmul, reciprocal
-from .factor.shifted_matrix import Tall
-from .orthonormal import diagonal, orthonormalise
+from .._core.blocks import Block, PerColumn, Small
+from .._core.dtypes import real_dtype
+from .._core.lanes import any_lane, lane_maximum
+from .._core.vectors import Real, dtype_of, matmul, power_of_two, zeros_like
+from .orthonormal import orthonormalise, set_aside
 
-Basis: TypeAlias = Inexact[Array, "_ m"]
-Map: TypeAlias = Callable[[Tall], Tall]
+Rows: TypeAlias = PyTree[Inexact[Array, "..."]]
+"""Vectors along the first axis of every leaf, where each is one stretch of memory."""
 
-# The basis has about this many columns, and at least so many blocks.
-_BASIS, _LEAST_BLOCKS = 144, 4
-# A block seldom gains more than this, so the pairs need no look until they could be good enough.
-_BEST_GAIN = 100
-# Each sweep of Gram-Schmidt over all pairs at once squares the cosines.
-_SWEEPS = 6
+Count: TypeAlias = Int[Array, ""]
+Map: TypeAlias = Callable[[Block], Block]
+Rank: TypeAlias = Callable[[Float[Array, " m"]], Float[Array, " m"]]
+
+_HIGHEST = jax.lax.Precision.HIGHEST
+# The basis is read in pieces of so many rows, as far as it is filled.
+_PIECE = 16
+# Convergence speeds up, so the next look comes as if it would by this much.
+_SPEED_UP = 1.25
+
+
+class Krylov(NamedTuple):
+    """The spaces of T, which is self-adjoint under `metric` on the range of `project`.
+
+    `start` gives the block that has this number among those that a run begins with.
+    """
+
+    T: Map
+    start: Callable[[Count], Block]
+    metric: Map | None = None
+    project: Map | None = None
+
+    def weighted(self, X: Block) -> Block:
+        return X if self.metric is None else self.metric(X)
+
+
+class Sketch(NamedTuple):
+    """A random sum of the basis. One inner product with it shows if orthogonality is being lost.
+
+    Up to the `allowed` loss a new vector need not meet the basis, unless it is `due` since the
+    last one did.
+    """
+
+    vector: Block
+    allowed: Real
+    due: Bool[Array, ""]
+
+
+class Run(NamedTuple):
+    """`T V[:done] = V[:top] H[:top, :done]` for the `basis` V. H holds its lower triangle alone.
+
+    Attributes:
+        present: Which vectors are not zero, as they are where the space has no room.
+        logarithm: For single vectors, that of the product of all the entries below the diagonal.
+    """
+
+    basis: Rows
+    H: Small
+    present: Bool[Array, " m"]
+    done: Count
+    top: Count
+    logarithm: Real
+    sketch: Sketch | None
+
+    @staticmethod
+    def begin(like: Block, size: int, *, sketched: bool = False) -> "Run":
+        """With room for `size` vectors, and steps as wide as `like`."""
+        dtype, zero = dtype_of(like), jnp.int32(0)
+        basis = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[:-1]), dtype), like)
+        none = jnp.zeros((), real_dtype(dtype))
+        sketch = Sketch(zeros_like(like), none, jnp.array(False)) if sketched else None
+        H, present = jnp.zeros((size, size), dtype), jnp.zeros(size, bool)
+        return Run(basis, H, present, zero, zero, none, sketch)
+
+    def extend(self, krylov: Krylov, width: int, pending: ArrayLike, done: ArrayLike) -> "Run":
+        """By steps of this `width` until so many vectors are `done`, and so many `pending`."""
+        step = functools.partial(Run._step, krylov=krylov, width=width, pending=pending)
+        return jax.lax.while_loop(lambda run: run.done < done, step, self)
+
+    def _step(self, krylov: Krylov, width: int, pending: ArrayLike) -> "Run":
+        basis, done, top = self.basis, self.done, self.top
+        begun = top >= pending
+        image = jax.lax.cond(
+            begun,
+            lambda: krylov.T(_as_block(_rows(basis, done, width))),
+            lambda: blocks.at_unit_size(krylov.start(top // width)),
+        )
+        # In exact arithmetic the image has nothing along earlier vectors than these.
+        rest, column = _without(
+            basis, krylov, image, jnp.maximum(done - pending, 0), top, 2 * width
+        )
+        rest = rest if krylov.project is None else krylov.project(rest)
+        sketch, needed = self.sketch, jnp.array(True)
+        if sketch is None:
+            new = rest * (1 / power_of_two(blocks.peaks(column)))
+        else:
+            new = orthonormalise(rest, krylov.metric)
+            lost = jnp.abs(_along(_as_rows(sketch.vector), krylov.weighted(new))[0, 0])
+            needed = any_lane(sketch.due | (lost > sketch.allowed))
+
+        def against(X: Block) -> tuple[Block, Small]:
+            return _without(
+                basis, krylov, X, jnp.int32(0), top, _PIECE if width > 1 else len(self.H)
+            )
+
+        new = orthonormalise(new, krylov.metric, against, needed, krylov.project)
+        rows = _as_rows(new)
+        below = _along(rows, krylov.weighted(rest))
+        column = _write(column, below, top) * begun
+        if sketch is not None:
+            vector = sketch.vector + new * _signs(top, self.logarithm.dtype)
+            sketch = Sketch(vector, sketch.allowed, needed & ~sketch.due)
+        return Run(
+            jax.tree.map(lambda x, new: _write(x, new, top), basis, rows),
+            _write(self.H, column, done, axis=1),
+            _write(self.present, (below[0] != 0) if width == 1 else blocks.peaks(new) > 0, top),
+            done + width * begun,
+            top + width,
+            self.logarithm + jnp.where(begun, jnp.log(jnp.abs(below[0, 0])), 0),
+            sketch,
+        )
+
+    def ritz_pairs(self, rank: Rank) -> tuple[Float[Array, " m"], Small]:
+        """By rank, as values and weights for the basis. Where there is none, both are zero."""
+        used = self.present & (self._places < self.done)
+        matrix, bound = set_aside(jnp.where(used & used[:, None], self._hermitian, 0), used)
+        vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
+        ranks = jnp.where(values > bound, jnp.inf, rank(jnp.where(values > bound, 0, values)))
+        order = jnp.argsort(ranks)
+        ranked = ranks[order] < jnp.inf
+        return jnp.where(ranked, values[order], 0), jnp.where(ranked, vectors[:, order], 0)
+
+    def residuals(self, weights: Small) -> Small:
+        """The weights of the residuals of these Ritz vectors, which lie on the pending ones."""
+        pending = (self._places >= self.done) & (self._places < self.top)
+        return jnp.where(pending[:, None], matmul(self.H, weights), 0)
+
+    def combine(self, weights: Small) -> Block:
+        return _as_block(_combine(self.basis, weights))
+
+    def coordinates(self, X: Block) -> Small:
+        return _along(self.basis, X)
+
+    def restarted(self, values: PerColumn, weights: Small, most_pending: int) -> "Run":
+        """With just these Ritz vectors before the pending ones."""
+        size, kept, places = len(self.H), len(values), self._places
+        top, moved = (
+            kept + self.top - self.done,
+            self.done + np.arange(most_pending, dtype=np.int32),
+        )
+
+        def pending(x: Array) -> Array:
+            return x.at[moved].get(mode="fill", fill_value=0)
+
+        def renewed(x: Array) -> Array:
+            return _write(x, jnp.concatenate([_combine(x, weights), pending(x)]), 0)
+
+        def padded(*parts: Array) -> Array:
+            return jnp.pad(
+                jnp.concatenate(parts),
+                [(0, size - kept - most_pending), *[(0, 0)] * (parts[0].ndim - 1)],
+            )
+
+        H = padded(jnp.diag(values).astype(self.H.dtype), pending(self.residuals(weights)))
+        present = padded(blocks.peaks(weights) > 0, pending(self.present)) & (places < top)
+        basis, sketch = jax.tree.map(renewed, self.basis), self.sketch
+        if sketch is not None:
+            signs = _signs(places[: kept + most_pending], values.dtype)[:, None]
+            sketch = sketch._replace(vector=_as_block(_combine(_rows(basis, 0, len(signs)), signs)))
+        H = blocks.widened(H, size - kept)
+        return Run(basis, H, present, jnp.int32(kept), top, self.logarithm, sketch)
+
+    @property
+    def _places(self) -> Int[Array, " m"]:
+        return jnp.arange(len(self.H), dtype=np.int32)
+
+    @property
+    def _hermitian(self) -> Small:
+        return jnp.where(np.tri(len(self.H), dtype=bool), self.H, self.H.conj().T)
 
 
 class Cycle(NamedTuple):
-    """The best Ritz pairs of T by rank. One that cannot be ranked has the value zero.
+    """The best Ritz pairs of T by rank, after so many products. Those that are absent are zero.
 
     Attributes:
-        errors: The lengths of the residuals, as shares of the values.
-        largest: The size of the largest Ritz value of all.
+        errors: The lengths of their residuals.
+        ends: The least and the greatest of all the Ritz values so far.
+        hidden: For each probe beyond those, the logarithm of the most that a single start of unit
+            length can have along an eigenvector that lies there or further out.
     """
 
     values: PerColumn
     errors: PerColumn
-    largest: Real
-    num_blocks: Int[Array, ""]
-
-
-class Run(NamedTuple):
-    """`T V = V H + block E'`, where E picks the `last` block of V.
-
-    `duals` and `last_dual` are V and its last block times the metric. H has a spare first block of
-    columns, which takes the zeros before the first step.
-    """
-
-    basis: Basis
-    duals: Basis | None
-    H: Small
-    block: Tall
-    last: Tall
-    last_dual: Tall | None
-
-    @staticmethod
-    def begin(start: Tall, depth: int, metric: Map | None) -> "Run":
-        """With room for so many blocks."""
-        (size, width), zeros = start.shape, jnp.zeros_like(start)
-        basis = jnp.zeros((size, depth * width), start.dtype)
-        H = jnp.zeros((depth * width, (depth + 1) * width), start.dtype)
-        return Run(basis, metric and basis, H, start, zeros, metric and zeros)
+    present: Bool[Array, " _"]
+    ends: Float[Array, "2"]
+    hidden: Float[Array, " probes"]
+    num_products: Count
 
     @property
-    def weighted(self) -> Basis:
-        return self.basis if self.duals is None else self.duals
+    def largest(self) -> Real:
+        return jnp.max(jnp.abs(self.ends))
 
-    def extend(self, T: Map, metric: Map | None, j: Array, project: Map | None = None) -> "Run":
-        """With block j. `project` holds it to a subspace, where T is self-adjoint on that alone."""
-        place = j * self.block.shape[1]
 
-        def with_block(X: Basis, block: Tall) -> Basis:
-            return jax.lax.dynamic_update_slice_in_dim(X, block, place, 1)
+class Progress(NamedTuple):
+    """The logarithm of what is still to be gained, and the loss of orthogonality to put up with."""
 
-        block = blocks.at_unit_size(self.block)
-        new = orthonormalise(block, metric, (self.basis, self.weighted), project=project)
-        dual, image = new if metric is None else metric(new), T(new)
-        before = blocks.gram(self.last if self.last_dual is None else self.last_dual, image)
-        own = blocks.gram(dual, image)
-        row = jnp.concatenate([before, own]).conj().T
-        H = jax.lax.dynamic_update_slice(self.H, row, (place, place))
-        block = image - matmul(self.last, before) - matmul(new, own)
-        if self.duals is None:
-            return Run(with_block(self.basis, new), None, H, block, new, None)
-        return Run(with_block(self.basis, new), with_block(self.duals, dual), H, block, new, dual)
+    left: Real
+    allowed: Real | float = 0.0
 
-    def ritz_pairs(self) -> tuple[Float[Array, " m"], Small]:
-        """Ascending, with a zero for each column that is not yet written."""
-        vectors, values = jax.lax.linalg.eigh(
-            self.H[:, self.block.shape[1] :], symmetrize_input=False
-        )
-        return values, vectors
 
-    def last_rows(self, weights: Small, count: Int[Array, ""]) -> Small:
-        """After so many blocks, the residuals of `V weights` are `block` times these."""
-        width = self.block.shape[1]
-        return jax.lax.dynamic_slice_in_dim(weights, (count - 1) * width, width)
+class Schedule(NamedTuple):
+    """The sizes of a run, in vectors.
+
+    Attributes:
+        width: Those of a step.
+        kept: Those that a restart keeps. No more may be pending.
+        size: The room in the basis.
+        first: The products before the first look at the Ritz pairs.
+        patience: The products after which it gives up if, at its pace, the `most` would not do.
+    """
+
+    width: int
+    kept: int
+    size: int
+    pending: ArrayLike
+    first: ArrayLike
+    patience: ArrayLike
+    most: ArrayLike
+
+
+class _State(NamedTuple):
+    """`more` products are to follow. `dropped` is the part of `hidden` from before the restart."""
+
+    run: Run
+    found: Cycle
+    values: Float[Array, " m"]
+    weights: Small
+    left: Real
+    more: Count
+    dropped: Float[Array, " probes"]
 
 
 def run_cycle(
-    T: Map,
-    metric: Map | None,
-    start: Tall,
-    rank: Callable[[Float[Array, " m"]], Float[Array, " m"]],
-    residual_ratio: Callable[[Cycle], Real],
-    project: Map | None = None,
-) -> tuple[Cycle, Tall]:
-    """The pairs and their vectors, once `residual_ratio` is at most one or the basis is full."""
-    width = start.shape[1]
-    depth = max(_BASIS // width, _LEAST_BLOCKS)
+    krylov: Krylov,
+    schedule: Schedule,
+    rank: Rank,
+    progress: Callable[[Cycle], Progress],
+    probes: Float[Array, " probes"] | None = None,
+) -> tuple[Cycle, Run, Small]:
+    """Until nothing is left to gain, or it gives up: the pairs, the run and their weights."""
+    width, kept, size, pending, first, patience, most = schedule
+    like = jax.eval_shape(krylov.start, jnp.int32(0))
+    real = real_dtype(dtype_of(like))
+    probes = jnp.zeros(0, real) if probes is None else probes
 
-    def weighted(X: Tall) -> Tall:
-        return X if metric is None else metric(X)
+    def distances(values: Array, present: Array) -> Array:
+        return jnp.sum(jnp.where(present, jnp.log(jnp.abs(probes[:, None] - values)), 0), axis=1)
 
-    def look(state: tuple[Run, Cycle, Small, Array]) -> tuple[Run, Cycle, Small, Array]:
-        run, old, _, count = state
-        run = jax.lax.fori_loop(
-            old.num_blocks, count, lambda j, run: run.extend(T, metric, j, project), run
-        )
-        values, vectors = run.ritz_pairs()
-        best = jnp.argsort(rank(values))[:width]
-        ranked = rank(values)[best] < jnp.inf
-        weights = jnp.where(ranked, vectors[:, best], 0)
-        last = run.last_rows(weights, count)
-        unit = reciprocal(jnp.max(jnp.abs(values)))
-        gram = blocks.gram(unit * run.block, weighted(unit * run.block))
-        squares = blocks.inners(last, matmul(gram, last))
-        errors = jnp.where(ranked, jnp.sqrt(jnp.abs(squares)) / jnp.abs(unit * values[best]), 1)
-        found = Cycle(jnp.where(ranked, values[best], 0), errors, jnp.max(jnp.abs(values)), count)
-        more = jnp.log(residual_ratio(found)) / np.log(_BEST_GAIN).item()
-        more = jnp.where(more > 0, jnp.ceil(jnp.minimum(more, 3)), 0).astype(np.int32)
-        return run, found, weights, jnp.minimum(count + more, depth)
+    def look(old: _State) -> _State:
+        room = (size - old.run.top - jnp.where(old.run.top == 0, pending, 0)) // width * width
+        steps = jnp.minimum(-(-old.more // width) * width, room)
+        run = old.run.extend(krylov, width, pending, old.run.done + steps)
+        values, weights = run.ritz_pairs(rank)
+        present, count = blocks.peaks(weights) > 0, old.found.num_products + steps
+        errors = blocks.lengths(run.residuals(weights[:, :kept]))
+        low, high = (jnp.where(present, values, end) for end in old.found.ends)
+        # The polynomial with the Ritz values for roots takes the start to the pending vector.
+        hidden = run.logarithm - old.dropped - distances(values, present)
+        ends = jnp.stack([low.min(), high.max()])
+        found = Cycle(values[:kept], errors, present[:kept], ends, hidden, count)
 
-    run, none = Run.begin(start, depth, metric), jnp.zeros_like(start[0].real)
-    first = run, Cycle(none, none, none[0], jnp.int32(0)), run.H[:, :width], jnp.int32(2)
-    run, found, weights, count = jax.lax.while_loop(lambda s: s[1].num_blocks < s[3], look, first)
+        left, allowed = (jnp.asarray(x, real) for x in progress(found))
+        pace = _SPEED_UP * jnp.maximum(old.left - left, 0) / steps.astype(real)
+        pace = jnp.where(old.left < jnp.inf, pace, _BEST_PACE / width)
+        needed = jnp.where(left < jnp.inf, left / pace, jnp.inf)
+        hopeful = (count < patience) | (needed < 2 * (most - count).astype(real))
+        more = jnp.ceil(jnp.minimum(needed, (width + count // 2).astype(real))).astype(np.int32)
+        more = lane_maximum(jnp.where((left > 0) & hopeful & (count < most), more, 0))
+        if run.sketch is not None:
+            run = run._replace(sketch=run.sketch._replace(allowed=allowed))
+        return _State(run, found, values, weights[:, :kept], left, more, old.dropped)
 
-    # The last block makes this `T V y / nu`, which is one step better than `V y`.
-    last = run.last_rows(weights, count)
-    return found, matmul(run.basis, weights) + matmul(run.block, last * reciprocal(found.values))
+    def fill(state: _State) -> _State:
+        def restart(old: _State) -> _State:
+            wide = width if isinstance(pending, int) else kept
+            run = old.run.restarted(old.found.values, old.weights, wide)
+            others = np.arange(size) >= kept
+            dropped = distances(
+                old.values,
+                others
+                & (np.arange(size) < jnp.sum(old.run.present & (old.run._places < old.run.done))),
+            )
+            return old._replace(run=run, dropped=old.dropped + dropped)
+
+        return jax.lax.while_loop(lambda s: s.run.top + width > size, restart, state)
+
+    run, none = Run.begin(like, size, sketched=width == 1), jnp.zeros(kept, real)
+    far = jnp.array([np.inf, -np.inf], real)
+    found = Cycle(none, none, none > 0, far, jnp.zeros_like(probes), jnp.int32(0))
+    start = _State(
+        run, found, jnp.zeros(size, real), run.H[:, :kept], far[0], jnp.int32(first), found.hidden
+    )
+    end = jax.lax.while_loop(lambda state: state.more > 0, lambda state: look(fill(state)), start)
+    return end.found, end.run, end.weights
 
 
-def at_unit_mass(X: Tall, mass: Map) -> Tall:
-    """Nearly B-orthogonal columns, made `X'BX = diag(+-1)`. None takes on a later one's errors.
+_BEST_PACE = 4.0
 
-    A column that is far from orthogonal to an earlier one is no new vector, and vanishes.
-    """
-    X = blocks.at_unit_size(X)
-    gram = blocks.gram(X, mass(X))
 
-    def measured(weights: Small) -> tuple[Small, PerColumn, Array]:
-        now = blocks.gram(weights, matmul(gram, weights))
-        roots = reciprocal(jnp.sqrt(jnp.abs(diagonal(now))))
-        return now, roots, jnp.triu(roots[:, None] * jnp.abs(now) * roots, 1)
+def _without(
+    basis: Rows, krylov: Krylov, X: Block, low: Count, high: Count, piece: int
+) -> tuple[Block, Small]:
+    """X less its parts along these vectors, and its coordinates in the whole basis."""
+    size = len(jax.tree.leaves(basis)[0])
+    piece, weighted = min(piece, size), krylov.weighted(X)
+    if piece == size:
+        places = np.arange(size, dtype=np.int32)[:, None]
+        along = jnp.where(places < high, _along(basis, weighted), 0)
+        return X - _as_block(_combine(basis, along)), along
 
-    def gram_schmidt(_: Array, weights: Small) -> Small:
-        now, _, cosines = measured(weights)
-        weights -= matmul(weights, jnp.triu(now, 1) * reciprocal(diagonal(now))[:, None])
-        return jnp.where(jnp.max(cosines, axis=0) < 0.5, weights, 0)
+    def remove(state: tuple[Count, Rows, Small]) -> tuple[Count, Rows, Small]:
+        low, rest, found = state
+        start = jnp.minimum(low, size - piece)
+        rows, places = _rows(basis, start, piece), start + np.arange(piece, dtype=np.int32)[:, None]
+        along = jnp.where((places >= low) & (places < high), _along(rows, weighted), 0)
+        found = _write(found, _rows(found, start, piece) + along, start)
+        return low + piece, rest - _combine(rows, along), found
 
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    weights = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_SWEEPS), gram_schmidt, identity)
-    _, roots, cosines = measured(weights)
-    return matmul(X, weights * roots * (jnp.max(cosines, axis=0) < epsilon(X.dtype) ** 0.75))
+    first = low, _as_rows(X), jnp.zeros((size, blocks.width(X)), dtype_of(X))
+    _, rest, found = jax.lax.while_loop(lambda state: state[0] < high, remove, first)
+    return _as_block(rest), found
+
+
+def _along(rows: Rows, X: Block) -> Small:
+    def of_leaves(v: Array, x: Array) -> Array:
+        long = tuple(range(1, v.ndim))
+        if x.shape[-1] == 1:  # On a CPU a sum is the faster, and pairwise, which float32 needs.
+            return jnp.sum(v.conj() * x[None, ..., 0], long)[:, None]
+        return jnp.tensordot(v, x.conj(), (long, range(len(long))), precision=_HIGHEST).conj()
+
+    return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(of_leaves, rows, X)))
+
+
+def _combine(rows: Rows, weights: Small) -> Rows:
+    def of_leaf(v: Array) -> Array:
+        if len(v) <= 2:  # One loop, which does not copy the rows.
+            terms = (
+                jnp.expand_dims(weights[i], range(1, v.ndim)) * v[i][None] for i in range(len(v))
+            )
+            return functools.reduce(operator.add, terms)
+        return jnp.tensordot(weights.T.astype(v.dtype), v, 1, precision=_HIGHEST)
+
+    return jax.tree.map(of_leaf, rows)
+
+
+def _signs(places: Int[Array, "*shape"], dtype: np.dtype) -> Float[Array, "*shape"]:
+    """Weights in no pattern, none of which is small."""
+    wave = jnp.sin(jnp.square(places).astype(dtype) + 1)
+    return wave + jnp.sign(wave)
+
+
+def _rows(basis: Rows, start: ArrayLike, count: int) -> Rows:
+    take = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x: take(x, start, count), basis)
+
+
+def _write(x: Array, part: Array, start: ArrayLike, axis: int = 0) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)
+
+
+def beside(vectors: Block) -> Map:
+    """The projection on the complement of these orthonormal vectors."""
+    rows = _as_rows(vectors)
+    return lambda X: X - _as_block(_combine(rows, _along(rows, X)))
+
+
+def _as_rows(X: Block) -> Rows:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), X)
+
+
+def _as_block(rows: Rows) -> Block:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), rows)

@@ -1,11 +1,12 @@
 """An orthonormal basis for a few long vectors that may depend on each other."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._core import blocks
 from .._core.blocks import Block, PerColumn, Small
@@ -17,14 +18,21 @@ from .._operators.dense import diagonal_of
 # must start from a basis that is already well conditioned.
 _MAX_PASSES = 5
 
+# Each sweep of Gram-Schmidt over all pairs at once squares the cosines.
+_SWEEPS = 6
+
 FEW_ROWS = 4
 """Up to this many rows, fused sums beat a matrix product in both time and rounding."""
+
+
+Removal: TypeAlias = Callable[[Block], tuple[Block, Small]]
+"""Gives a block less its parts along some orthonormal vectors, and the lengths of those parts."""
 
 
 def orthonormalise(
     X: Block,
     metric: Callable[[Block], Block] | None = None,
-    against: tuple[Block, Block] | None = None,
+    against: Removal | None = None,
     needed: ArrayLike = True,
     project: Callable[[Block], Block] | None = None,
 ) -> Block:
@@ -36,7 +44,7 @@ def orthonormalise(
     vanishes. The squares of X must not overflow.
 
     Args:
-        against: An orthonormal block and its image under `metric`, to be left out of the span.
+        against: What leaves other vectors out of the span.
         needed: Where false, X is returned as it is.
         project: An orthogonal projector whose range holds X, and is to hold what fills in.
     """
@@ -52,13 +60,17 @@ def orthonormalise(
             before, X = blocks.inners(X, X), project(X)
             loss = before * reciprocal(blocks.inners(X, X))
         if against is not None:
-            along = blocks.gram(against[1], X)
-            X, removed = X - blocks.mix(against[0], along), blocks.inners(along, along)
+            X, along = against(X)
+            removed = blocks.inners(along, along)
         gram = blocks.gram(X, X if metric is None else metric(X))
         # Against its length before the projection, a column that cancelled in it looks dependent.
         square = diagonal(gram) + removed
         square = square if project is None else square * loss
         inverse = jax.lax.rsqrt(jnp.where(square > 0, square, jnp.inf))
+        if count == 1:
+            left, again = diagonal(gram), diagonal(gram)[0] < enough * square[0]
+            X *= jax.lax.rsqrt(jnp.where((left > 0) & (~again | (passes_left > 1)), left, jnp.inf))
+            return X, jnp.where(again, passes_left - 1, 0)
         # A zero column gets an eigenvalue above all others to itself.
         cosines = jnp.where(identity & (inverse == 0), count + 2, inverse[:, None] * gram * inverse)
         rotation, squares = jax.lax.linalg.eigh(cosines, symmetrize_input=False)
@@ -81,6 +93,39 @@ def diagonal(gram: Small) -> PerColumn:
 def polishing(gram: Small) -> Small:
     """Weights that square the error of a nearly orthonormal block: a Newton-Schulz step."""
     return -0.5 * gram + 1.5 * np.eye(len(gram), dtype=gram.dtype)
+
+
+def set_aside(matrix: Small, present: Bool[Array, " n"] | None) -> tuple[Small, ArrayLike]:
+    """`matrix` with a large eigenvalue in each absent row, and a bound that parts those off."""
+    if present is None:
+        return matrix, jnp.inf
+    bound = jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
+    bound = jnp.where(bound > 0, 1.5 * bound, 1)
+    return jnp.where(np.eye(len(matrix), dtype=bool) & ~present, 1.5 * bound, matrix), bound
+
+
+def at_unit_mass(X: Block, mass: Callable[[Block], Block]) -> Block:
+    """Nearly B-orthogonal columns, made `X'BX = diag(+-1)`. None takes on a later one's errors.
+
+    A column that is far from orthogonal to an earlier one is no new vector, and vanishes.
+    """
+    X = blocks.at_unit_size(X)
+    gram = blocks.gram(X, mass(X))
+
+    def measured(weights: Small) -> tuple[Small, PerColumn, Array]:
+        now = blocks.gram(weights, matmul(gram, weights))
+        roots = reciprocal(jnp.sqrt(jnp.abs(diagonal(now))))
+        return now, roots, jnp.triu(roots[:, None] * jnp.abs(now) * roots, 1)
+
+    def gram_schmidt(_: Array, weights: Small) -> Small:
+        now, _, cosines = measured(weights)
+        weights -= matmul(weights, jnp.triu(now, 1) * reciprocal(diagonal(now))[:, None])
+        return jnp.where(jnp.max(cosines, axis=0) < 0.5, weights, 0)
+
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    weights = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_SWEEPS), gram_schmidt, identity)
+    _, roots, cosines = measured(weights)
+    return blocks.mix(X, weights * roots * (jnp.max(cosines, axis=0) < epsilon(X.dtype) ** 0.75))
 
 
 def tall_svd(

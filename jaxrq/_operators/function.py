@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Shaped
 from .._core.blocks import Block
 from .._core.dtypes import as_numbers, has_own_precision, working_dtype
 from .._core.space import Space
-from .._core.vectors import Real, Vector, as_pytree, as_vector
+from .._core.vectors import Real, Vector, as_pytree, as_vector, zeros_like
 from .base import Columns, LinearMap, Operator
 
 
@@ -223,7 +223,16 @@ def hessian_operator(f: Callable[..., ArrayLike], params: PyTree, *args: PyTree)
         )
     unknowns = jax.tree.map(lambda x: as_numbers(x, "params").astype(dtype), unknowns)
     product = jax.tree_util.Partial(_hessian_product, f, unknowns, fixed, args)
-    return Function(product, space, dtype)
+    return _Hessian(product, space, dtype)
+
+
+class _Hessian(Function):
+    def _specialise(self, size: int, dtype: np.dtype) -> Function:
+        """The passes through `f` and its gradient are made once, and not in each product."""
+        assert self.space is not None
+        zeros = as_pytree(zeros_like(self.space.example(dtype)))
+        linear = jax.linearize(lambda x: as_pytree(self._call(x)), zeros)[1]
+        return Function(linear, self.space, dtype)._specialise(size, dtype)
 
 
 def _is_unknown(leaf: object) -> bool:

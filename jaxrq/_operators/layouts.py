@@ -218,7 +218,9 @@ class Segments(Layout):
         # Unrolled, this is one kernel that reads two streams. A sum over the axis is far slower.
         def sums(part: slice) -> Array:
             width = range(data.shape[1])
-            return _total(_times(data[part, k], take(x, columns[part, k])) for k in width)
+            total = _total(_times(data[part, k], take(x, columns[part, k])) for k in width)
+            # XLA would hand the sum to the library that takes a later one, and store each term.
+            return jax.lax.optimization_barrier(total)
 
         if overflow is None:
             return sums(slice(size))

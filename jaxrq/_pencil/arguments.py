@@ -39,6 +39,7 @@ class Request(NamedTuple):
     key: PRNGKeyArray | None = None
     k: int = 1
     target: Target = Target("low")
+    certify: bool = True
 
 
 class Operands(NamedTuple):

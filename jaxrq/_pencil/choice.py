@@ -55,12 +55,21 @@ class Plan(NamedTuple):
 
 
 class Facts(NamedTuple):
-    """What the methods are chosen by. Those that were `tried` did not finish."""
+    """What the methods are chosen by. Those that were `tried` did not finish.
+
+    The spectrum is `crowded` if Lanczos runs have given up, which does not count as a turn.
+    """
 
     arguments: Arguments
     request: Request
     inside_jit: bool = False
     tried: tuple[str, ...] = ()
+    crowded: bool = False
+
+    def after(self, plan: Plan) -> "Facts":
+        if plan.method == "lanczos":
+            return self._replace(crowded=True)
+        return self._replace(tried=(*self.tried, str(plan.method)))
 
     @property
     def size(self) -> int:
@@ -189,8 +198,30 @@ TABLE = (
 
 def choose(facts: Facts) -> Plan | None:
     """The next method, if there is one. A pattern is ordered only for a row that asks about it."""
-    if facts.request.method is not None:
-        return Plan(facts.request.method)
+    plan = _from_table(facts) if facts.request.method is None else Plan(facts.request.method)
+    if plan is None or not _may_stand_apart(facts):
+        return plan
+    # A sparse matrix takes a wide block for little more than one vector, and a function may not.
+    A, k = facts.arguments.A, facts.request.k
+    budget = (400 + 20 * k) * (1 if A._is_sparse else 4)
+    dear = plan.method == "factorize" and facts.request.method is None
+    if plan.method == "iterate" or (dear and analysis.products_for_a_factor(A, None) > 2 * budget):
+        return Plan("lanczos", _UNFINISHED, budget)
+    return plan
+
+
+def _may_stand_apart(facts: Facts) -> bool:
+    """The ends of a grid's spectrum are crowded, and an array takes a block as fast as a vector."""
+    (arguments, request), pattern = facts[:2], facts.arguments.A._pattern()
+    if request.name != "eigsh" or request.target.kind == "near" or facts.tried or facts.crowded:
+        return False
+    grid = pattern is not None and (pattern.stencil or pattern.banded)
+    alone = arguments.B is None and arguments.preconditioner is None and not arguments.keeps_sparse
+    large = facts.size > max(DENSE_UP_TO, 8 * request.k)
+    return alone and large and not grid and not arguments.A._is_array
+
+
+def _from_table(facts: Facts) -> Plan | None:
     turn, name = len(facts.tried) + 1, facts.request.name
     row = next((x for x in TABLE if x.turn == turn and name in x.names and x.holds(facts)), None)
     if row is None:
@@ -221,7 +252,7 @@ def _plan_for_a_minimum(facts: Facts, method: str) -> Plan:
 
 
 def _plan_for_pairs(facts: Facts, method: str) -> Plan:
-    (arguments, request, inside_jit, _), refines = facts, facts.request.name == "grqi"
+    (arguments, request, inside_jit), refines = facts[:3], facts.request.name == "grqi"
     goes_on = request.options.max_steps is None and not (refines and method == "factorize")
     # Inside `jit` a second method is compiled in any case, so it must be likely to be needed.
     if inside_jit and refines:

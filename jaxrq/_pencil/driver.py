@@ -111,7 +111,7 @@ def _in_stages(
         due = stages.in_any_lane(wanted)
         if due is False:
             break
-        facts = facts._replace(tried=(*facts.tried, str(plan.method)))
+        facts = facts.after(plan)
         if (plan := choose(facts)) is None:
             break
         again = functools.partial(family.attempt, stages, problem, request, plan, wanted)

@@ -19,7 +19,7 @@ from ..._core.accuracy import MOST_ERROR, rounding_level
 from ..._core.dtypes import epsilon
 from ..._core.lanes import in_turn_if_large, lane_maximum, only_if
 from ..._core.vectors import Real, all_finite, inner, matmul, norm, select
-from ..._linalg.block_lanczos import Run
+from ..._linalg.block_lanczos import Krylov, Run
 from ..._linalg.factor.shifted_matrix import Factor, Tall
 from ..._linalg.secular import step_to_sphere
 from ..._pencil.factored import (
@@ -238,21 +238,20 @@ class _ShiftInvert(NamedTuple):
 
         def step(state: tuple[Run, _Found, Array, Array]) -> tuple[Run, _Found, Array, Array]:
             run, (*_, result), count, _ = state
-            run, count = (
-                run.extend(lambda X: self._solve(sphere.mass(X)), sphere.B, count),
-                count + 1,
-            )
-            nu, vectors = (x[..., ::-1] for x in run.ritz_pairs())
-            nu, z = jnp.maximum(nu, eps * nu[0]), matmul(run.basis, vectors[:, 0])
-            along = matmul(matmul(start.conj(), run.weighted), vectors).conj()
+            count += 1
+            run = run.extend(krylov, 2, 2, 2 * lane_maximum(count))
+            nu, vectors = run.ritz_pairs(jnp.negative)
+            nu, z = jnp.maximum(nu, eps * nu[0]), run.combine(vectors[:, :1])[:, 0]
+            along = blocks.gram(vectors, run.coordinates(sphere.mass(start[:, None])))[:, 0]
             size = inner(abs(z), abs(sphere.A(sphere.signs(0) * z))) / inner(z, z)
             size = jnp.maximum(size, jnp.maximum(1 / nu[0], jnp.abs(self.shift)))
             at = minimum_in_eigenbasis(
                 sphere, self.shift + 1 / nu, -along / nu, z, size, sphere.active
             )
             weights = jnp.column_stack([matmul(vectors, at.vector), vectors[:, 0]])
-            y, rise = matmul(run.basis, weights[:, 0]), at.multiplier - self.shift
-            errors = blocks.lengths(sphere.mass(matmul(run.block, run.last_rows(weights, count))))
+            mixed = run.combine(jnp.column_stack([weights[:, 0], run.residuals(weights)]))
+            y, rise = mixed[:, 0], at.multiplier - self.shift
+            errors = blocks.lengths(sphere.mass(mixed[:, 1:]))
             residual, uncertainty = rise**2 * errors[0], errors[1] / nu[0] / (nu[0] + errors[1])
 
             at = at._replace(vector=_origin(sphere) + y)
@@ -279,6 +278,8 @@ class _ShiftInvert(NamedTuple):
             more = ~found.converged & ~(near & (count > 1)) & (count < _STEPS_WITH_A_FACTOR)
             return run, found, count, more & (steps < sphere.max_steps)
 
-        run = Run.begin(jnp.column_stack([start, old.z]), _STEPS_WITH_A_FACTOR, sphere.B)
+        both = jnp.column_stack([start, old.z])
+        krylov = Krylov(lambda X: self._solve(sphere.mass(X)), lambda _: both, sphere.B)
+        run = Run.begin(both, 2 * _STEPS_WITH_A_FACTOR + 2)
         first = run, old, jnp.int32(0), jnp.array(True)
         return jax.lax.while_loop(lambda state: state[3], step, first)[1]

@@ -39,7 +39,7 @@ from ..reduction import Eigenproblem
 from ..ritz import Ritz, reorder
 from ..verification import Neighbours, gaps_to_guards
 from .search import block_width, starting_block
-from .shift_invert import CONVERGED, MOVED, Search, ShiftInvert
+from .shift_invert import CONVERGED, MOVED, Search, ShiftInvert, step_width
 
 # What the next factorisation is for, and the ways to end.
 _TEST_B, _TEST_A, _ITERATE, _COUNT_ABOVE, _COUNT_BELOW = np.arange(5, dtype=np.int32)
@@ -80,7 +80,12 @@ def solve_by_factors(
     problem: Eigenproblem, target: Target, k: int, X0: Block | None, controls: Controls
 ) -> Outcome:
     task = _Task(problem, target, k, shifted_matrices(problem), controls)
-    start = starting_block(problem.random(0, block_width(problem, k + controls.spare, X0, 4)), X0)
+    wanted = k + controls.spare
+    width = block_width(
+        problem, wanted + min(wanted // 2, 8 + wanted // 16), X0, step_width(problem, k), k
+    )
+    start = jnp.zeros((problem.space.size, width), problem.dtype)
+    start = starting_block(problem.space.unflatten(start), X0)
     blank, shift = Ritz.blank(problem, start), task.first_shift()
     # At an end the factor is definite, which is all that the iteration and the count need.
     definite = target.is_end and not problem.subspace.is_constrained
@@ -121,7 +126,7 @@ def solve_by_factors(
         out_of_steps=steps >= controls.max_steps,
         failures=[unproved],
         log=log._replace(num_steps=steps),
-        proves=True,
+        proves=controls.certify,
         faults=task.faults(end),
         neighbours=Neighbours.of(ritz),
     )
@@ -150,7 +155,7 @@ class _Task(NamedTuple):
 
         # An inertia that is of no use need not be true.
         matters = purpose >= (_COUNT_ABOVE if target.is_end else _ITERATE)
-        inertia = count_below(problem, self.matrices, factor, matters, len(old.search.ritz.values))
+        inertia = count_below(problem, self.matrices, factor, matters, step_width(problem, self.k))
         state = old._replace(factor=factor, turns=old.turns + 1)
         state = self._after_test(state, purpose <= _TEST_A, inertia.definite)
         state = self._after_count(state, purpose >= _COUNT_ABOVE, inertia, rank, expected)
@@ -170,7 +175,8 @@ class _Task(NamedTuple):
         method = ShiftInvert(*self[:4], old.factor, old.semidefinite)
         search = method.iterate(old.search, self.controls, active)
         purpose = jnp.where(search.ending == MOVED, _ITERATE, _GIVEN_UP)
-        purpose = jnp.where(search.ending == CONVERGED, _COUNT_ABOVE, purpose)
+        after = _COUNT_ABOVE if self.controls.certify else _PROVED
+        purpose = jnp.where(search.ending == CONVERGED, after, purpose)
         gaps, slack = gaps_to_guards(self.target, search.ritz, self.k)
         reach = jnp.where(gaps[-1] <= 2 * slack[-1], _SHORT, _CLEAR)
         bounds = active & inertia.definite & old.semidefinite
@@ -274,7 +280,9 @@ class _Task(NamedTuple):
             return jnp.asarray(self.target.centre)
         # Just below zero, where a free structure or a graph has an eigenvalue. The next ones lie
         # near `1 / n` for a Laplacian, and `1 / n^2` for a plate.
-        share = max(self.problem.space.size**-1.8, 32 * epsilon(self.problem.dtype))
+        share = max(
+            (1 + self.k / 2) * self.problem.space.size**-1.8, 32 * epsilon(self.problem.dtype)
+        )
         return self.zero - share * self.typical
 
     def _other_shift(self, state: _State, inertia: Inertia) -> Real:

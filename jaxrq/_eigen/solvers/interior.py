@@ -17,10 +17,10 @@ from ..._core.blocks import Block, PerColumn, Small
 from ..._core.dtypes import epsilon
 from ..._core.vectors import matmul, reciprocal
 from ..._linalg.minres import minres
-from ..._linalg.orthonormal import orthonormalise
+from ..._linalg.orthonormal import orthonormalise, set_aside
 from ..._pencil.target import Target
 from ..reduction import Eigenproblem
-from ..ritz import congruent, set_aside, small_eigenpairs
+from ..ritz import congruent, small_eigenpairs
 
 _MASS_RTOL = 3e-2
 

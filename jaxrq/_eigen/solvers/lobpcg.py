@@ -59,7 +59,7 @@ class LOBPCG(Method):
             M, products = problem.preconditioner, jnp.int32(0)
             correction = missed.into(ritz.residuals if M is None else M(ritz.residuals))
         rest = blocks.at_unit_size(blocks.join(problem.project(correction), memory.last_step))
-        rest = problem.orthonormalise(rest, against=(ritz.vectors, ritz.weighted))
+        rest = problem.orthonormalise(rest, against=ritz.split)
 
         span = blocks.join(ritz.vectors, rest)
         image = blocks.join(ritz.residuals + ritz.weighted * ritz.values, problem.A(rest))

@@ -85,7 +85,8 @@ class _State(NamedTuple):
 def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
     problem, target, k = method.problem, method.target, method.k
     # Columns that fill a vector register cost next to nothing.
-    width = block_width(problem, k + controls.spare, X0, 1 if problem.single is None else 8)
+    wanted, multiple = k + controls.spare, 1 if problem.single is None else 8
+    width = block_width(problem, wanted + max(_LEAST_GUARDS, wanted // 2), X0, multiple, k)
     random, first_products = method.improve_random(problem.random(0, width))
     start, first_products = (
         starting_block(random, X0),
@@ -121,8 +122,11 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
             phase = jnp.where(test.definite, _PASSED, jnp.where(test.refuted, _REFUTED, phase))
             return phase, test.direction, test.steps
 
-        phase, direction, more = jax.lax.cond(
-            due, check, lambda: (_ITERATING, old.direction, np.int32(0))
+        def unchecked() -> tuple[Array, Block, Array]:
+            return jnp.where(due, _PASSED, _ITERATING), old.direction, jnp.int32(0)
+
+        phase, direction, more = (
+            jax.lax.cond(due, check, unchecked) if controls.certify else unchecked()
         )
 
         checks = old.num_checks + due
@@ -154,16 +158,21 @@ def search(method: Method, X0: Block | None, controls: Controls) -> Outcome:
     end = jax.lax.while_loop(lambda state: state.phase <= _REFUTED, step, first)
 
     gaps, _ = gaps_to_guards(target, end.ritz, k)
-    found = end.ritz.first(k), gaps <= end.ritz.resolution[:k]
-    if target.kind == "high":
-        found = blocks.columns(found, slice(None, None, -1))
-    elif target.kind != "low":
-        found = reorder(found, jnp.argsort(found[0].values))
+    found = ascending(target, end.ritz.first(k), gaps <= end.ritz.resolution[:k])
     out_of_steps = (end.log.num_steps >= controls.max_steps) | (end.phase == _GIVEN_UP)
     plain = Preconditioned(M) if (M := problem.preconditioner) else ShiftedSolver()
     solver = method.resolvent or method.guards(end.ritz, end.memory) or plain
     check_failures, neighbours = _check_failures(end.phase), Neighbours.of(end.ritz)
     return Outcome(*found, solver, out_of_steps, check_failures, end.log, neighbours=neighbours)
+
+
+def ascending(
+    target: Target, ritz: Ritz, tied: Bool[Array, " k"]
+) -> tuple[Ritz, Bool[Array, " k"]]:
+    """From pairs by rank."""
+    if target.is_end:
+        return blocks.columns((ritz, tied), slice(None, None, target.sign))
+    return reorder((ritz, tied), jnp.argsort(ritz.values))
 
 
 def _is_hopeless(
@@ -179,10 +188,10 @@ def _is_hopeless(
     return hopeless, jnp.stack([now, jnp.where(due, now, least[1])])
 
 
-def block_width(problem: Eigenproblem, k: int, X0: Block | None, multiple: int) -> int:
+def block_width(problem: Eigenproblem, least: int, X0: Block | None, multiple: int, k: int) -> int:
     """Room for the given columns and for guards, rounded up to such a `multiple`."""
     given = 0 if X0 is None else blocks.width(X0)
-    width = max(k + max(_LEAST_GUARDS, k // 2), given + 2)
+    width = max(least, k + _LEAST_GUARDS, given + 2)
     return min(width + -width % multiple, problem.space.size)
 
 

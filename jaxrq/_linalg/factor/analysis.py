@@ -148,7 +148,7 @@ def products_for_a_factor(A: LinearMap, B: LinearMap | None) -> int:
     """About how many steps of an iteration take as long as one factorisation."""
     analysis = analyse(A, B)
     assert analysis is not None
-    work = 40 * analysis.tree.entries + analysis.tree.operations / 10
+    work = 40 * analysis.tree.entries + analysis.tree.operations / 5
     return max(int(work / analysis.num_entries), _LEAST_PRODUCTS)
 
 
