@@ -355,7 +355,7 @@ def _along(rows: Rows, X: Block) -> Small:
         long = tuple(range(1, v.ndim))
         if x.shape[-1] == 1:  # On a CPU a sum is the faster, and pairwise, which float32 needs.
             return jnp.sum(v.conj() * x[None, ..., 0], long)[:, None]
-        return jnp.tensordot(v, x.conj(), (long, range(len(long))), precision=_HIGHEST).conj()
+        return jnp.tensordot(v, x.conj(), (long, tuple(range(len(long)))), precision=_HIGHEST).conj()
 
     return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(of_leaves, rows, X)))
 
