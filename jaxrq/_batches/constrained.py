@@ -104,7 +104,7 @@ def _multiplier(
     # From so near, Newton's method on 1 / |x| goes astray only beside the hard case.
     t = lanewise.bisect(is_short, -size, size if ball else 2 * size, _HALVINGS)
     inside = is_short(jnp.zeros_like(t)) if ball else jnp.zeros(len(t), bool)
-    return stored((jnp.where(inside, 0, lanewise.loop(0, _NEWTON_STEPS, newton, t)), inside))
+    return stored((jnp.where(inside, 0, lanewise.loop(_NEWTON_STEPS, newton, t)), inside))
 
 
 def _lifted(turns: Reflections, z: Float[Array, "rest 1 lanes"]) -> Vectors:
@@ -174,7 +174,7 @@ def _tangent_solve(
         s = stored(jnp.where(binding, -(bottom + inner(y, x)) / inner(y, w), 0))
         return x + s * w, state[1] + s
 
-    z, s = lanewise.loop(0, 2, refine, (jnp.zeros_like(y), jnp.zeros_like(bottom)))
+    z, s = lanewise.loop(2, refine, (jnp.zeros_like(y), jnp.zeros_like(bottom)))
     return _lifted(normals, lanewise.reflect(V, z[:, None], back=True)), s
 
 

@@ -42,7 +42,7 @@ class EigenShortcut(Shortcut[Result]):
         places, certain = _places(A, T, target, k, bound, gap)
         lower = jnp.broadcast_to(-bound, (k, len(bound)))
         values = lanewise.bisect(lambda t: T.count_below(t) <= places, lower, 2 * bound, _HALVINGS)
-        values = lanewise.loop(0, _NEWTON_STEPS, lambda _, t: T.nearer(t), values)
+        values = lanewise.loop(_NEWTON_STEPS, lambda _, t: T.nearer(t), values)
         sides = np.array([0, 1], bound.dtype)[:, None, None]
         counts = T.count_below(values + (2 * sides - 1) * gap)
         certain &= every(every(stored(counts == places + sides)))
@@ -82,7 +82,7 @@ class EigenShortcut(Shortcut[Result]):
             rhs = stored(project(rhs))
             Z = lanewise.reflect(V, T.solve(values, lanewise.reflect(V, rhs)), back=True)
             # The system is singular along X, so the first projection leaves much rounding there.
-            Z = lanewise.loop(0, 2, lambda _, Z: project(Z), Z)
+            Z = lanewise.loop(2, lambda _, Z: project(Z), Z)
             residual = stored(project(stored(gram(A.matrix, Z) - values * Z - rhs)))
             return -Z * (A.solved(Z, residual, values, rhs) / A.unit)
 
@@ -149,7 +149,7 @@ def _eigenvectors(T: Tridiagonal, values: Float[Array, "k lanes"]) -> Block:
 
     start = np.random.default_rng(0).uniform(0.5, 1.5, (len(T.diagonal), 1, 1))
     X = jnp.broadcast_to(start.astype(values.dtype), (len(start), *values.shape))
-    return lanewise.loop(0, len(values), orthonormalise, lanewise.loop(0, 2, iterate, X))
+    return lanewise.loop(len(values), orthonormalise, lanewise.loop(2, iterate, X))
 
 
 def _signs(X: Block) -> Float[Array, "k lanes"]:

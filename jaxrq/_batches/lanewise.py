@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.accuracy import Accuracy, rounding_level
-from .._core.compiling import with_numpy_promotion
+from .._core.compiling import on_cpu, with_numpy_promotion
 from .._core.dtypes import epsilon
 from .._core.implicit import hermitian_solve
 from .._core.vectors import Same, power_of_two, stored
@@ -32,6 +32,7 @@ Reflections: TypeAlias = Float[Array, "_count _n lanes"]
 
 # From this size on the arithmetic outweighs a call, and LAPACK does a quarter as much of it.
 _BY_LAPACK_FROM = 14
+_MOST_UNROLLED = 8
 
 
 def total(x: Array) -> Array:
@@ -86,8 +87,21 @@ def diagonal(A: Square, offset: int = 0) -> Vectors:
     return A.reshape(-1, A.shape[-1])[offset :: len(A) + 1][: len(A) - offset]
 
 
-def loop(start: int, stop: int, step: Callable[[Array, Same], Same], state: Same) -> Same:
-    return jax.lax.fori_loop(np.int32(start), np.int32(stop), step, state)
+def scan(
+    step: Callable[[Same, PyTree], tuple[Same, PyTree]],
+    state: Same,
+    rows: PyTree,
+    *,
+    reverse: bool = False,
+) -> tuple[Same, PyTree]:
+    """An accelerator fuses several steps, and so keeps what passes between them out of memory."""
+    count = len(jax.tree.leaves(rows)[0])
+    unroll = 1 if on_cpu() or count == 0 else -(-count // -(-count // _MOST_UNROLLED))
+    return jax.lax.scan(step, state, rows, reverse=reverse, unroll=unroll)
+
+
+def loop(count: int, step: Callable[[Array, Same], Same], state: Same) -> Same:
+    return scan(lambda x, i: (step(i, x), None), state, jnp.arange(count, dtype=np.int32))[0]
 
 
 def row(x: Array, i: Array | int) -> Array:
@@ -196,7 +210,7 @@ def reflect(V: Reflections, X: Block, *, back: bool = False) -> Block:
     def step(X: Block, v: Vectors) -> tuple[Block, None]:
         return X - v[:, None] * stored(inner(v[:, None], X)), None
 
-    return jax.lax.scan(step, X, V, reverse=back)[0]
+    return scan(step, X, V, reverse=back)[0]
 
 
 def triangularise(X: Block) -> tuple[Reflections, Float[Array, "k k lanes"]]:
@@ -206,7 +220,7 @@ def triangularise(X: Block) -> tuple[Reflections, Float[Array, "k k lanes"]]:
         v = stored(reflector(row(X.swapaxes(0, 1), j), j))
         return reflect(v[None], X), v
 
-    R, V = jax.lax.scan(step, X, jnp.arange(X.shape[1], dtype=np.int32))
+    R, V = scan(step, X, jnp.arange(X.shape[1], dtype=np.int32))
     return V, R[: X.shape[1]]
 
 
@@ -272,9 +286,9 @@ class Tridiagonal(NamedTuple):
 
         a, b = jnp.broadcast_arrays(self.diagonal[0] - shifts, self.beside[0])
         rows = self.beside[:-1], self.diagonal[1:], self.beside[1:], rhs[1:]
-        (a, _, y), kept = jax.lax.scan(eliminate, (a, b, rhs[0]), rows)
+        (a, _, y), kept = scan(eliminate, (a, b, rhs[0]), rows)
         last = y / pivot(a)
-        _, x = jax.lax.scan(substitute, (last, jnp.zeros_like(last)), kept, reverse=True)
+        _, x = scan(substitute, (last, jnp.zeros_like(last)), kept, reverse=True)
         return jnp.concatenate([x, last[None]])
 
 
@@ -288,7 +302,7 @@ def _reflect_both_sides(v: Vectors, A: Square) -> Square:
 
 def transformed(A: Square, V: Reflections) -> Square:
     """A after each reflection in turn, from both sides."""
-    return jax.lax.scan(lambda A, v: (_reflect_both_sides(v, A), None), A, V)[0]
+    return scan(lambda A, v: (_reflect_both_sides(v, A), None), A, V)[0]
 
 
 def tridiagonalise(A: Square) -> tuple[Reflections, Tridiagonal]:
@@ -305,8 +319,22 @@ def _by_lanes(A: Square) -> tuple[Reflections, Vectors, Vectors]:
         v = stored(reflector(row(A, j), j + 1))
         return _reflect_both_sides(v, A), v
 
-    A, V = jax.lax.scan(step, A, jnp.arange(len(A) - 2, dtype=np.int32))
-    return V, diagonal(A), diagonal(A, 1)
+    # A step reads the whole matrix, so a large one is cut down to what is left of it.
+    done = len(A) // 3 if len(A) >= _BY_LAPACK_FROM else len(A) - 2
+    A, V = jax.lax.scan(
+        step, A, jnp.arange(done, dtype=np.int32), unroll=not on_cpu() and len(A) <= 4
+    )
+    middle, beside = diagonal(A), diagonal(A, 1)
+    if done == len(A) - 2:
+        return V, middle, beside
+    W, *rest = _by_lanes(A[done:, done:])
+    parts = (
+        (V, jnp.pad(W, [(0, 0), (done, 0), (0, 0)])),
+        (middle[:done], rest[0]),
+        (beside[:done], rest[1]),
+    )
+    V, middle, beside = map(jnp.concatenate, parts)
+    return V, middle, beside
 
 
 def _by_lapack(A: Square) -> tuple[Reflections, Vectors, Vectors]:
@@ -330,4 +358,4 @@ def bisect(
         return jnp.where(holds(trial), trial, x), None
 
     shares = 0.5 ** (1 + np.arange(steps or jnp.finfo(lower.dtype).nmant + 3))
-    return jax.lax.scan(halve, lower, jnp.asarray(shares, lower.dtype))[0]
+    return scan(halve, lower, jnp.asarray(shares, lower.dtype))[0]

@@ -80,7 +80,6 @@ def may_be_batch(problem: Arguments, options: Options) -> bool:
     arrays = jax.tree.leaves(problem)
     return (
         any(map(is_traced, arrays))
-        and jax.default_backend() == "cpu"
         and problem.start is None
         and problem.fixed is None
         and problem.A._is_array

@@ -11,7 +11,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._core.compiling import with_numpy_promotion
+from .._core.compiling import on_cpu, with_numpy_promotion
 from .._core.lanes import only_if
 from .._core.vectors import Same
 
@@ -95,6 +95,8 @@ def across_lanes(
 
 def _tile_size(count: int, entries: int) -> int:
     """An odd multiple of 8 that wastes few lanes. A power of two would make rows clash in cache."""
+    if not on_cpu():
+        return count
     tiles = -(-count // min(_TILE_ENTRIES // entries, _TILE_LANES))
     return min(8 * (-(-count // (8 * tiles)) | 1), count)
 
@@ -119,21 +121,37 @@ class _Lanes(NamedTuple):
 
         return [of_array(i, jnp.asarray(x)) for i, x in enumerate(self.arrays)]
 
+    def whole(self) -> list[Array]:
+        shape = tuple(level.size for level in self.levels)
+
+        def of_array(i: int, x: Array) -> Array:
+            x = jnp.expand_dims(
+                x, [j for j, level in enumerate(self.levels) if not level.mapped[i]]
+            )
+            own = x.shape[len(shape) :]
+            return jnp.broadcast_to(x, (*shape, *own)).reshape(math.prod(shape), *own)
+
+        return [of_array(i, jnp.asarray(x)) for i, x in enumerate(self.arrays)]
+
     def in_tiles(self, quick: Callable, results: Same, size: int) -> tuple[Same, Array]:
         count = math.prod(level.size for level in self.levels)
+
+        def of_tile(tile: list[Array]) -> tuple[Same, Array]:
+            # XLA would otherwise transpose anew in each kernel that reads the tile.
+            tile = jax.lax.optimization_barrier([jnp.moveaxis(x, 0, -1) for x in tile])
+            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), quick(*self.as_inputs(tile)))
 
         def write(number: Array, state: tuple[Same, Array]) -> tuple[Same, Array]:
             # The last tile overlaps the one before.
             first = jnp.minimum(number * size, count - size)
-            tile = [jnp.moveaxis(x, 0, -1) for x in self.take(first + np.arange(size, dtype="i4"))]
             return jax.tree.map(
-                lambda x, new: jax.lax.dynamic_update_slice_in_dim(
-                    x, jnp.moveaxis(new, -1, 0), first, 0
-                ),
+                lambda x, new: jax.lax.dynamic_update_slice_in_dim(x, new, first, 0),
                 state,
-                quick(*self.as_inputs(tile)),
+                of_tile(self.take(first + np.arange(size, dtype="i4"))),
             )
 
+        if size == count:
+            return of_tile(self.whole())
         tiles = np.int32(-(-count // size))
         return jax.lax.fori_loop(np.int32(0), tiles, write, (results, jnp.zeros(count, bool)))
 
@@ -141,10 +159,12 @@ class _Lanes(NamedTuple):
         lanes = jnp.nonzero(declined, size=len(declined))[0].astype(np.int32)
         last = jnp.sum(declined, dtype=np.int32) - 1
 
+        at_once = _DECLINED_AT_ONCE if on_cpu() else max(_DECLINED_AT_ONCE, len(declined) // 64)
+
         def write(number: Array, results: Same) -> Same:
-            places = number * _DECLINED_AT_ONCE + np.arange(_DECLINED_AT_ONCE, dtype="i4")
+            places = number * at_once + jnp.arange(at_once, dtype="i4")
             some = lanes[jnp.minimum(places, last)]
             found = jax.vmap(lambda x: general(*self.as_inputs(x)))(self.take(some))
             return jax.tree.map(lambda x, new: x.at[some].set(new), results, found)
 
-        return jax.lax.fori_loop(np.int32(0), last // _DECLINED_AT_ONCE + 1, write, results)
+        return jax.lax.fori_loop(np.int32(0), last // at_once + 1, write, results)

@@ -120,7 +120,7 @@ def verify(
 
     rounding = rounding_level(sphere._mass_norm * length**2)
     on_sphere = jnp.abs(mass_square - 1) <= eps ** (2 / 3) + rounding
-    feasible = (on_sphere | (sphere.ball or sphere.B is None)) & subspace.holds(v, 1.0)
+    feasible = (on_sphere | sphere.ball) & subspace.holds(v, 1.0)
     is_global = sphere._is_global(multiplier, result.norm, y_length, result.lower_bound)
     failures = _failures(
         "H" if sphere.ball else "A",

@@ -59,3 +59,8 @@ def with_automatic_sharding(
             jax.eval_shape(replicated, arrays),
         )
         return jax.sharding.auto_axes(of_arrays, out_sharding=specs)(arrays)
+
+
+def on_cpu() -> bool:
+    """Elsewhere each branch, and each turn of a loop of unknown length, waits for the host."""
+    return jax.default_backend() == "cpu"

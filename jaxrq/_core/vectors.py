@@ -7,6 +7,7 @@ or indexes into one: reductions are sums of elementwise products.
 import dataclasses
 import functools
 import operator
+import os
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PyTree
 
+from .compiling import on_cpu
 from .dtypes import epsilon, single_dtype
 
 Real: TypeAlias = Float[Array, ""]
@@ -184,8 +186,8 @@ def stored(tree: Same) -> Same:
     On a CPU, XLA otherwise repeats the cheap steps that lead to an array in each kernel that reads
     it. Between two of these, equal code gives equal kernels, which are compiled once.
     """
-    if jax.default_backend() != "cpu":
-        return tree
+    if not on_cpu():
+        return jax.lax.optimization_barrier(tree) if "s" in os.environ.get("TAGS", "") else tree
     # XLA drops a bare barrier before it fuses, but not a loop around it.
     return jax.lax.scan(lambda x, _: (jax.lax.optimization_barrier(x), None), tree, length=2)[0]
 

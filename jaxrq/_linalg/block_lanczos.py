@@ -19,8 +19,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from .._core import blocks
 from .._core.blocks import Block, PerColumn, Small
+from .._core.compiling import on_cpu
 from .._core.dtypes import real_dtype
-from .._core.lanes import any_lane, lane_maximum
+from .._core.lanes import any_lane
+from .._core.loops import repeat_while
 from .._core.vectors import Real, dtype_of, matmul, power_of_two, zeros_like
 from .orthonormal import orthonormalise, set_aside
 
@@ -34,8 +36,8 @@ Rank: TypeAlias = Callable[[Float[Array, " m"]], Float[Array, " m"]]
 _HIGHEST = jax.lax.Precision.HIGHEST
 # The basis is read in pieces of so many rows, as far as it is filled.
 _PIECE = 16
-# Convergence speeds up, so the next look comes as if it would by this much.
-_SPEED_UP = 1.25
+# About this many products lie between two looks at the Ritz pairs.
+_USUAL_STEPS = 4
 
 
 class Krylov(NamedTuple):
@@ -91,23 +93,34 @@ class Run(NamedTuple):
         H, present = jnp.zeros((size, size), dtype), jnp.zeros(size, bool)
         return Run(basis, H, present, zero, zero, none, sketch)
 
+    def with_start(self, krylov: Krylov) -> "Run":
+        """With the first block pending, which spares the steps a branch."""
+        new = orthonormalise(blocks.at_unit_size(krylov.start(self.top)), krylov.metric)
+        return self._with(new, blocks.peaks(new) > 0, jnp.array(False))
+
     def extend(self, krylov: Krylov, width: int, pending: ArrayLike, done: ArrayLike) -> "Run":
-        """By steps of this `width` until so many vectors are `done`, and so many `pending`."""
+        """By steps of this `width` until so many vectors are `done`, and so many `pending`.
+
+        Where that is a Python integer, they must be so already, as `with_start` leaves them.
+        """
         step = functools.partial(Run._step, krylov=krylov, width=width, pending=pending)
-        return jax.lax.while_loop(lambda run: run.done < done, step, self)
+        return repeat_while(lambda run: run.done < done, step, self, _USUAL_STEPS // width)
 
     def _step(self, krylov: Krylov, width: int, pending: ArrayLike) -> "Run":
-        basis, done, top = self.basis, self.done, self.top
-        begun = top >= pending
-        image = jax.lax.cond(
-            begun,
-            lambda: krylov.T(_as_block(_rows(basis, done, width))),
-            lambda: blocks.at_unit_size(krylov.start(top // width)),
-        )
-        # In exact arithmetic the image has nothing along earlier vectors than these.
-        rest, column = _without(
-            basis, krylov, image, jnp.maximum(done - pending, 0), top, 2 * width
-        )
+        basis, done, top, size = self.basis, self.done, self.top, len(self.H)
+
+        def product() -> Block:
+            return krylov.T(_as_block(_rows(basis, done, width)))
+
+        def start() -> Block:
+            return blocks.at_unit_size(krylov.start(top // width))
+
+        begun = isinstance(pending, int) or top >= pending
+        image = product() if begun is True else jax.lax.cond(begun, product, start)
+        # In exact arithmetic the image has nothing along earlier vectors than these. An accelerator
+        # reads them all, which saves it a loop.
+        earliest, piece = jnp.maximum(done - pending, 0), 2 * width if on_cpu() else size
+        rest, column = _without(basis, krylov, image, earliest, top, piece)
         rest = rest if krylov.project is None else krylov.project(rest)
         sketch, needed = self.sketch, jnp.array(True)
         if sketch is None:
@@ -118,30 +131,35 @@ class Run(NamedTuple):
             needed = any_lane(sketch.due | (lost > sketch.allowed))
 
         def against(X: Block) -> tuple[Block, Small]:
-            return _without(
-                basis, krylov, X, jnp.int32(0), top, _PIECE if width > 1 else len(self.H)
-            )
+            piece = _PIECE if width > 1 and on_cpu() else size
+            return _without(basis, krylov, X, jnp.int32(0), top, piece)
 
-        new = orthonormalise(new, krylov.metric, against, needed, krylov.project)
-        rows = _as_rows(new)
-        below = _along(rows, krylov.weighted(rest))
-        column = _write(column, below, top) * begun
+        once = width == 1 and not on_cpu()  # After a pass over the whole basis, one more will do.
+        new = orthonormalise(new, krylov.metric, against, needed, krylov.project, once=once)
+        below = _along(_as_rows(new), krylov.weighted(rest))
+        return self._with(
+            new, (below[0] != 0) if width == 1 else blocks.peaks(new) > 0, needed
+        )._replace(
+            H=_write(self.H, _write(column, below, top) * begun, done, axis=1),
+            done=done + width * begun,
+            logarithm=self.logarithm + jnp.where(begun, jnp.log(jnp.abs(below[0, 0])), 0),
+        )
+
+    def _with(self, new: Block, present: Bool[Array, " _"], met_basis: Bool[Array, ""]) -> "Run":
+        top, sketch = self.top, self.sketch
         if sketch is not None:
             vector = sketch.vector + new * _signs(top, self.logarithm.dtype)
-            sketch = Sketch(vector, sketch.allowed, needed & ~sketch.due)
-        return Run(
-            jax.tree.map(lambda x, new: _write(x, new, top), basis, rows),
-            _write(self.H, column, done, axis=1),
-            _write(self.present, (below[0] != 0) if width == 1 else blocks.peaks(new) > 0, top),
-            done + width * begun,
-            top + width,
-            self.logarithm + jnp.where(begun, jnp.log(jnp.abs(below[0, 0])), 0),
-            sketch,
+            sketch = Sketch(vector, sketch.allowed, met_basis & ~sketch.due)
+        return self._replace(
+            basis=jax.tree.map(lambda x, new: _write(x, new, top), self.basis, _as_rows(new)),
+            present=_write(self.present, present, top),
+            top=top + len(present),
+            sketch=sketch,
         )
 
     def ritz_pairs(self, rank: Rank) -> tuple[Float[Array, " m"], Small]:
         """By rank, as values and weights for the basis. Where there is none, both are zero."""
-        used = self.present & (self._places < self.done)
+        used = self.used
         matrix, bound = set_aside(jnp.where(used & used[:, None], self._hermitian, 0), used)
         vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
         ranks = jnp.where(values > bound, jnp.inf, rank(jnp.where(values > bound, 0, values)))
@@ -163,10 +181,7 @@ class Run(NamedTuple):
     def restarted(self, values: PerColumn, weights: Small, most_pending: int) -> "Run":
         """With just these Ritz vectors before the pending ones."""
         size, kept, places = len(self.H), len(values), self._places
-        top, moved = (
-            kept + self.top - self.done,
-            self.done + np.arange(most_pending, dtype=np.int32),
-        )
+        top, moved = kept + self.top - self.done, self.done + places[:most_pending]
 
         def pending(x: Array) -> Array:
             return x.at[moved].get(mode="fill", fill_value=0)
@@ -175,10 +190,8 @@ class Run(NamedTuple):
             return _write(x, jnp.concatenate([_combine(x, weights), pending(x)]), 0)
 
         def padded(*parts: Array) -> Array:
-            return jnp.pad(
-                jnp.concatenate(parts),
-                [(0, size - kept - most_pending), *[(0, 0)] * (parts[0].ndim - 1)],
-            )
+            whole = jnp.concatenate(parts)
+            return _write(jnp.zeros((size, *whole.shape[1:]), whole.dtype), whole, 0)
 
         H = padded(jnp.diag(values).astype(self.H.dtype), pending(self.residuals(weights)))
         present = padded(blocks.peaks(weights) > 0, pending(self.present)) & (places < top)
@@ -190,140 +203,17 @@ class Run(NamedTuple):
         return Run(basis, H, present, jnp.int32(kept), top, self.logarithm, sketch)
 
     @property
+    def used(self) -> Bool[Array, " m"]:
+        """The vectors that the Ritz pairs are made of."""
+        return self.present & (self._places < self.done)
+
+    @property
     def _places(self) -> Int[Array, " m"]:
         return jnp.arange(len(self.H), dtype=np.int32)
 
     @property
     def _hermitian(self) -> Small:
         return jnp.where(np.tri(len(self.H), dtype=bool), self.H, self.H.conj().T)
-
-
-class Cycle(NamedTuple):
-    """The best Ritz pairs of T by rank, after so many products. Those that are absent are zero.
-
-    Attributes:
-        errors: The lengths of their residuals.
-        ends: The least and the greatest of all the Ritz values so far.
-        hidden: For each probe beyond those, the logarithm of the most that a single start of unit
-            length can have along an eigenvector that lies there or further out.
-    """
-
-    values: PerColumn
-    errors: PerColumn
-    present: Bool[Array, " _"]
-    ends: Float[Array, "2"]
-    hidden: Float[Array, " probes"]
-    num_products: Count
-
-    @property
-    def largest(self) -> Real:
-        return jnp.max(jnp.abs(self.ends))
-
-
-class Progress(NamedTuple):
-    """The logarithm of what is still to be gained, and the loss of orthogonality to put up with."""
-
-    left: Real
-    allowed: Real | float = 0.0
-
-
-class Schedule(NamedTuple):
-    """The sizes of a run, in vectors.
-
-    Attributes:
-        width: Those of a step.
-        kept: Those that a restart keeps. No more may be pending.
-        size: The room in the basis.
-        first: The products before the first look at the Ritz pairs.
-        patience: The products after which it gives up if, at its pace, the `most` would not do.
-    """
-
-    width: int
-    kept: int
-    size: int
-    pending: ArrayLike
-    first: ArrayLike
-    patience: ArrayLike
-    most: ArrayLike
-
-
-class _State(NamedTuple):
-    """`more` products are to follow. `dropped` is the part of `hidden` from before the restart."""
-
-    run: Run
-    found: Cycle
-    values: Float[Array, " m"]
-    weights: Small
-    left: Real
-    more: Count
-    dropped: Float[Array, " probes"]
-
-
-def run_cycle(
-    krylov: Krylov,
-    schedule: Schedule,
-    rank: Rank,
-    progress: Callable[[Cycle], Progress],
-    probes: Float[Array, " probes"] | None = None,
-) -> tuple[Cycle, Run, Small]:
-    """Until nothing is left to gain, or it gives up: the pairs, the run and their weights."""
-    width, kept, size, pending, first, patience, most = schedule
-    like = jax.eval_shape(krylov.start, jnp.int32(0))
-    real = real_dtype(dtype_of(like))
-    probes = jnp.zeros(0, real) if probes is None else probes
-
-    def distances(values: Array, present: Array) -> Array:
-        return jnp.sum(jnp.where(present, jnp.log(jnp.abs(probes[:, None] - values)), 0), axis=1)
-
-    def look(old: _State) -> _State:
-        room = (size - old.run.top - jnp.where(old.run.top == 0, pending, 0)) // width * width
-        steps = jnp.minimum(-(-old.more // width) * width, room)
-        run = old.run.extend(krylov, width, pending, old.run.done + steps)
-        values, weights = run.ritz_pairs(rank)
-        present, count = blocks.peaks(weights) > 0, old.found.num_products + steps
-        errors = blocks.lengths(run.residuals(weights[:, :kept]))
-        low, high = (jnp.where(present, values, end) for end in old.found.ends)
-        # The polynomial with the Ritz values for roots takes the start to the pending vector.
-        hidden = run.logarithm - old.dropped - distances(values, present)
-        ends = jnp.stack([low.min(), high.max()])
-        found = Cycle(values[:kept], errors, present[:kept], ends, hidden, count)
-
-        left, allowed = (jnp.asarray(x, real) for x in progress(found))
-        pace = _SPEED_UP * jnp.maximum(old.left - left, 0) / steps.astype(real)
-        pace = jnp.where(old.left < jnp.inf, pace, _BEST_PACE / width)
-        needed = jnp.where(left < jnp.inf, left / pace, jnp.inf)
-        hopeful = (count < patience) | (needed < 2 * (most - count).astype(real))
-        more = jnp.ceil(jnp.minimum(needed, (width + count // 2).astype(real))).astype(np.int32)
-        more = lane_maximum(jnp.where((left > 0) & hopeful & (count < most), more, 0))
-        if run.sketch is not None:
-            run = run._replace(sketch=run.sketch._replace(allowed=allowed))
-        return _State(run, found, values, weights[:, :kept], left, more, old.dropped)
-
-    def fill(state: _State) -> _State:
-        def restart(old: _State) -> _State:
-            wide = width if isinstance(pending, int) else kept
-            run = old.run.restarted(old.found.values, old.weights, wide)
-            others = np.arange(size) >= kept
-            dropped = distances(
-                old.values,
-                others
-                & (np.arange(size) < jnp.sum(old.run.present & (old.run._places < old.run.done))),
-            )
-            return old._replace(run=run, dropped=old.dropped + dropped)
-
-        return jax.lax.while_loop(lambda s: s.run.top + width > size, restart, state)
-
-    run, none = Run.begin(like, size, sketched=width == 1), jnp.zeros(kept, real)
-    far = jnp.array([np.inf, -np.inf], real)
-    found = Cycle(none, none, none > 0, far, jnp.zeros_like(probes), jnp.int32(0))
-    start = _State(
-        run, found, jnp.zeros(size, real), run.H[:, :kept], far[0], jnp.int32(first), found.hidden
-    )
-    end = jax.lax.while_loop(lambda state: state.more > 0, lambda state: look(fill(state)), start)
-    return end.found, end.run, end.weights
-
-
-_BEST_PACE = 4.0
 
 
 def _without(
@@ -355,7 +245,9 @@ def _along(rows: Rows, X: Block) -> Small:
         long = tuple(range(1, v.ndim))
         if x.shape[-1] == 1:  # On a CPU a sum is the faster, and pairwise, which float32 needs.
             return jnp.sum(v.conj() * x[None, ..., 0], long)[:, None]
-        return jnp.tensordot(v, x.conj(), (long, tuple(range(len(long)))), precision=_HIGHEST).conj()
+        return jnp.tensordot(
+            v, x.conj(), (long, tuple(range(len(long)))), precision=_HIGHEST
+        ).conj()
 
     return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(of_leaves, rows, X)))
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from .._core import vectors
 from .._core.accuracy import Accuracy, PerAnswer
 from .._core.compiling import with_numpy_promotion
+from .._core.loops import repeat_while
 from .._core.vectors import Real, Vector, zeros_like
 
 Linear: TypeAlias = Callable[[Vector], Vector]
@@ -37,6 +38,11 @@ class _Iterate(NamedTuple):
     energy: Real
     steps: Int[Array, ""]
     ending: Int[Array, ""]
+
+
+def usual_steps(precondition: Linear | None) -> int:
+    """For `repeat_while`. A preconditioner leaves few steps, and may hold loops of its own."""
+    return 16 if precondition is None else 1
 
 
 def _unchanged(x: Vector) -> Vector:
@@ -104,10 +110,11 @@ def cg(
         return x, new._replace(ending=jnp.where(sound, ending, _NOT_DEFINITE))
 
     ending = jnp.where(square == 0, _CONVERGED, _RUNNING)
-    x, end = jax.lax.while_loop(
+    x, end = repeat_while(
         lambda state: (state[1].ending == _RUNNING) & (state[1].steps < max_steps),
         step,
         (zeros_like(rhs), _start(rhs, square, ending, definite and precondition is not None)),
+        usual_steps(precondition),
     )
     return unit * x, end.ending == _CONVERGED
 
@@ -232,10 +239,11 @@ def probe_curvature(
     ending = jnp.where(square <= NEGLIGIBLE**2, _CONVERGED, _RUNNING)
     # In a tie the least eigenvalues are as small as the rounding errors of a product. The flexible
     # step would take those for the preconditioner's, and restart for ever.
-    end = jax.lax.while_loop(
+    end = repeat_while(
         lambda state: (state.ending == _RUNNING) & (state.steps < max_steps),
         step,
         _start(start, square, jnp.where(active, ending, _STOPPED), flexible=False),
+        usual_steps(precondition),
     )
     return Curvature(
         definite=end.ending == _CONVERGED,

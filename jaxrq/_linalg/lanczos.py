@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core import vectors
 from .._core.dtypes import epsilon, real_dtype
 from .._core.lanes import any_lane, lane_maximum
+from .._core.loops import repeat
 from .._core.vectors import Real, Vector
 from .cg import Inner, Linear
 from .tridiagonal import Jacobi
@@ -152,7 +153,7 @@ def solve_shifted(
             return solved.extend(t, basis(row), _row(run.matrix, row), row < size)
 
         count = lane_maximum(jnp.minimum(size, first))
-        solved = jax.lax.fori_loop(jnp.int32(0), count, add_kept, solved)
+        solved = repeat(jnp.int32(0), count, add_kept, solved)
         coupling = lengths[first] * basis(first - 1)
         recurrence = Recurrence(_row(kept, first), coupling, lengths[first])
 
@@ -167,7 +168,7 @@ def solve_shifted(
         # The lanes of a `vmap` stop together wherever one of them is to be judged.
         furthest = lane_maximum(jnp.maximum(end, steps))
         nearest = furthest - lane_maximum(jnp.where(end > steps, furthest - end, 0))
-        recurrence, solved = jax.lax.fori_loop(steps, nearest, add_new, (recurrence, solved))
+        recurrence, solved = repeat(steps, nearest, add_new, (recurrence, solved))
         tau, enough = judge(solved)
         short = (size > first) & (end == nearest) & (end < 2 * size) & ~enough
         end = jnp.where(short, end + 1 + (size >> 6), end)

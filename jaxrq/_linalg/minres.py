@@ -11,7 +11,9 @@ from .._core import blocks
 from .._core.blocks import Block, PerColumn
 from .._core.compiling import with_numpy_promotion
 from .._core.dtypes import epsilon
+from .._core.loops import repeat_while
 from .._core.vectors import power_of_two, reciprocal, zeros_like
+from .cg import usual_steps
 
 Goal: TypeAlias = Callable[[PerColumn, PerColumn], PerColumn]
 """The residual to reach, given the lengths of the right-hand side and of the solution so far."""
@@ -175,10 +177,11 @@ def minres(
         one = none + (1 if damping is None else 1 + 0j)
         qr = jnp.stack(_QR(one, none, none, none, start.beta, none, none, none))
         extra = (None, None) if precondition is None else (outer.residual, none > 0)
-        return jax.lax.while_loop(
+        return repeat_while(
             lambda state: jnp.any(state.running) & (state.steps < max_steps),
             step,
             _Run(outer.x, outer.running, outer.steps, start, zeros, (zeros, zeros), qr, *extra),
+            usual_steps(precondition),
         )
 
     def restart(outer: _Restart) -> _Restart:

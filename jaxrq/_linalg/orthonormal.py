@@ -35,6 +35,8 @@ def orthonormalise(
     against: Removal | None = None,
     needed: ArrayLike = True,
     project: Callable[[Block], Block] | None = None,
+    *,
+    once: bool = False,
 ) -> Block:
     """A basis of the span of X that is orthonormal under `metric`, to `eps^(2/3)` or better.
 
@@ -47,6 +49,7 @@ def orthonormalise(
         against: What leaves other vectors out of the span.
         needed: Where false, X is returned as it is.
         project: An orthogonal projector whose range holds X, and is to hold what fills in.
+        once: Whether there is just one step, in which a column that needs more vanishes.
     """
     count, eps = blocks.width(X), epsilon(dtype_of(X))
     if count == 1 and against is None:
@@ -82,6 +85,8 @@ def orthonormalise(
         weights = matmul(inverse[:, None] * rotation * stretch, back)
         return blocks.mix(X, weights), jnp.where(squares[0] < enough, passes_left - 1, 0)
 
+    if once:
+        return one_pass((X, jnp.int32(1)))[0]
     first = X, jnp.where(needed, np.int32(_MAX_PASSES), 0)
     return jax.lax.while_loop(lambda state: state[1] > 0, one_pass, first)[0]
 
@@ -123,7 +128,7 @@ def at_unit_mass(X: Block, mass: Callable[[Block], Block]) -> Block:
         return jnp.where(jnp.max(cosines, axis=0) < 0.5, weights, 0)
 
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    weights = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_SWEEPS), gram_schmidt, identity)
+    weights = jax.lax.fori_loop(np.int32(0), np.int32(_SWEEPS), gram_schmidt, identity)
     _, roots, cosines = measured(weights)
     return blocks.mix(X, weights * roots * (jnp.max(cosines, axis=0) < epsilon(X.dtype) ** 0.75))
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._core.loops import repeat
 from .._core.vectors import Real, Vector, zeros_like
 
 MAX_PAIRS = 127
@@ -55,7 +56,7 @@ class Chebyshev(NamedTuple):
             values = jnp.stack([after, 2 * place * after - following])
             return Chebyshev(even, step(even, following) - old.odd, values)
 
-        return jax.lax.fori_loop(begin, end, two_steps, self)
+        return repeat(begin, end, two_steps, self, usual=8)
 
 
 def chebyshev_solve(

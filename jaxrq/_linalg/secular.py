@@ -9,14 +9,14 @@ eigenvalue than floating point can say, so the last bit of the way is taken alon
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._core.accuracy import rounding_level
 from .._core.dtypes import epsilon
 from .._core.lanes import any_lane
-from .._core.vectors import Real, norm, reciprocal, select
+from .._core.loops import repeat_while
+from .._core.vectors import Real, magnitude, norm, reciprocal, select
 
 # Bisection alone would need fewer than this to cross the whole precision three times over.
 _MAX_ITERATIONS = 256
@@ -62,11 +62,12 @@ def solve_secular(
     upper: Real,
     resolution: Real,
     active: Bool[Array, ""],
+    usual: int = 1,
 ) -> Real:
     """The root in `[lower, upper]`, or a point at most `resolution` below it.
 
     This is Newton's method on `1 / |x(t)|` (Moré and Sorensen), started at `upper` and kept in
-    the bracket. Where `active` is false it does no work.
+    the bracket. Where `active` is false it does no work. `usual` is for `repeat_while`.
     """
     eps = epsilon(lower.dtype)
 
@@ -94,10 +95,11 @@ def solve_secular(
         moved = _Search(lower, upper, trial, by_newton, running)
         return select(search.running, moved, search), iterations + 1
 
-    search, _ = jax.lax.while_loop(
+    search, _ = repeat_while(
         lambda state: any_lane(state[0].running) & (state[1] < _MAX_ITERATIONS),
         refine,
         (_Search(lower, upper, upper, active, active), jnp.int32(0)),
+        usual,
     )
     return jnp.where(search.running, search.lower, search.trial)
 
@@ -124,18 +126,19 @@ def response_on_sphere(
 
     The first size must not be zero. The second result is the multiplier.
     """
-
     # Measured from the lowest eigenvalue, the root keeps its relative accuracy however close.
-    gaps = eigenvalues - eigenvalues[0]
+    unit = magnitude(sizes)
+    gaps, sizes = (eigenvalues - eigenvalues[0]) / unit, sizes / unit
     root = solve_secular(
         lambda t: diagonal_moments(gaps - t, sizes),
         lower=-norm(sizes),
         upper=jnp.min(gaps - sizes),
         resolution=epsilon(sizes.dtype) * sizes[0],
         active=active,
+        usual=5,
     )
     tau = step_to_sphere(*diagonal_moments(gaps - root, sizes)[:3])
-    return -(1 + tau / (gaps - root)) / (gaps - root), eigenvalues[0] + root
+    return -(1 + tau / (gaps - root)) / (gaps - root) / unit, eigenvalues[0] + unit * root
 
 
 def response_in_ball(

@@ -49,23 +49,32 @@ def leading_segment(
     width, zero = 2**levels, jnp.zeros_like(shift)
     nothing = Segment(4 * (zero,), (zero + 1, zero, zero, zero), 4 * (zero,), jnp.array(True))
 
-    def in_pairs(segments: Segment, _: None) -> tuple[Segment, None]:
+    def in_pairs(rows: Float[Array, "13 rows"], _: None) -> tuple[Array, None]:
         # The shapes stay as they are, so that one level is traced. What fills them is never used.
-        upper = jax.tree.map(lambda x: jnp.tile(x[::2], 2), segments)
-        return _joined(upper, jax.tree.map(lambda x: jnp.tile(x[1::2], 2), segments)), None
+        upper, lower = (_unstacked(jnp.tile(rows[:, i::2], 2)) for i in (0, 1))
+        return _stacked(_joined(upper, lower)), None
 
-    def add_rows(turn: Array, above: Segment) -> Segment:
+    def add_rows(turn: Array, above: Float[Array, "13"]) -> Float[Array, "13"]:
         rows = turn * width + jnp.arange(width, dtype=turn.dtype)
         alpha, beta = (x.at[rows].get(mode="clip") for x in (diagonal, off_diagonal))
         top = tuple((alpha - shift) ** -power for power in range(1, 5))
         across, bottom = (tuple(factor * x for x in top) for factor in (beta, beta**2))
         segments = select(rows < size, Segment(top, across, bottom, alpha > shift), nothing)
         # The count of this loop is fixed, so the host need not wait for the device to learn it.
-        segments = jax.lax.scan(in_pairs, segments, length=levels)[0]
-        return _joined(above, jax.tree.map(lambda x: x[0], segments))
+        whole = jax.lax.scan(in_pairs, _stacked(segments), length=levels)[0][:, 0]
+        return _stacked(_joined(_unstacked(above), _unstacked(whole)))
 
     turns = (lane_maximum(size) + (width - 1)) >> levels
-    return jax.lax.fori_loop(jnp.int32(0), turns, add_rows, nothing)
+    return _unstacked(jax.lax.fori_loop(jnp.int32(0), turns, add_rows, _stacked(nothing)))
+
+
+def _stacked(segment: Segment) -> Float[Array, "13 ..."]:
+    """A loop copies each array that it carries, and each copy takes as long as a step."""
+    return jnp.stack([x.astype(segment.top[0].dtype) for x in jax.tree.leaves(segment)])
+
+
+def _unstacked(rows: Float[Array, "13 ..."]) -> Segment:
+    return Segment(tuple(rows[:4]), tuple(rows[4:8]), tuple(rows[8:12]), rows[12] > 0)
 
 
 def _joined(upper: Segment, lower: Segment) -> Segment:

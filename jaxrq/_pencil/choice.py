@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 
+from .._core.compiling import on_cpu
 from .._core.options import krylov_step_limit
 from .._core.results import Status
 from .._linalg.definite import DENSE_UP_TO, MAX_MATERIALISED_SIZE
@@ -132,7 +133,7 @@ def _suits_a_shared_factor(facts: Facts) -> bool:
 def _is_large_and_sparse(facts: Facts) -> bool:
     A, B = facts.arguments.A, facts.arguments.B
     sparse = A._is_sparse and (B is None or B._is_sparse) and not facts.arguments.keeps_sparse
-    return sparse and facts.size >= _POLYNOMIAL_FROM
+    return sparse and (facts.size >= _POLYNOMIAL_FROM or not on_cpu())
 
 
 def _may_factorise(facts: Facts) -> bool:
@@ -168,7 +169,7 @@ _GRQI: tuple[Name, ...] = ("grqi",)
 TABLE = (
     Row(1, _MINIMA, "LOPCG", "A preconditioner", lambda x: x.arguments.preconditioner is not None),
     Row(1, _MINIMA + _EIGSH, "dense", "Up to 256 unknowns", lambda x: x.size <= DENSE_UP_TO),
-    Row(1, _MINIMA, "Davidson", "From 10,000 unknowns, with `A` and `B` sparse and no large `C`",
+    Row(1, _MINIMA, "Davidson", "Sparse `A` and `B`, no large `C`, on a CPU from 10,000 unknowns",
         _is_large_and_sparse),
     Row(1, _MINIMA, "LOPCG", "A `B`, or a start", lambda x: x.is_warm or x.arguments.B is not None),
     Row(1, _MINIMA, "Lanczos", "Anything else"),
@@ -201,9 +202,9 @@ def choose(facts: Facts) -> Plan | None:
     plan = _from_table(facts) if facts.request.method is None else Plan(facts.request.method)
     if plan is None or not _may_stand_apart(facts):
         return plan
-    # A sparse matrix takes a wide block for little more than one vector, and a function may not.
+    # A matrix takes a wide block for little more than one vector, and a function may not.
     A, k = facts.arguments.A, facts.request.k
-    budget = (400 + 20 * k) * (1 if A._is_sparse else 4)
+    budget = (400 + 20 * k) * (1 if A._is_sparse or A._is_array else 4)
     dear = plan.method == "factorize" and facts.request.method is None
     if plan.method == "iterate" or (dear and analysis.products_for_a_factor(A, None) > 2 * budget):
         return Plan("lanczos", _UNFINISHED, budget)
@@ -211,14 +212,14 @@ def choose(facts: Facts) -> Plan | None:
 
 
 def _may_stand_apart(facts: Facts) -> bool:
-    """The ends of a grid's spectrum are crowded, and an array takes a block as fast as a vector."""
+    """The ends of a grid's spectrum are crowded, and a CPU gives an array a block cheaply."""
     (arguments, request), pattern = facts[:2], facts.arguments.A._pattern()
     if request.name != "eigsh" or request.target.kind == "near" or facts.tried or facts.crowded:
         return False
     grid = pattern is not None and (pattern.stencil or pattern.banded)
     alone = arguments.B is None and arguments.preconditioner is None and not arguments.keeps_sparse
     large = facts.size > max(DENSE_UP_TO, 8 * request.k)
-    return alone and large and not grid and not arguments.A._is_array
+    return alone and large and not grid and not (arguments.A._is_array and on_cpu())
 
 
 def _from_table(facts: Facts) -> Plan | None:

@@ -136,7 +136,7 @@ class Constrained(Subspace):
         return self.space.unflatten(rest), removed
 
     def project_twice(self, x: Vector) -> Vector:
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), lambda _, x: self.project(x), x)
+        return jax.lax.fori_loop(np.int32(0), np.int32(2), lambda _, x: self.project(x), x)
 
     def after(self, apply: Callable[[Block], Block], dtype: np.dtype) -> Callable[[Block], Block]:
         return lambda X: self.project(apply(X))

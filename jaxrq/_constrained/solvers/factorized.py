@@ -239,7 +239,7 @@ class _ShiftInvert(NamedTuple):
         def step(state: tuple[Run, _Found, Array, Array]) -> tuple[Run, _Found, Array, Array]:
             run, (*_, result), count, _ = state
             count += 1
-            run = run.extend(krylov, 2, 2, 2 * lane_maximum(count))
+            run = run.extend(krylov, 2, jnp.int32(2), 2 * lane_maximum(count))
             nu, vectors = run.ritz_pairs(jnp.negative)
             nu, z = jnp.maximum(nu, eps * nu[0]), run.combine(vectors[:, :1])[:, 0]
             along = blocks.gram(vectors, run.coordinates(sphere.mass(start[:, None])))[:, 0]

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.compiling import on_cpu
 from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane
+from ..._core.loops import repeat_while
 from ..._core.vectors import Real, select
 from ..._linalg import lanczos
 from ..._linalg.secular import Moments, diagonal_moments, solve_secular, step_to_sphere
@@ -163,7 +165,7 @@ def search(
             norm = jnp.maximum(old.norm, jnp.sqrt(alpha**2 + beta**2))
             return run, select(running, Progress(sturm, norm, run.steps, due), old)
 
-        run, progress = jax.lax.while_loop(lambda s: ~any_lane(s[1].due), step, (run, progress))
+        run, progress = repeat_while(lambda s: ~any_lane(s[1].due), step, (run, progress), 8)
         return run, *_solve_projected(sphere, run, problem, rules, progress, found, running)
 
     zero, upper = jnp.int32(0), problem.eigenvalue + problem.coupling
@@ -207,7 +209,7 @@ def _solve_projected(
 
     goal = jnp.where(certifying, problem.negligible, sturm.residual * target / point.residual)
     # Solving at geometric intervals keeps the scalar work linear in the steps.
-    next_solve = run.steps + jnp.maximum(2, run.steps >> 2)
+    next_solve = run.steps + jnp.maximum(2 if on_cpu() else 32, run.steps >> 2)
     allowed = jnp.where(converged, 1.5 * jnp.maximum(target, point.residual), jnp.inf)
     new = Minimiser(multiplier, run.steps, converged, certifying, goal, next_solve, allowed)
     new, seen = select(unsettled, (new, sturm), (old, progress.sturm))

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane, lane_maximum
+from ..._core.loops import cheaply_if
 from ..._core.options import static_count, static_flag
 from ..._core.results import History
 from ..._core.vectors import Real, Vector, reciprocal, select, size_of, vdot, zeros_like
@@ -280,13 +281,13 @@ def _project(sphere: SphereProblem, runs: _Runs, w: Vector) -> tuple[Vector, Rea
     square = sphere.inner(w, w)
 
     # A second pass is rare: it is for the third run, and for a projection that cancelled.
-    def again(state: tuple) -> tuple:
+    def again(state: tuple[Vector, Real]) -> tuple[Vector, Real]:
         w, z = state[0], runs.eigenvector
         w = sphere.project(w - vdot(z, sphere.mass_matvec(w)) * z)
-        return w, sphere.inner(w, w), jnp.array(False)
+        return w, sphere.inner(w, w)
 
     needed = (runs.next == _ADD_EIGENVECTOR) | (removed > 16 * square)
-    w, remaining, _ = jax.lax.while_loop(lambda state: state[2], again, (w, square, needed))
+    w, remaining = cheaply_if(needed, again, (w, square))
 
     # What cancels a second time was rounding and nothing else: the space is exhausted.
     eps, left = epsilon(square.dtype), jnp.sqrt(remaining)

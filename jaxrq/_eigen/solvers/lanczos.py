@@ -17,11 +17,13 @@ from ..._core import blocks
 from ..._core.accuracy import rounding_level
 from ..._core.blocks import Block, PerColumn
 from ..._core.lanes import any_lane, only_if
+from ..._core.loops import cheaply_if
 from ..._core.results import Failure, Log, Status
 from ..._core.vectors import Real, reciprocal, select
-from ..._linalg.block_lanczos import Cycle, Krylov, Progress, Schedule, beside, run_cycle
+from ..._linalg.block_lanczos import Krylov, beside
 from ..._linalg.cg import NEGLIGIBLE
 from ..._linalg.orthonormal import polishing
+from ..._linalg.restarts import Cycle, Progress, Schedule, run_cycle
 from ..._pencil.shifted import ShiftedSolver
 from ..._pencil.target import Target
 from ..outcome import Controls, Outcome
@@ -98,13 +100,14 @@ class _Run(NamedTuple):
         deflate = beside(old.ritz.vectors)
 
         def project(X: Block) -> Block:
-            return only_if(number > 0, deflate, problem.project(X), in_place=True)
+            return cheaply_if(number > 0, deflate, problem.project(X))
 
+        begin = deflate(start)
         first = jnp.where(warm & (number == 0), k, k + _GUARDS)
         schedule = Schedule(1, kept, size, 1, first, budget // 3, budget)
         sides = np.array([target.sign] if target.is_end else [1, -1], old.norm.dtype)
         found, run, weights = run_cycle(
-            Krylov(problem.A, lambda _: start, project=project),
+            Krylov(problem.A, lambda _: begin, project=project),
             schedule,
             target.rank,
             lambda found: self.progress(found, start),

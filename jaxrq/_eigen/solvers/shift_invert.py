@@ -21,10 +21,11 @@ from ..._core.dtypes import epsilon
 from ..._core.lanes import lane_maximum, only_if
 from ..._core.results import Log
 from ..._core.vectors import Real, reciprocal
-from ..._linalg.block_lanczos import Cycle, Krylov, Progress, Schedule, run_cycle
+from ..._linalg.block_lanczos import Krylov
 from ..._linalg.definite import DENSE_UP_TO
 from ..._linalg.factor.shifted_matrix import Factor, ShiftedMatrix, Solved, Tall
 from ..._linalg.orthonormal import at_unit_mass
+from ..._linalg.restarts import Cycle, Progress, Schedule, run_cycle
 from ..._pencil.factored import Matrices
 from ..._pencil.target import Target
 from ..outcome import Controls
