@@ -50,7 +50,7 @@ def eigsh_batch(lanes, n):
         return found.eigenvalues, found.eigenvectors, found.success
 
     def error(found):
-        return np.abs(found[0][:500, :k] - exact).max() + _failures(found)
+        return np.abs(np.asarray(found[0][:500, :k]) - exact).max() + _failures(found)
 
     title = f"eigsh, {lanes:,} of {n} by {n}"
     return Job(title, jax.vmap(solve), (A,), _whole_spectra(A), error)
@@ -139,10 +139,12 @@ def _cupy(A, k, which):
 
 def kernel(n):
     points = jax.device_put(_single(np.random.default_rng(0).uniform(-1, 1, (n, 3))))
-    A = jax.jit(lambda x: 40 / n * jnp.exp(-2 * jnp.sum((x[:, None] - x) ** 2, axis=2)))(points)
+    A = jax.jit(lambda x: 40 / n * jnp.exp(-2 * jnp.sum((x[:, None] - x[None]) ** 2, axis=2)))(
+        points
+    )
     start = jax.device_put(_single(np.random.default_rng(1).standard_normal((n, 2 * COUNT))))
     lobpcg = jax.jit(lambda A, X: [x[..., :COUNT] for x in lobpcg_standard(A, X)[:2]])
-    product = jax.jit(lambda A, x: jnp.sum(A * x, axis=1))
+    product = jax.jit(lambda A, x: jnp.sum(A * x[None], axis=1))
     host = scipy.sparse.linalg.LinearOperator(
         A.shape, lambda x: product(A, _single(x)), dtype=float
     )

@@ -9,8 +9,8 @@ from unittest import mock
 import jax
 
 
-def host_returns(solve, *inputs) -> collections.Counter:
-    """The branches, and the tests of loops of unknown length, by their place in the source."""
+def host_returns(solve, *inputs) -> tuple[collections.Counter, object]:
+    """The branches and the tests of loops of unknown length, by their place. Also the result."""
     counts = collections.Counter()
 
     def counter():
@@ -43,9 +43,9 @@ def host_returns(solve, *inputs) -> collections.Counter:
         for function in (while_loop, fori_loop, cond):
             stack.enter_context(mock.patch.object(jax.lax, function.__name__, function))
         jax.clear_caches()
-        jax.block_until_ready(jax.jit(solve)(*inputs))
+        found = jax.block_until_ready(jax.jit(solve)(*inputs))
         jax.effects_barrier()
-    return counts
+    return counts, found
 
 
 def _for_cuda(*arguments, default, **branches):

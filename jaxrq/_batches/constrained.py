@@ -5,16 +5,17 @@ tridiagonal. A lane is certain if its residual is at rounding level, and the spe
 above its multiplier. So hard cases, and constraints that are nearly dependent, are declined.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._core.accuracy import rounding_level
 from .._core.compiling import Result
-from .._core.dtypes import epsilon
+from .._core.dtypes import epsilon, real_dtype
 from .._core.options import Tolerance
 from .._core.vectors import stored
 from .._linalg.secular import step_to_sphere
@@ -24,14 +25,16 @@ from .lanewise import (
     Block,
     Reflections,
     Scalars,
-    Scaled,
     Tridiagonal,
     Vectors,
     gram,
     inner,
     mix,
+    vdot,
 )
-from .shortcut import Fields, Shortcut, may_be_batch
+from .metric import Metric
+from .scaled import Scaled
+from .shortcut import Fields, Shortcut
 
 _MOST_CONSTRAINTS = 8
 # The volume that the constraints span at unit length, which bounds their condition number.
@@ -55,10 +58,11 @@ def _minimise(
     count, eps = len(normals), epsilon(g.dtype)
     g = lanewise.reflect(normals, g[:, None])[:, 0]
     turn = stored(lanewise.reflector(g, count))
-    weight = stored(g[count] - turn[count] * inner(turn[count:], g[count:]))
+    weight = stored(g[count] - turn[count] * vdot(turn[count:], g[count:]))
+    weight, phase = abs(weight), lanewise.phase(weight)
     turns = jnp.concatenate([normals, turn[None]])
-    V, T = lanewise.tridiagonalise(lanewise.transformed(A.matrix, turns)[count:, count:])
-    size = stored(T.bound + abs(weight))
+    Q, T = lanewise.tridiagonalise(lanewise.transformed(A.matrix, turns)[count:, count:])
+    size = stored(T.bound + weight)
 
     t, inside = _multiplier(T, weight, size, ball)
     start = jnp.where(lanewise.places(T.diagonal) == 0, -weight, 0)[:, None]
@@ -67,10 +71,10 @@ def _minimise(
     y = stored(x + tau * w)
     square = stored(inner(y, y))
     y *= stored(jnp.where(inside, 1, jax.lax.rsqrt(square)))
-    y = _lifted(turns, lanewise.reflect(V, y[:, None], back=True))
+    y = _lifted(turns, Q.out_of((y * phase)[:, None]))
 
     margin = 4 * (tolerance.bound(size * A.unit) / A.unit + eps * abs(A.offset)) + eps**0.5 * size
-    certain = (T.count_below(t + tau + margin) == 0) & (abs(weight) > eps**1.5) & (size < 1 / eps)
+    certain = (T.count_below(t + tau + margin) == 0) & (weight > eps**1.5) & (size < 1 / eps)
     certain &= A.sound & jnp.logical_not(tolerance.failure().happened)
     if ball:
         # On the edge between the two cases the derivative has a kink.
@@ -107,7 +111,7 @@ def _multiplier(
     return stored((jnp.where(inside, 0, lanewise.loop(_NEWTON_STEPS, newton, t)), inside))
 
 
-def _lifted(turns: Reflections, z: Float[Array, "rest 1 lanes"]) -> Vectors:
+def _lifted(turns: Reflections, z: Block) -> Vectors:
     """The vector that the reflections take to z, below some zeros."""
     z = jnp.pad(z, [(turns.shape[1] - len(z), 0), (0, 0), (0, 0)])
     return lanewise.reflect(turns, z, back=True)[:, 0]
@@ -117,23 +121,23 @@ class _Normals(NamedTuple):
     """`C / lengths = Q R`, where the `reflections` make up Q'."""
 
     reflections: Reflections
-    R: Float[Array, "m m lanes"]
-    lengths: Float[Array, "m lanes"]
+    R: Block
+    lengths: Vectors
 
     @staticmethod
     def of(C: Block) -> "_Normals":
         lengths = stored(jnp.sqrt(inner(C, C)))
         return _Normals(*lanewise.triangularise(C / lengths), lengths)
 
-    def shortest_solution(self, b: Float[Array, "m lanes"]) -> Vectors:
+    def shortest_solution(self, b: Vectors) -> Vectors:
         b = b / self.lengths
         z: list[Scalars] = []
-        for i, column in enumerate(self.R.swapaxes(0, 1)):
+        for i, column in enumerate(lanewise.adjoint(self.R)):
             z.append((b[i] - sum(column[j] * x for j, x in enumerate(z))) / column[i])
         padded = jnp.pad(jnp.stack(z), [(0, self.reflections.shape[1] - len(z)), (0, 0)])
         return stored(lanewise.reflect(self.reflections, padded[:, None], back=True)[:, 0])
 
-    def split(self, top: Vectors) -> tuple[Float[Array, "m lanes"], Vectors]:
+    def split(self, top: Vectors) -> tuple[Vectors, Vectors]:
         """The mu and the shortest r of `top = C mu + r`."""
         z = lanewise.reflect(self.reflections, top[:, None])
         mu: dict[int, Scalars] = {}
@@ -163,8 +167,8 @@ def _tangent_solve(
     Where the sphere is not `binding`, s is zero and the second equation is left out.
     """
     count = len(normals)
-    V, T = lanewise.tridiagonalise(lanewise.transformed(A.matrix, normals)[count:, count:])
-    both = lanewise.reflect(V, lanewise.reflect(normals, jnp.stack([top, v], 1))[count:])
+    Q, T = lanewise.tridiagonalise(lanewise.transformed(A.matrix, normals)[count:, count:])
+    both = Q.into(lanewise.reflect(normals, jnp.stack([top, v], 1))[count:])
     y = both[:, 1]
 
     # Near the hard case the two solutions cancel, which a second turn makes good.
@@ -175,25 +179,47 @@ def _tangent_solve(
         return x + s * w, state[1] + s
 
     z, s = lanewise.loop(2, refine, (jnp.zeros_like(y), jnp.zeros_like(bottom)))
-    return _lifted(normals, lanewise.reflect(V, z[:, None], back=True)), s
+    return _lifted(normals, Q.out_of(z[:, None])), s
 
 
 class CRQShortcut(Shortcut[Result]):
+    """A fixed entry is one more constraint."""
+
     @staticmethod
-    def suits(problem: Arguments, request: Request) -> bool:
+    def suits(problem: Arguments, request: Request, num_fixed: int) -> bool:
         C, most = problem.C, min(_MOST_CONSTRAINTS, problem.space.size - 2)
-        few = isinstance(C, Array) and 1 <= C.size // len(C) <= most
-        return few and problem.b is not None and may_be_batch(problem, request.options)
+        if C is not None and not isinstance(C, Array):
+            return False
+        few = 1 <= num_fixed + (0 if C is None else C.size // len(C)) <= most
+        return few and (problem.b is not None or num_fixed > 0)
+
+    def _equations(
+        self, problem: Arguments, change: Arguments | None = None
+    ) -> tuple[Block, Vectors]:
+        """C and b, or the `change` in them."""
+        dtype, is_change = problem.working_dtype(), change is not None
+        problem = problem if change is None else dataclasses.replace(change, fixed=problem.fixed)
+        given = jax.vmap(lambda x: x.constraints(dtype)[0], -1, -1)(problem)
+        if given.values is None:
+            return stored(given.C), given.b
+        units = np.eye(len(given.C), dtype=dtype)[:, self.fixed, None] * (not is_change)
+        units = jnp.broadcast_to(units, (*units.shape[:2], given.C.shape[-1]))
+        values = jnp.stack([given.values[i] for i in self.fixed])
+        return stored((jnp.concatenate([given.C, units], 1), jnp.concatenate([given.b, values])))
 
     def solve(self, arguments: tuple) -> tuple[Fields, Bool[Array, " lanes"]]:
         problem = arguments[0]
-        C, b = _equations(problem, problem.working_dtype())
-        A, normals = Scaled.of(problem.A, C.dtype, centre=True), _Normals.of(C)
+        C, b = self._equations(problem)
+        metric = Metric.of(problem.B, C.dtype)
+        A, normals = (
+            metric.scaled(problem.A, C.dtype, centre=True),
+            _Normals.of(metric.covectors(C)),
+        )
         info = jnp.finfo(C.dtype)
         centre = normals.shortest_solution(b)
         radius = stored(jnp.sqrt(1 - inner(centre, centre)))
         g = _times(A.matrix, centre)
-        reduced = A, normals.reflections, g / radius, arguments[1].options.tolerance(C.dtype)
+        reduced = A, normals.reflections, g / radius, arguments[1].options.tolerance(radius.dtype)
         y, multiplier, gap, certain = _minimise(*reduced, ball=False)
 
         v = stored(centre + radius * y)
@@ -205,21 +231,37 @@ class CRQShortcut(Shortcut[Result]):
         certain &= lanewise.every(abs(jnp.log(normals.lengths)) < np.log(info.max) / 5)
         # A g that is only the rounding of a product makes this an eigenproblem.
         certain &= abs(inner(y, g)) > rounding_level(jnp.sqrt(inner(g, g)))
+        value, multiplier, count = (
+            inner(v, image) + A.offset,
+            multiplier + A.offset,
+            len(b) - len(self.fixed),
+        )
+        x, forces = metric.vectors(v[:, None], len(v)), -mix(C, mu[:, None])
+        residual, passes = metric.judged(
+            problem.A, x, multiplier, forces, residual[:, None], A.unit
+        )
+        exact = dict(zip(self.fixed, b[count:], strict=True))
         return {
-            "vector": v,
-            "value": A.unit * (inner(v, image) + A.offset),
-            "multiplier": A.unit * (multiplier + A.offset),
-            "constraint_multipliers": A.unit * mu,
-            **_shared(A.unit * jnp.sqrt(inner(residual, residual)), products=2),
-        }, certain
+            "vector": jnp.stack([exact.get(i, entry) for i, entry in enumerate(x[:, 0])]),
+            "value": A.unit * value,
+            "multiplier": A.unit * multiplier,
+            "constraint_multipliers": A.unit * mu[:count],
+            **_shared(A.unit * jnp.sqrt(inner(residual, residual)[0]), products=2),
+        }, certain & passes
 
     def tangent(self, arguments: tuple, found: Fields, change: Arguments) -> Fields:
-        v, mu = stored((found["vector"], found["constraint_multipliers"]))
-        (C, _), (d_C, d_b) = (_equations(x, v.dtype) for x in (arguments[0], change))
-        A, normals = Scaled.of(arguments[0].A, v.dtype, centre=True), _Normals.of(C)
-        # The multiplier of the result has the rounding of the shift.
+        problem, x = arguments[0], stored(found["vector"])[:, None]
+        (C, b), (d_C, d_b) = self._equations(problem), self._equations(problem, change)
+        metric = Metric.of(problem.B, x.dtype)
+        A, normals = (
+            metric.scaled(problem.A, x.dtype, centre=True),
+            _Normals.of(metric.covectors(C)),
+        )
+        # The multiplier of the result has the rounding of the shift, and some of mu are not in it.
+        v = metric.coordinates(x)[:, 0]
         free, image = normals.split(v)[1], _times(A.matrix, v)
         multiplier = stored(inner(free, image) / inner(free, free))
+        mu = A.unit * normals.split(image - multiplier * v)[0]
 
         def shifted(x: Vectors) -> Vectors:
             return _times(A.matrix, x) - multiplier * x
@@ -234,38 +276,43 @@ class CRQShortcut(Shortcut[Result]):
             solved = A.solved(z, residual, multiplier, top)
             return z * solved, A.unit * s * solved, A.unit * d_mu * solved
 
-        pushed = lanewise.symmetric_product(change.A, v[:, None])[:, 0]
-        unmet = _times(d_C, v) - d_b
-        top = mix(d_C, mu[:, None])[:, 0] - pushed
-        d_v, d_multiplier, d_mu = lanewise.self_adjoint(solve, (top, jnp.zeros_like(v[0]), unmet))
+        pushed, stretch = _pushed(metric, change, x, found["multiplier"])
+        unmet = _times(d_C, x[:, 0]) - d_b
+        top = metric.covectors(mix(d_C, mu[:, None]))[:, 0] - pushed
+        d_v, d_multiplier, d_mu = lanewise.self_adjoint(solve, (top, stretch, unmet))
+        count, d_x = len(b) - len(self.fixed), metric.vectors(d_v[:, None], len(v))[:, 0]
+        exact = dict(zip(self.fixed, d_b[count:], strict=True))
         return {
-            "vector": d_v,
+            "vector": jnp.stack([exact.get(i, entry) for i, entry in enumerate(d_x)]),
             "value": inner(v, pushed) - 2 * inner(mu, unmet),
             "multiplier": d_multiplier,
-            "constraint_multipliers": d_mu,
+            "constraint_multipliers": d_mu[:count],
         }
 
 
-def _equations(problem: Arguments, dtype: np.dtype) -> tuple[Block, Float[Array, "m lanes"]]:
-    assert isinstance(problem.C, Array)
-    assert problem.b is not None
-    C = stored(problem.C.astype(dtype).reshape(problem.space.size, -1, problem.C.shape[-1]))
-    return C, jnp.broadcast_to(problem.b.astype(dtype), C.shape[1:])
+def _pushed(metric: Metric, change: Arguments, x: Block, value: Scalars) -> tuple[Vectors, Scalars]:
+    """The changes in `(A - value B) x`, for the new unknowns, and in `x'Bx / 2`."""
+    pushed = metric.pushed(change.A, x)[:, 0]
+    if change.B is None:
+        return pushed, jnp.zeros_like(value)
+    stretch = metric.pushed(change.B, x)[:, 0]
+    return pushed - value * stretch, inner(metric.coordinates(x)[:, 0], stretch) / 2
 
 
 class RegionShortcut(Shortcut[Result]):
     @staticmethod
-    def suits(region: Arguments, request: Request) -> bool:
-        return may_be_batch(region, request.options)
+    def suits(region: Arguments, request: Request, num_fixed: int) -> bool:
+        return True
 
     def solve(self, arguments: tuple) -> tuple[Fields, Bool[Array, " lanes"]]:
         region, options = arguments[0], arguments[1].options
         assert region.g is not None
         assert region.radius is not None
         dtype = region.working_dtype()
-        H, radius = Scaled.of(region.A, dtype, centre=False), region.radius.astype(dtype)
-        g = stored(region.g.astype(dtype) / radius / H.unit)
-        tolerance = options.tolerance(dtype)
+        metric, radius = Metric.of(region.B, dtype), region.radius.astype(real_dtype(dtype))
+        H = metric.scaled(region.A, dtype, centre=False)
+        given = region.g.astype(dtype)[:, None] / radius / H.unit
+        g, tolerance = stored(metric.covectors(given)[:, 0]), options.tolerance(radius.dtype)
         tolerance = Tolerance(tolerance.rtol, tolerance.atol / radius)
         y, multiplier, gap, certain = _minimise(H, H.matrix[:0], g, tolerance, ball=True)
 
@@ -274,20 +321,24 @@ class RegionShortcut(Shortcut[Result]):
         value = radius * (radius * H.unit * inner(y, gradient + g)) / 2
         certain &= H.resolves(y, residual, multiplier, jnp.sqrt(inner(g, g)), gap)
         certain &= (radius > 0) & jnp.isfinite(value)
+        x = metric.vectors(y[:, None], len(y))
+        residual, passes = metric.judged(region.A, x, multiplier, given, residual[:, None], H.unit)
         return {
-            "step": radius * y,
+            "step": radius * x[:, 0],
             "value": value,
             "multiplier": 0 - H.unit * multiplier,
             "on_boundary": multiplier < 0,
-            **_shared(radius * H.unit * jnp.sqrt(inner(residual, residual)), products=1),
-        }, certain
+            **_shared(radius * H.unit * jnp.sqrt(inner(residual, residual)[0]), products=1),
+        }, certain & passes
 
     def tangent(self, arguments: tuple, found: Fields, change: Arguments) -> Fields:
-        p, sigma, binding = stored((found["step"], found["multiplier"], found["on_boundary"]))
-        H = Scaled.of(arguments[0].A, p.dtype, centre=False)
-        radius, d_radius, d_g = (
-            jnp.asarray(x, p.dtype) for x in (arguments[0].radius, change.radius, change.g)
+        x, sigma, binding = stored(
+            (found["step"][:, None], found["multiplier"], found["on_boundary"])
         )
+        metric = Metric.of(arguments[0].B, x.dtype)
+        H, p = metric.scaled(arguments[0].A, x.dtype, centre=False), metric.coordinates(x)[:, 0]
+        radius, d_radius = (jnp.asarray(x.radius, sigma.dtype) for x in (arguments[0], change))
+        d_g = metric.covectors(jnp.asarray(change.g, x.dtype)[:, None])[:, 0]
 
         def solve(rhs: tuple) -> tuple:
             at = H, H.matrix[:0], p / radius, -sigma / H.unit, binding
@@ -297,11 +348,13 @@ class RegionShortcut(Shortcut[Result]):
             solved = H.solved(z, residual, at[3], top)
             return z * solved, H.unit * s * solved
 
-        pushed = lanewise.symmetric_product(change.A, p[:, None])[:, 0]
-        top = -pushed - d_g
-        d_p, s = lanewise.self_adjoint(solve, (top, -d_radius))
-        d_value = inner(p, d_g + pushed / 2) - sigma * radius * d_radius
-        return {"step": d_p, "value": d_value, "multiplier": -s / radius}
+        pushed, stretch = _pushed(metric, change, x, -sigma)
+        d_p, s = lanewise.self_adjoint(solve, (-pushed - d_g, stretch / radius - d_radius))
+        return {
+            "step": metric.vectors(d_p[:, None], len(p))[:, 0],
+            "value": inner(p, d_g + pushed / 2) - sigma * radius * d_radius,
+            "multiplier": -s / radius,
+        }
 
 
 def _shared(residual: Scalars, products: int) -> Fields:

@@ -7,7 +7,7 @@ eigenvalue is the one asked for and stands well apart from all the others.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._core import blocks
 from .._core.compiling import Result
@@ -16,8 +16,10 @@ from .._core.vectors import matmul, stored
 from .._pencil.arguments import Arguments, Request
 from .._pencil.target import Target
 from . import lanewise
-from .lanewise import Block, Scalars, Scaled, Tridiagonal, every, gram, inner, mix
-from .shortcut import Fields, Shortcut, may_be_batch
+from .lanewise import Block, Scalars, Tridiagonal, every, gram, inner, mix
+from .metric import Metric
+from .scaled import Scaled
+from .shortcut import Fields, Shortcut
 
 # In units of rounding. Closer eigenvalues are left to the general solver.
 _LEAST_GAP = 512
@@ -28,16 +30,16 @@ _HALVINGS, _NEWTON_STEPS = 18, 3
 
 class EigenShortcut(Shortcut[Result]):
     @staticmethod
-    def suits(problem: Arguments, request: Request) -> bool:
+    def suits(problem: Arguments, request: Request, num_fixed: int) -> bool:
         plain = problem.C is None and request.method in (None, "dense")
-        return plain and request.k <= _MOST_PAIRS and may_be_batch(problem, request.options)
+        return plain and request.k <= _MOST_PAIRS and problem.space.size - num_fixed >= 2
 
     def solve(self, arguments: tuple) -> tuple[Fields, Bool[Array, " lanes"]]:
         problem, (_, _, options, _, k, target, _), _ = arguments
-        A = _scaled(problem)
-        V, T = lanewise.tridiagonalise(A.matrix)
+        metric, A = self._reduced(problem)
+        Q, T = lanewise.tridiagonalise(A.matrix)
         bound = stored(1.01 * T.bound)
-        gap = epsilon(bound.dtype) * (_LEAST_GAP * bound + 8 * abs(A.offset))
+        gap = epsilon(bound.dtype) * (_LEAST_GAP * bound + 8 * abs(A.offset)) * metric.blur
 
         places, certain = _places(A, T, target, k, bound, gap)
         lower = jnp.broadcast_to(-bound, (k, len(bound)))
@@ -47,15 +49,16 @@ class EigenShortcut(Shortcut[Result]):
         counts = T.count_below(values + (2 * sides - 1) * gap)
         certain &= every(every(stored(counts == places + sides)))
 
-        X = lanewise.reflect(V, _eigenvectors(T, values), back=True)
-        X = stored(X * stored(_signs(X)))
-        image = gram(A.matrix, X)
-        values = stored(inner(X, image))
-        residuals = stored(image - values * X)
-        certain &= every(stored(A.resolves(X, residuals, values, jnp.zeros_like(bound), gap)))
+        U = stored(Q.out_of(_eigenvectors(T, values)))
+        image = gram(A.matrix, U)
+        values = stored(inner(U, image))
+        residuals = stored(image - values * U)
+        certain &= every(stored(A.resolves(U, residuals, values, jnp.zeros_like(bound), gap)))
         certain &= A.sound & jnp.logical_not(options.tolerance(bound.dtype).failure().happened)
 
-        values = A.unit * (values + A.offset)
+        X, values = stored(metric.vectors(U, problem.space.size)), A.unit * (values + A.offset)
+        residuals, passes = metric.judged(problem.A, X, values / A.unit, None, residuals, A.unit)
+        X *= stored(lanewise.phase(_at_peaks(X, X)).conj())
         return {
             "eigenvalues": values,
             "eigenvectors": X,
@@ -65,23 +68,27 @@ class EigenShortcut(Shortcut[Result]):
             "num_steps": jnp.array(1),
             "num_matvecs": jnp.array(k),
             "proved": jnp.array(True),
-        }, certain
+        }, certain & passes
 
     def tangent(self, arguments: tuple, found: Fields, change: Arguments) -> Fields:
-        A, X = _scaled(arguments[0]), stored(found["eigenvectors"])
+        (metric, A), X = self._reduced(arguments[0]), stored(found["eigenvectors"])
+        U, d_image = metric.coordinates(X), metric.pushed(change.A, X)
         # The eigenvalues of the result have the rounding of the shift.
-        values = stored(inner(X, gram(A.matrix, X)))
-        d_image = lanewise.symmetric_product(change.A, X)
-        turned, own = gram(X, d_image), np.eye(len(values), dtype=bool)[..., None]
+        values, stretch = stored(inner(U, gram(A.matrix, U))), None
+        if change.B is not None:
+            stretch = metric.pushed(change.B, X)
+            d_image = stored(d_image - stretch * found["eigenvalues"])
+        turned, own = gram(U, d_image), np.eye(len(values), dtype=bool)[..., None]
+        turned = turned if stretch is None else (turned + lanewise.adjoint(turned)) / 2
 
         def project(Y: Block) -> Block:
-            return Y - mix(X, gram(X, Y))
+            return Y - mix(U, gram(U, Y))
 
         def on_complement(rhs: Block) -> Block:
-            V, T = lanewise.tridiagonalise(A.matrix)
+            Q, T = lanewise.tridiagonalise(A.matrix)
             rhs = stored(project(rhs))
-            Z = lanewise.reflect(V, T.solve(values, lanewise.reflect(V, rhs)), back=True)
-            # The system is singular along X, so the first projection leaves much rounding there.
+            Z = Q.out_of(T.solve(values, Q.into(rhs)))
+            # The system is singular along U, so the first projection leaves much rounding there.
             Z = lanewise.loop(2, lambda _, Z: project(Z), Z)
             residual = stored(project(stored(gram(A.matrix, Z) - values * Z - rhs)))
             return -Z * (A.solved(Z, residual, values, rhs) / A.unit)
@@ -89,29 +96,39 @@ class EigenShortcut(Shortcut[Result]):
         def if_needed(rhs: Block) -> Block:
             return jax.lax.cond(jnp.all(rhs == 0), lambda rhs: rhs, on_complement, rhs)
 
-        whole = len(values) == len(X)
-        basis = jnp.zeros_like(X) if whole else lanewise.self_adjoint(if_needed, d_image)
+        whole = len(values) == len(U)
+        basis = jnp.zeros_like(U) if whole else lanewise.self_adjoint(if_needed, d_image)
+        basis = basis if stretch is None else basis - mix(U, gram(U, stretch) / 2)
+        basis = metric.vectors(basis, len(X))
         inverse_gaps = jnp.where(own, 0, 1 / (A.unit * (values - values[:, None])))
+        vectors = basis + mix(X, turned * inverse_gaps)
+        if X.dtype.kind == "c":  # The largest entries stay real.
+            vectors -= X * (1j * _at_peaks(X, vectors).imag / _at_peaks(X, X).real)
         return {
-            "eigenvalues": lanewise.diagonal(turned),
-            "eigenvectors": basis + mix(X, turned * inverse_gaps),
+            "eigenvalues": lanewise.diagonal(turned).real,
+            "eigenvectors": vectors,
             "basis": basis,
             "projected": turned,
         }
 
-    def aligned(self, tangent: Fields, own: Fields, found: Fields) -> Fields:
-        """The two bases differ by rounding, and in sign where two largest entries tie."""
-        Q = blocks.gram(own["basis"], found["basis"])
+    def aligned(self, problem: Arguments, tangent: Fields, own: Fields, found: Fields) -> Fields:
+        """The two bases differ by rounding, and in phase where two largest entries tie."""
+        X = found["basis"]
+        Q = blocks.gram(own["basis"], X if problem.B is None else problem.B._product(X))
         Q = jnp.where(jnp.isfinite(Q), Q, jnp.eye(len(Q), dtype=Q.dtype))
         return {
-            "eigenvectors": tangent["eigenvectors"] * jnp.where(jnp.diagonal(Q) < 0, -1, 1),
+            "eigenvectors": tangent["eigenvectors"] * lanewise.phase(jnp.diagonal(Q)),
             "basis": blocks.mix(tangent["basis"], Q),
             "projected": blocks.gram(Q, matmul(tangent["projected"], Q)),
         }
 
-
-def _scaled(problem: Arguments) -> Scaled:
-    return Scaled.of(problem.A, problem.working_dtype(), centre=True)
+    def _reduced(self, problem: Arguments) -> tuple[Metric, Scaled]:
+        dtype, free = (
+            problem.working_dtype(),
+            np.delete(np.arange(problem.space.size), [*self.fixed]),
+        )
+        metric = Metric.of(problem.B, dtype, free if self.fixed else None)
+        return metric, metric.scaled(problem.A, dtype, centre=True)
 
 
 def _places(
@@ -152,10 +169,11 @@ def _eigenvectors(T: Tridiagonal, values: Float[Array, "k lanes"]) -> Block:
     return lanewise.loop(len(values), orthonormalise, lanewise.loop(2, iterate, X))
 
 
-def _signs(X: Block) -> Float[Array, "k lanes"]:
-    """Those of the largest entries, and in a tie of the first."""
-    level = lanewise.largest(abs(X))
-    entry = X[-1]
-    for x in X[-2::-1]:
-        entry = jnp.where(abs(x) >= level, x, entry)
-    return jnp.sign(entry)
+def _at_peaks(X: Block, Y: Block) -> Inexact[Array, "k lanes"]:
+    """The entries of Y where those of X are the largest, and in a tie the first."""
+    # Two kernels may round one complex size differently.
+    level = lanewise.largest(abs(X)) * (1 - 4 * epsilon(X.dtype) * (X.dtype.kind == "c"))
+    entry = Y[-1]
+    for x, y in zip(X[-2::-1], Y[-2::-1], strict=True):
+        entry = jnp.where(abs(x) >= level, y, entry)
+    return entry

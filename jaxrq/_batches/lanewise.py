@@ -1,4 +1,4 @@
-"""Linear algebra on tiny real matrices, with the lanes of a batch on the last axis.
+"""Linear algebra on tiny matrices, with the lanes of a batch on the last axis.
 
 The entries of a vector lie along the first axis. Sums over it are written out, so that each kernel
 is plain arithmetic on whole vectors of lanes.
@@ -12,22 +12,18 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from .._core.accuracy import Accuracy, rounding_level
 from .._core.compiling import on_cpu, with_numpy_promotion
 from .._core.dtypes import epsilon
 from .._core.implicit import hermitian_solve
-from .._core.vectors import Same, power_of_two, stored
-from .._operators.base import LinearMap
-from .._operators.dense import HermitianMatrix
-from .._operators.measure import MAX_ASYMMETRY
+from .._core.vectors import Same, stored
 
 Scalars: TypeAlias = Float[Array, "... #lanes"]
-Vectors: TypeAlias = Float[Array, "_n ... #lanes"]
-Block: TypeAlias = Float[Array, "_n _k #lanes"]
-Square: TypeAlias = Float[Array, "_n _n #lanes"]
-Reflections: TypeAlias = Float[Array, "_count _n lanes"]
+Vectors: TypeAlias = Inexact[Array, "_n ... #lanes"]
+Block: TypeAlias = Inexact[Array, "_n _k #lanes"]
+Square: TypeAlias = Inexact[Array, "_n _n #lanes"]
+Reflections: TypeAlias = Inexact[Array, "_count _n lanes"]
 """A v for each `I - v v'`."""
 
 # From this size on the arithmetic outweighs a call, and LAPACK does a quarter as much of it.
@@ -59,8 +55,22 @@ def every(flags: Bool[Array, "n ... lanes"]) -> Bool[Array, "... lanes"]:
     return functools.reduce(operator.and_, flags)
 
 
+def vdot(x: Vectors, y: Vectors) -> Inexact[Array, "... lanes"]:
+    return total(x.conj() * y)
+
+
 def inner(x: Vectors, y: Vectors) -> Scalars:
-    return total(x * y)
+    """`Re(x'y)`."""
+    return total((x.conj() * y).real)
+
+
+def adjoint(X: Block) -> Block:
+    return X.swapaxes(0, 1).conj()
+
+
+def phase(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """The sign, which for zero is one."""
+    return jnp.where(x == 0, 1, jnp.sign(x))
 
 
 def are_finite(tree: PyTree[Array]) -> Bool[Array, " lanes"]:
@@ -68,14 +78,14 @@ def are_finite(tree: PyTree[Array]) -> Bool[Array, " lanes"]:
     return jnp.equal(sum(jnp.sum(x - x, axis=0) for x in rows), 0)
 
 
-def gram(X: Block, Y: Float[Array, "n j lanes"]) -> Float[Array, "k j lanes"]:
+def gram(X: Block, Y: Block) -> Block:
     """`X'Y`."""
-    return stored(inner(X[:, :, None], Y[:, None]))
+    return stored(vdot(X[:, :, None], Y[:, None]))
 
 
-def mix(X: Block, weights: Float[Array, "k j lanes"]) -> Float[Array, "n j lanes"]:
+def mix(X: Block, weights: Block) -> Block:
     """`X weights`."""
-    return gram(X.swapaxes(0, 1), weights)
+    return gram(adjoint(X), weights)
 
 
 def places(x: Array) -> Int[Array, "n ..."]:
@@ -113,86 +123,6 @@ def self_adjoint(function: Callable[[Same], Same], x: Same) -> Same:
     return hermitian_solve(lambda x: x, x, with_numpy_promotion(function))
 
 
-def _entries(operator: LinearMap, dtype: np.dtype) -> Square:
-    assert isinstance(operator, HermitianMatrix)
-    return operator.matrix.astype(dtype)
-
-
-def symmetric_product(operator: LinearMap, X: Block) -> Block:
-    """With the symmetric part of an array."""
-    A = _entries(operator, X.dtype)
-    return gram((A + A.swapaxes(0, 1)) / 2, X)
-
-
-class Scaled(NamedTuple):
-    """The symmetric part of the caller's matrix is `unit * (matrix + offset I)`.
-
-    Attributes:
-        rows: The lengths of the rows of `matrix`, whose entries are less than two.
-        is_graded: Whether no entry is much larger than the geometric mean of its two on the
-            diagonal, so that those measure the rows.
-        sound: Whether the caller's is finite, symmetric enough, and far from over- and underflow.
-    """
-
-    matrix: Square
-    unit: Scalars
-    offset: Scalars
-    rows: Vectors
-    is_graded: Bool[Array, " lanes"]
-    sound: Bool[Array, " lanes"]
-
-    @staticmethod
-    def of(operator: LinearMap, dtype: np.dtype, *, centre: bool) -> "Scaled":
-        A, info = stored(_entries(operator, dtype)), jnp.finfo(dtype)
-        entries = diagonal(A)
-        shift = stored(jnp.clip(0, -largest(-entries), largest(entries))) if centre else 0
-        own = np.eye(len(A), dtype=bool)[..., None]
-        moved = A - jnp.where(own, shift, 0)
-        peak = largest(stored(largest(abs(moved))))
-        unit, inverse = stored((power_of_two(peak), 1 / power_of_two(peak)))
-        matrix = stored((moved + moved.swapaxes(0, 1)) * (inverse / 2))
-        # The diagonal is left out, since a large one would hide a missing triangle.
-        skew, off = moved * inverse - matrix, jnp.where(own, 0, matrix)
-        squares, skew = stored((inner(off, off), inner(skew, skew)))
-        sound = 16 * total(skew) <= MAX_ASYMMETRY**2 * total(squares)
-        sound &= (peak > info.tiny**0.75) & (peak + abs(shift) < info.max**0.75)
-        rows = jnp.sqrt(squares + diagonal(matrix) ** 2)
-        roots = stored(jnp.sqrt(abs(entries * inverse)))
-        is_graded = every(stored(every(abs(off) <= 4 * roots * roots[:, None])))
-        return Scaled(matrix, unit, shift * inverse, rows, is_graded, sound)
-
-    def accuracy(self, x: Vectors, residual: Vectors, value: Scalars, size: Scalars) -> Accuracy:
-        """For a system with the matrix less `value`."""
-        expand = (slice(None), *[None] * (x.ndim - 2))
-        entries = abs(diagonal(self.matrix) + self.offset)
-        rows = jnp.where(self.is_graded, entries, self.rows + abs(self.offset))
-        return Accuracy.of(x, residual, size, rows[expand] + abs(value + self.offset), None, inner)
-
-    def resolves(
-        self, x: Vectors, residual: Vectors, value: Scalars, others: Scalars, gap: Scalars
-    ) -> Array:
-        """Whether x passes the test of an answer, with a residual at rounding level.
-
-        `value` is the shift of the matrix in it, and `others` the length of any other terms.
-        """
-        length, error = jnp.sqrt(inner(x, x)), jnp.sqrt(inner(residual, residual))
-        terms = jnp.maximum(largest(self.rows) * length, abs(value) * length + others)
-        size = (abs(value + self.offset) * length + others) * length
-        accuracy = self.accuracy(x, residual, value, size)
-        passes = (accuracy.excess(0.0) <= 1) & accuracy.is_resolved(gap * length**2)
-        return passes & (error <= rounding_level(terms))
-
-    def solved(self, z: Vectors, residual: Vectors, value: Scalars, rhs: Vectors) -> Scalars:
-        """One where z passes the test as the solution of a system, and otherwise NaN."""
-        # At unit size, a tiny cotangent does not underflow.
-        inverse = stored(1 / power_of_two(largest(abs(z))))
-        z, residual, rhs = (x * inverse for x in (z, residual, rhs))
-        accuracy = self.accuracy(z, residual, value, abs(inner(z, rhs)))
-        passes = accuracy._replace(size=jnp.sqrt(inner(z, z) * inner(rhs, rhs))).is_resolved()
-        passes &= (accuracy.excess(0.0) <= 1) & ((accuracy.condition > 0) | every(residual == 0))
-        return stored(jnp.where(passes, 1, jnp.nan).astype(z.dtype))
-
-
 def reflector(x: Vectors, first: Array | int) -> Vectors:
     """The v for which `I - v v'` takes the entries of x from `first` on into that one."""
     x = jnp.where(places(x) >= first, x, 0)
@@ -200,7 +130,7 @@ def reflector(x: Vectors, first: Array | int) -> Vectors:
     # Shorter than this, squares lose digits. It is then far below the rounding of the matrix.
     factor = jax.lax.rsqrt(length * (length + abs(head)))
     factor = jnp.where(length > epsilon(x.dtype) ** 2, factor, 0)
-    head += jnp.where(head < 0, -length, length)
+    head += phase(head) * length
     return jnp.where(places(x) == first, head, x) * stored(factor)
 
 
@@ -208,12 +138,12 @@ def reflect(V: Reflections, X: Block, *, back: bool = False) -> Block:
     """X after each reflection in turn, or with `back` after each from the last to the first."""
 
     def step(X: Block, v: Vectors) -> tuple[Block, None]:
-        return X - v[:, None] * stored(inner(v[:, None], X)), None
+        return X - v[:, None] * stored(vdot(v[:, None], X)), None
 
     return scan(step, X, V, reverse=back)[0]
 
 
-def triangularise(X: Block) -> tuple[Reflections, Float[Array, "k k lanes"]]:
+def triangularise(X: Block) -> tuple[Reflections, Square]:
     """The reflections that take X to an upper triangle, and that triangle."""
 
     def step(X: Block, j: Array) -> tuple[Block, Vectors]:
@@ -224,8 +154,26 @@ def triangularise(X: Block) -> tuple[Reflections, Float[Array, "k k lanes"]]:
     return V, R[: X.shape[1]]
 
 
+def cholesky(B: Square) -> tuple[Square, Square]:
+    """The L of `B = L L'`, and its inverse. Row operations take `[B, I]` to `[L', L^-1]`."""
+    size = len(B)
+
+    def step(both: Block, j: Array) -> tuple[Block, None]:
+        top = row(both, j)
+        top = stored(top * jax.lax.rsqrt(row(top, j).real))
+        later = both - top[:size, None].conj() * top
+        return jnp.where(places(both) > j, later, jnp.where(places(both) == j, top, both)), None
+
+    identity = jnp.broadcast_to(np.eye(size, dtype=B.dtype)[..., None], B.shape)
+    both = jax.lax.scan(step, jnp.concatenate([B, identity], 1), jnp.arange(size, dtype=np.int32))[
+        0
+    ]
+    L = jnp.where(np.tri(size, dtype=bool)[..., None], adjoint(both[:, :size]), 0)
+    return stored((L, both[:, size:]))
+
+
 class Tridiagonal(NamedTuple):
-    """`beside[i]` joins row i to the next, and the last is zero."""
+    """It is real. `beside[i]` joins row i to the next, and the last is zero."""
 
     diagonal: Vectors
     beside: Vectors
@@ -257,7 +205,7 @@ class Tridiagonal(NamedTuple):
 
     def solve(self, shifts: Float[Array, "k_or_one lanes"], rhs: Block) -> Block:
         """`(T - shift)^-1 rhs` with partial pivoting. No pivot is let below rounding."""
-        least = epsilon(rhs.dtype) / 4
+        least = epsilon(shifts.dtype) / 4
 
         def pivot(x: Scalars) -> Scalars:
             return jnp.where(abs(x) < least, least, x)
@@ -293,11 +241,11 @@ class Tridiagonal(NamedTuple):
 
 
 def _reflect_both_sides(v: Vectors, A: Square) -> Square:
-    image = stored(inner(A, v[:, None]))
+    image = stored(vdot(A, v[:, None]))
     w = image - v * stored(inner(v, image) / 2)
     # With the same two arrays in both terms, XLA would write out one of them to transpose it.
     v, w, minus_w = stored((v, w, -w))
-    return A + v[:, None] * minus_w - w[:, None] * v
+    return A + v[:, None] * minus_w.conj() - w[:, None] * v.conj()
 
 
 def transformed(A: Square, V: Reflections) -> Square:
@@ -305,18 +253,39 @@ def transformed(A: Square, V: Reflections) -> Square:
     return scan(lambda A, v: (_reflect_both_sides(v, A), None), A, V)[0]
 
 
-def tridiagonalise(A: Square) -> tuple[Reflections, Tridiagonal]:
-    """The reflections leave the first entry of a vector alone."""
-    if len(A) >= _BY_LAPACK_FROM:
+class Rotation(NamedTuple):
+    """The Q of `A = Q T Q'`: reflections, and the phases that make a complex T real."""
+
+    reflections: Reflections
+    phases: Vectors | None
+
+    def into(self, X: Block) -> Block:
+        """`Q'X`."""
+        X = reflect(self.reflections, X)
+        return X if self.phases is None else X * self.phases[:, None].conj()
+
+    def out_of(self, X: Block) -> Block:
+        X = X if self.phases is None else X * self.phases[:, None]
+        return reflect(self.reflections, X, back=True)
+
+
+def tridiagonalise(A: Square) -> tuple[Rotation, Tridiagonal]:
+    """The rotation leaves the first entry of a vector alone."""
+    if len(A) >= _BY_LAPACK_FROM and A.dtype.kind == "f":
         V, middle, beside = jax.lax.platform_dependent(A, cpu=_by_lapack, default=_by_lanes)
     else:
         V, middle, beside = _by_lanes(A)
-    return V, stored(Tridiagonal(middle, jnp.pad(beside, [(0, 1), (0, 0)])))
+    phases = None
+    if A.dtype.kind == "c":
+        turns = jnp.pad(phase(stored(beside)).conj(), [(1, 0), (0, 0)], constant_values=1)
+        phases = scan(lambda x, turn: (phase(x * turn),) * 2, turns[0], turns)[1]
+        middle, beside = middle.real, abs(beside)
+    return Rotation(V, phases), stored(Tridiagonal(middle, jnp.pad(beside, [(0, 1), (0, 0)])))
 
 
 def _by_lanes(A: Square) -> tuple[Reflections, Vectors, Vectors]:
     def step(A: Square, j: Array) -> tuple[Square, Vectors]:
-        v = stored(reflector(row(A, j), j + 1))
+        v = stored(reflector(row(A, j).conj(), j + 1))
         return _reflect_both_sides(v, A), v
 
     # A step reads the whole matrix, so a large one is cut down to what is left of it.

@@ -15,6 +15,7 @@ from typing import Generic, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .._core.compiling import Result, with_numpy_promotion
@@ -30,11 +31,12 @@ from .._core.options import Options
 from .._core.results import Diagnosis, Solution
 from .._core.stages import Stages
 from .._core.vectors import Same
-from .._pencil.arguments import Arguments
+from .._operators.base import LinearMap
+from .._pencil.arguments import Arguments, Request
 from .lanewise import are_finite
 from .tiles import across_lanes, has_many_lanes
 
-_LARGEST_SIZE = 32
+_LARGEST_SIZE = {"f": 32, "c": 12}
 
 Fields: TypeAlias = dict[str, Array]
 """Fields of a `Solution` by name. Those left out are zero, which for the status is success."""
@@ -44,10 +46,27 @@ class Shortcut(eqx.Module, Generic[Result]):
     """A solve whose arrays all have one more axis at the end, for the lanes of a tile.
 
     `arguments` are those of the general `solve`, of which the first holds the problem
-    and the second the request.
+    and the second the request. The `fixed` entries are the same in all lanes.
     """
 
     general: Callable[..., tuple[Result, Diagnosis]] = eqx.field(static=True)
+    fixed: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def around(
+        cls, general: Callable[..., tuple[Result, Diagnosis]], problem: Arguments, request: Request
+    ) -> Callable[..., tuple[Result, Diagnosis]]:
+        """The shortcut, if it could come into play, and otherwise the `general` solve."""
+        if not _may_be_batch(problem, request.options):
+            return general
+        places = np.arange(problem.space.size)[[] if problem.fixed is None else problem.fixed]
+        fixed = tuple(sorted(places.tolist()))
+        suits = len(set(fixed)) == len(fixed) and cls.suits(problem, request, len(fixed))
+        return cls(general, fixed) if suits else general
+
+    @staticmethod
+    @abc.abstractmethod
+    def suits(problem: Arguments, request: Request, num_fixed: int) -> bool: ...
 
     @abc.abstractmethod
     def solve(self, arguments: tuple) -> tuple[Fields, Bool[Array, " lanes"]]:
@@ -57,7 +76,7 @@ class Shortcut(eqx.Module, Generic[Result]):
     def tangent(self, arguments: tuple, found: Fields, change: Arguments) -> Fields:
         """How a certain solution moves with a `change` in the problem, for `jax.vjp` too."""
 
-    def aligned(self, tangent: Fields, own: Fields, found: Fields) -> Fields:
+    def aligned(self, problem: Arguments, tangent: Fields, own: Fields, found: Fields) -> Fields:
         """What differs in the general solver's `tangent` between its `own` and that `found`."""
         return {}
 
@@ -75,22 +94,25 @@ def _by_either_way(shortcut: Shortcut[Result], arguments: tuple) -> tuple[Result
     )
 
 
-def may_be_batch(problem: Arguments, options: Options) -> bool:
-    """Whether a `Shortcut` could come into play, as far as all solvers are alike."""
+def _may_be_batch(problem: Arguments, options: Options) -> bool:
     arrays = jax.tree.leaves(problem)
     return (
         any(map(is_traced, arrays))
         and problem.start is None
-        and problem.fixed is None
+        and not is_traced(problem.fixed)
         and problem.A._is_array
-        and problem.B is None
+        and (problem.B is None or problem.B._is_array or _is_diagonal(problem.B))
         and problem.preconditioner is None
         and problem.space.is_flat
-        and 2 <= problem.space.size <= _LARGEST_SIZE
-        and problem.working_dtype().kind == "f"
+        and 2 <= problem.space.size <= _LARGEST_SIZE[problem.working_dtype().kind]
         and all(jax.typeof(x).sharding.mesh.empty for x in arrays)
         and not (options.history or options.progress or options.max_steps == 0)
     )
+
+
+def _is_diagonal(operator: LinearMap) -> bool:
+    pattern = operator._pattern()
+    return pattern is not None and pattern.rows == pattern.columns
 
 
 def _traced_once(function: Callable[..., Same]) -> Callable[..., Same]:
@@ -175,9 +197,8 @@ def _general_tangent(point: _Point, change: Arguments) -> Solution:
         return eqx.filter(found, eqx.is_inexact_array)
 
     own, tangent = partial_jvp(solve, point.arguments[0], change)
-    return dataclasses.replace(
-        tangent, **point.shortcut.aligned(*map(vars, (tangent, own, point.solution)))
-    )
+    fields = map(vars, (tangent, own, point.solution))
+    return dataclasses.replace(tangent, **point.shortcut.aligned(point.arguments[0], *fields))
 
 
 def _quick_tangent(point: _Point, change: Arguments) -> Solution:

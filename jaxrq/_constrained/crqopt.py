@@ -139,10 +139,10 @@ def crqopt(
     throw, request = static_flag(throw, "throw"), Request("crqopt", solver, options, key)
     check_key(key)
     check_solver(arguments, request)
-    quick = is_dense(request) and CRQShortcut.suits(arguments, request)
-    solution, diagnosis = (CRQShortcut(solve) if quick else solve)(
-        arguments, request, SphereFamily(_conclude)
+    route = (
+        CRQShortcut[CRQSolution].around(solve, arguments, request) if is_dense(request) else solve
     )
+    solution, diagnosis = route(arguments, request, SphereFamily(_conclude))
     return raise_on_failure(solution, diagnosis, "crqopt") if throw else solution
 
 

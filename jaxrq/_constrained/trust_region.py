@@ -126,10 +126,12 @@ def trust_region(
     arguments = Arguments(*fitted, space, given, start=p0, g=g, radius=size)
     throw, request = static_flag(throw, "throw"), Request("trust_region", solver, options, key)
     check_solver(arguments, request)
-    quick = is_dense(request) and RegionShortcut.suits(arguments, request)
-    solution, diagnosis = (RegionShortcut(solve) if quick else solve)(
-        arguments, request, SphereFamily(_conclude)
+    route = (
+        RegionShortcut[TrustRegionSolution].around(solve, arguments, request)
+        if is_dense(request)
+        else solve
     )
+    solution, diagnosis = route(arguments, request, SphereFamily(_conclude))
     return raise_on_failure(solution, diagnosis, "trust_region") if throw else solution
 
 

@@ -7,7 +7,6 @@ or indexes into one: reductions are sums of elementwise products.
 import dataclasses
 import functools
 import operator
-import os
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
@@ -183,11 +182,11 @@ def in_single(x: Vector) -> Vector:
 def stored(tree: Same) -> Same:
     """The same arrays, written to memory. So are their tangents and cotangents.
 
-    On a CPU, XLA otherwise repeats the cheap steps that lead to an array in each kernel that reads
+    XLA otherwise repeats the cheap steps that lead to an array in each kernel that reads
     it. Between two of these, equal code gives equal kernels, which are compiled once.
     """
     if not on_cpu():
-        return jax.lax.optimization_barrier(tree) if "s" in os.environ.get("TAGS", "") else tree
+        return jax.lax.optimization_barrier(tree)
     # XLA drops a bare barrier before it fuses, but not a loop around it.
     return jax.lax.scan(lambda x, _: (jax.lax.optimization_barrier(x), None), tree, length=2)[0]
 

@@ -137,7 +137,7 @@ def eigsh(
     request = Request("eigsh", method, options, key, k, target, certify)
     if request.method == "factorize":
         check_factorable(Facts(arguments, request))
-    route = EigenShortcut(solve) if EigenShortcut.suits(arguments, request) else solve
+    route = EigenShortcut.around(solve, arguments, request)
     solution, diagnosis = route(arguments, request, EigenFamily(_iterate))
     return raise_on_failure(solution, diagnosis, "eigsh") if throw else solution
 

@@ -1,8 +1,8 @@
-"""A preconditioner for solves beside the wanted pairs, from what a filtered iteration leaves.
+"""A preconditioner for solves beside the wanted pairs, from what an iteration leaves.
 
 The guards are the Ritz pairs beyond the wanted ones. They span what makes `A - shift` nearly
-singular, so it is inverted exactly on them, and by a polynomial on the rest of the spectrum. That
-is the balancing preconditioner of Mandel. It is definite however poor the guards are.
+singular, so it is inverted exactly on them, and on the rest of the spectrum by a polynomial or a
+factor. That is the balancing preconditioner of Mandel. It is definite however poor the guards are.
 """
 
 from collections.abc import Callable
@@ -14,9 +14,11 @@ from jaxtyping import Array, Int
 
 from .._core import blocks, vectors
 from .._core.blocks import Block, PerColumn
-from .._core.vectors import Real, with_sign
+from .._core.vectors import Real, reciprocal, with_sign
+from .._linalg.cg import Linear
 from .._linalg.minres import Goal, Solved
 from .._linalg.polynomial import MAX_PAIRS, chebyshev_solve, pairs_for
+from .._pencil.factored import Factored
 from .._pencil.pencil import Pencil, Scaled
 from .._pencil.shifted import Shifted, ShiftedSolver
 from .._pencil.target import Target
@@ -125,3 +127,35 @@ class Guards(ShiftedSolver):
         side = target.sign if target.is_end else with_sign(1.0, target.centre - shifts)
         M = self.balanced(system.pencil, shifts, side * jnp.ones_like(shifts))
         return system.minres(rhs, goal, M.apply, M.max_steps(system.pencil))
+
+
+class FactorWithGuards(ShiftedSolver):
+    """A factor of `sign (A - s B)` for one s, and the pairs that follow the wanted ones."""
+
+    factor: Factored
+    guards: Ritz
+    sign: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(factor: Factored, target: Target, ritz: Ritz, k: int) -> ShiftedSolver:
+        guards = blocks.columns(ritz, slice(k, None))
+        return FactorWithGuards(factor, guards, target.sign if target.is_end else 1)
+
+    @property
+    def is_factor(self) -> bool:
+        return True
+
+    def preconditioner(self, system: Shifted) -> Linear:
+        inverse, guards = self.factor.preconditioner(system), self.guards
+        masses = blocks.inners(guards.vectors, system.pencil.mass(guards.vectors))
+        distances = (self.sign * masses)[:, None] * (guards.values[:, None] - system.shifts)
+        inverses = with_sign(reciprocal(jnp.hypot(distances, guards.slack[:, None])), distances)
+
+        def apply(R: Block) -> Block:
+            along = blocks.gram(guards.vectors, R)
+            Z = inverse(R - blocks.mix(guards.weighted, along))
+            return Z + blocks.mix(
+                guards.vectors, inverses * along - blocks.gram(guards.weighted, Z)
+            )
+
+        return apply

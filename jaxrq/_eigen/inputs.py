@@ -46,7 +46,7 @@ def check_arguments(
     if fixed is not None:
         if not space.is_flat:
             raise ValueError("`fixed` picks entries of a plain vector, but this one is a pytree.")
-        fixed = jnp.asarray(check_fixed(fixed, space.size))
+        fixed = check_fixed(fixed, space.size)
     X0 = None if X0 is None else as_vector(_as_block(X0, space, start_name))
     C = _as_columns(C, space)
     keeps_sparse = isinstance(C, Sparse) and C.shape[1] > FEW_COLUMNS

@@ -66,7 +66,7 @@ class Schedule(NamedTuple):
     width: int
     kept: int
     size: int
-    pending: ArrayLike
+    pending: Count | int
     first: ArrayLike
     patience: ArrayLike
     most: ArrayLike
@@ -126,7 +126,7 @@ def run_cycle(
 
     def restart(old: _State) -> _State:
         places, wide = np.arange(size), width if isinstance(pending, int) else kept
-        dropped = distances(old.values, (places >= kept) & (places < jnp.sum(old.run.used)))
+        dropped = distances(old.values, (jnp.sum(old.run.used) > places) & (places >= kept))
         run = old.run.restarted(old.found.values, old.weights, wide)
         return old._replace(run=run, dropped=old.dropped + dropped)
 

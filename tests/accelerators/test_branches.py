@@ -8,17 +8,20 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxrq
+from benchmarks import accelerator_jobs as jobs
+from benchmarks.host_returns import host_returns
+from jaxrq._core.loops import repeat
 from jaxrq._core.vectors import power_of_two
 from jaxrq._linalg import bands
 from tests.matrices import (
     COUPLINGS,
     SPECTRA,
-    as_function,
     assert_global_minimum,
     hermitian,
     normal,
     structured_problem,
 )
+from tests.spectra import KINDS, assert_eigenpairs, pencil
 
 
 @pytest.fixture
@@ -29,6 +32,7 @@ def platform(request, monkeypatch):
         return branches.get(name, default)(*arguments)
 
     monkeypatch.setattr(jax.lax, "platform_dependent", choose)
+    monkeypatch.setattr(jax, "default_backend", lambda: name)
     jax.clear_caches()
     yield name
     jax.clear_caches()
@@ -46,27 +50,48 @@ def test_lanczos_finds_the_global_minimum(platform, dtype):
             assert_global_minimum(jaxrq.crqopt(A, C, b, solver=jaxrq.Lanczos()), A, C, b)
 
 
+@pytest.mark.usefixtures("platform")
+@pytest.mark.parametrize("steps", [0, 1, 16, 21])
+def test_a_loop_drops_the_steps_past_its_end(steps):
+    total = jax.jit(lambda end: repeat(jnp.int32(0), end, lambda i, x: 2 * x + i, jnp.int32(0)))
+    assert total(np.int32(steps)) == 2**steps - steps - 1
+
+
+@pytest.mark.slow(keep=1)
+@pytest.mark.parametrize(
+    ("job", "sizes", "most"),
+    [
+        (jobs.crqopt_grid, (30,), 110),
+        (jobs.hubs, (1000,), 110),
+        (jobs.grid, (30,), 80),
+        (jobs.kernel, (300,), 60),
+        (jobs.crqopt_batch, (300, 4), 12),
+    ],
+)
+def test_a_solve_seldom_returns_to_the_host(job, sizes, most):
+    job = job(*sizes)
+    counts, found = host_returns(job.solve, *job.inputs)
+    assert job.error(found) < job.tolerance
+    assert 0 < counts.total() <= most
+
+
 @pytest.mark.slow
-def test_lanczos_takes_few_turns_of_a_loop_for_each_product(platform, monkeypatch):
-    turns = []
+@pytest.mark.parametrize(("lanes", "n"), [(300, 15), (5000, 3)])
+def test_a_batch_returns_to_the_host_twice_whatever_its_size(lanes, n):
+    job = jobs.eigsh_batch(lanes, n)
+    counts, found = host_returns(job.solve, *job.inputs)
+    assert job.error(found) < job.tolerance
+    assert counts.total() == 2
 
-    def counted(loop, place):
-        def run(*arguments):
-            def body(*state):
-                jax.debug.callback(lambda: turns.append(1))
-                return arguments[place](*state)
 
-            return loop(*arguments[:place], body, *arguments[place + 1 :])
-
-        return run
-
-    monkeypatch.setattr(jax.lax, "while_loop", counted(jax.lax.while_loop, 1))
-    monkeypatch.setattr(jax.lax, "fori_loop", counted(jax.lax.fori_loop, 2))
-    A, C, b = structured_problem(np.random.default_rng(0), 300, 3, np.float64, "stiff", "weak")
-    solution = jaxrq.crqopt(as_function(A), C, b, solver=jaxrq.Lanczos())
-    assert_global_minimum(solution, A, C, b)
-    jax.effects_barrier()
-    assert 500 < solution.num_matvecs < len(turns) < 2 * solution.num_matvecs
+@pytest.mark.slow
+@pytest.mark.usefixtures("platform")
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_eigsh_finds_every_spectrum_of_an_array(dtype):
+    for seed, kind in enumerate(KINDS):
+        A = pencil(np.random.default_rng(seed), kind, 260, dtype).astype(dtype)
+        if (kind, dtype) != ("spike", np.float32):  # Rounding has drowned all but one.
+            assert_eigenpairs(jaxrq.eigsh(A, 3), A, which="LM")
 
 
 @pytest.mark.slow

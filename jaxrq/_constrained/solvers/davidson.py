@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.dtypes import epsilon
-from ..._core.lanes import only_if
+from ..._core.loops import cheaply_if
 from ..._core.space import Space
 from ..._core.vectors import (
     Real,
@@ -118,9 +118,8 @@ class _Method:
             sphere = dataclasses.replace(sphere, preconditioner=inverse)
         search = select(now.escaping, now.escape, sphere.precondition(gradient.direction))
 
-        basis = only_if(now.first, lambda x: _begin(x, at, gradient), memory.basis, in_place=True)
-        full = basis.written == _SIZE
-        basis = only_if(full, lambda x: _cut(x, memory.kept), basis, in_place=True)
+        basis = cheaply_if(now.first, lambda x: _begin(x, at, gradient), memory.basis)
+        basis = cheaply_if(basis.written == _SIZE, lambda x: _cut(x, memory.kept), basis)
         basis, w = self._extend(basis, search)
         slopes = jnp.where(basis.present, _coordinates(basis.rows, gradient.vector), 0)
         # Along the iterate both are known. Rounding there would act as a linear term, and could

@@ -34,6 +34,7 @@ from ..._pencil.factored import (
 )
 from ..._pencil.sparse_constraints import SparseSubspace
 from ..._pencil.target import Target
+from ..guards import FactorWithGuards
 from ..outcome import Controls, Outcome
 from ..reduction import Eigenproblem
 from ..ritz import Ritz, reorder
@@ -122,7 +123,7 @@ def solve_by_factors(
     steps = jnp.minimum(log.num_steps + 1, controls.max_steps)
     return Outcome(
         *reorder((ritz.first(k), tied), jnp.argsort(ritz.values[:k])),
-        solver=Factored(task.matrices, end.factor),
+        solver=FactorWithGuards.of(Factored(task.matrices, end.factor), target, ritz, k),
         out_of_steps=steps >= controls.max_steps,
         failures=[unproved],
         log=log._replace(num_steps=steps),

@@ -28,9 +28,9 @@ from ..._pencil.shifted import ShiftedSolver
 from ..._pencil.target import Target
 from ..outcome import Controls, Outcome
 from ..reduction import Eigenproblem
-from ..ritz import Ritz, evaluate
+from ..ritz import Ritz, evaluate, reorder
 from ..verification import Neighbours
-from .search import ascending, starting_block
+from .search import starting_block
 
 _GUARDS, _NEW_VECTORS = 5, 14
 # Each run that follows finds one more copy. For more than this, a wide block is the better way.
@@ -75,7 +75,8 @@ def solve_by_lanczos(
     tied = _gaps(target, ritz, value) <= ritz.resolution
     unchecked = Failure(end.phase != _PASSED, Status.unverified, "The Lanczos runs gave up.")
     neighbours = Neighbours(jnp.append(ritz.values, value), jnp.append(ritz.slack, slack))
-    found, solver, gave_up = ascending(target, ritz, tied), ShiftedSolver(), unchecked.happened
+    found = reorder((ritz, tied), jnp.argsort(ritz.values))
+    solver, gave_up = ShiftedSolver(), end.phase != _PASSED
     return Outcome(*found, solver, gave_up, [unchecked], end.log, neighbours=neighbours)
 
 

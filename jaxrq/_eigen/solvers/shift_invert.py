@@ -166,7 +166,7 @@ class ShiftInvert(NamedTuple):
 
         # Most factors are accurate enough as they are. If not, the next cycle is a short one.
         plain = not problem.subspace.is_constrained
-        refined = (schedule.pending > schedule.width) | (not plain)
+        refined = jnp.logical_or(schedule.pending > schedule.width, not plain)
 
         def beside(X: Tall) -> Tall:
             return only_if(search.renew, lambda X: blocks.remove(X, known, dual), X)

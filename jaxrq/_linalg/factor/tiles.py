@@ -72,14 +72,14 @@ def tile(fronts: Fronts, most: int) -> tuple[Tiling, Indices, Indices]:
     targets[_ranges(corner, TILE * across)] = padded + np.arange(padded)
     targets[_ranges(corner + TILE * across, fronts.num_others)] = position[fronts.rest]
 
-    front, tiles = np.repeat(np.arange(len(counts)), counts), _ranges(first, counts)
-    i, j = np.divmod(tiles - first[front], across[front])
+    owner, tiles = np.repeat(np.arange(len(counts)), counts), _ranges(first, counts)
+    i, j = np.divmod(tiles - first[owner], across[owner])
     columns = np.zeros((totals + -totals % batch).sum(), np.int32)
     rows = np.full((len(columns), TILE), 2 * padded, np.int32)
-    columns[tiles] = place[front] + TILE * j
-    rows[tiles] = targets.reshape(-1, TILE)[corner[front] // TILE + i]
+    columns[tiles] = place[owner] + TILE * j
+    rows[tiles] = targets.reshape(-1, TILE)[corner[owner] // TILE + i]
     tables = columns.reshape(-1, batch), rows.reshape(-1, batch, TILE), position[fronts.rank]
-    return Tiling(*map(Table, tables), Table(unknown)), first, place
+    return Tiling(*map(Table, (*tables, unknown))), first, place
 
 
 def _starts(counts: Indices) -> Indices:

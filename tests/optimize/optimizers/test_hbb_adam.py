@@ -151,7 +151,7 @@ def test_one_group_of_a_partition():
 @pytest.mark.slow(keep=0)
 @pytest.mark.parametrize("axis_type", [AxisType.Explicit, AxisType.Auto])
 def test_sharded_parameters_keep_their_state_sharded(axis_type):
-    mesh = jax.make_mesh((4,), ("x",), (axis_type,))
+    mesh = jax.make_mesh((4,), ("x",), (axis_type,), devices=jax.devices("cpu"))
     sharding, optimizer = NamedSharding(mesh, PartitionSpec("x")), jaxrq.hbb_adam()
 
     def loss(w, batch):
