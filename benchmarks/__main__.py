@@ -47,6 +47,7 @@ PARTS = (
     "stiff_compile",
     "stiff_million",
     "training_time",
+    "accelerator_counts",
 )
 
 

@@ -1,61 +1,70 @@
-"""Eigenpairs beside JAX's own solvers, which are the peers on a GPU."""
+"""Batches, small solves and large ones on a GPU, beside JAX's own solvers and CuPy's."""
+
+import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
-from jax.experimental.sparse.linalg import lobpcg_standard
 
 import jaxrq
 
-from . import problems
-from .harness import compare
+from . import accelerator_jobs as jobs
+from .harness import compare, median_times, timed
+from .host_returns import host_returns
 
-COUNT = 8
+# These are counted on any device. A batch returns as often whatever its size.
+COUNTED = [
+    (jobs.eigsh_batch, 1000, 3),
+    (jobs.eigsh_batch, 100_000, 3),
+    (jobs.crqopt_batch, 1000, 8),
+    (jobs.crqopt_grid, 50),
+    (jobs.crqopt_grid, 100),
+    (jobs.grid, 50),
+    (jobs.grid, 100),
+    (jobs.kernel, 2000),
+    (jobs.hubs, 5000),
+]
 
 
 def run():
-    _dense(np.random.default_rng(0), 4000)
-    _grid(np.random.default_rng(0), 500)
+    run_counts()
+    if jax.default_backend() == "cpu":
+        print("There is no accelerator, so nothing is timed.")
+        return
+    for make, *sizes in jobs.JOBS:
+        measure(make(*sizes))
+        jax.clear_caches()
 
 
-def _dense(rng, n):
-    A = problems.kernel_matrix(rng, n)
-    exact = np.sort(scipy.sparse.linalg.eigsh(A, COUNT, which="LA")[0])
-    A, start = jax.device_put((A, rng.standard_normal((n, 2 * COUNT))))
-    ours = jax.jit(lambda A: jaxrq.eigsh(A, COUNT, which="LA", throw=False).eigenvalues)
-    whole = jax.jit(lambda A: jnp.linalg.eigh(A)[0][-COUNT:])
-    lobpcg = jax.jit(lambda A, X: lobpcg_standard(A, X)[0][:COUNT][::-1])
-    compare(
-        f"The {COUNT} highest of a kernel matrix, n = {n:,}",
-        {"eigsh": lambda: ours(A)},
-        {"lobpcg_standard": lambda: lobpcg(A, start)},
-        beside=[{"eigh": lambda: whole(A)}],
-        error=lambda w: np.abs(np.asarray(w) / exact - 1).max(),
-        tolerance=1e-9,
-        rounds=3,
+def run_counts():
+    for make, *sizes in COUNTED:
+        job = make(*sizes)
+        counts, found = host_returns(job.solve, *job.inputs)
+        if not job.error(found) <= job.tolerance:
+            raise SystemExit(f"{job.title}: the error is {job.error(found):.1e}.")
+        print(f"{job.title:<52}{counts.total():5} returns to the host", flush=True)
+
+    A, calls = jobs.kernel(2000).inputs[0], []
+    ours = host_returns(lambda A: jaxrq.eigsh(A, jobs.COUNT, which="LA").num_matvecs, A)[1]
+    A = np.asarray(A)
+    counted = scipy.sparse.linalg.LinearOperator(
+        A.shape, lambda x: calls.append(None) or A @ x, dtype=A.dtype
     )
+    scipy.sparse.linalg.eigsh(counted, jobs.COUNT, which="LA", tol=jobs.RTOL, v0=A[0] - A[1])
+    print(f"The kernel takes {ours} products with a vector, and in ARPACK {len(calls)}.")
 
 
-def _grid(rng, side):
-    A, n = problems.grid_with_potential(side), side**2
-    exact = np.sort(scipy.sparse.linalg.eigsh(A, COUNT, sigma=0)[0])
-    operator, start = jaxrq.as_operator(A), jax.device_put(rng.standard_normal((n, COUNT + 2)))
-    ours = jax.jit(lambda A: jaxrq.eigsh(A, COUNT, which="SA", throw=False).eigenvalues)
-
-    # It finds the largest eigenvalues, so the spectrum is turned over.
-    @jax.jit
-    def lobpcg(A, X, tol):
-        return 9 - lobpcg_standard(lambda X: 9 * X - A @ X, X, m=3000, tol=tol)[0][:COUNT]
-
-    compare(
-        f"The {COUNT} lowest of a {side} by {side} grid",
-        {"eigsh": lambda: ours(operator)},
-        {
-            f"lobpcg_standard, tol {tol:g}": lambda tol=tol: lobpcg(operator, start, tol)
-            for tol in (1e-13, 1e-14, 1e-15)
-        },
-        error=lambda w: np.abs(np.asarray(w) / exact - 1).max(),
-        tolerance=1e-8,
-        rounds=3,
+def measure(job):
+    ours = {"jaxrq": job.solve}
+    if job.may_skip_check:
+        ours["jaxrq, certify=False"] = functools.partial(job.solve, certify=False)
+    ours = {name: functools.partial(jax.jit(solve), *job.inputs) for name, solve in ours.items()}
+    if job.peers:
+        compare(job.title, ours, job.peers, error=job.error, tolerance=job.tolerance, rounds=3)
+        return
+    first, found = timed(ours["jaxrq"])
+    print(
+        f"{job.title}\n  {'jaxrq':<52}{1e3 * median_times(ours, 3)['jaxrq']:10.2f} ms"
+        f"  error {job.error(found):.0e}  first call {first:6.2f} s",
+        flush=True,
     )

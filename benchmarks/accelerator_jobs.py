@@ -83,7 +83,6 @@ def _failures(found):
 
 
 def crqopt_grid(side):
-    """The peer is the same call on the host's processor."""
     A = problems.grid_with_potential(side)
     C, b = problems.constraints(np.random.default_rng(0), side**2, 3)
     inputs = jaxrq.as_operator(A.astype(np.float32)), *jax.device_put((_single(C), _single(b)))

@@ -31,6 +31,13 @@ def test_structured_problems_get_the_right_answer_and_derivatives(trial, dtype, 
     assert isinstance(trial, Count) or len(outcomes["derivatives"]) > len(outcomes["held"])
 
 
+def test_a_tiny_derivative_beside_a_penalty_in_a_batch_with_masses():
+    trial = Eigsh(2, "array", mass=True, target="SA")
+    outcomes = soundness.sweep(trial, np.float32, range(1219, 1260))
+    assert {"penalties 1219", "penalties 1259"} <= set(outcomes["derivatives"])
+    assert outcomes["false successes"] == outcomes["wrong derivatives"] == []
+
+
 @pytest.mark.parametrize("family", [families.penalties, families.graded_masses])
 def test_the_oracle_keeps_the_small_eigenvalues_of_a_graded_pencil(family):
     for seed in range(4):

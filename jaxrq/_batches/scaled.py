@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._core.accuracy import Accuracy, rounding_level
+from .._core.dtypes import epsilon
 from .._core.vectors import power_of_two, stored
 from .._operators.base import LinearMap
 from .._operators.dense import HermitianMatrix
@@ -73,7 +74,9 @@ class Scaled(NamedTuple):
         terms = jnp.maximum(largest(self.rows) * length, abs(value) * length + others)
         size = (abs(value + self.offset) * length + others) * length
         accuracy = self.accuracy(x, residual, value, size)
-        passes = (accuracy.excess(0.0) <= 1) & accuracy.is_resolved(gap * length**2)
+        # Short of the aim, as for a graded matrix, the general solver would refine.
+        passes = accuracy.error <= accuracy.aim(epsilon(length.dtype) ** (2 / 3))
+        passes &= accuracy.is_resolved(gap * length**2)
         return passes & (error <= rounding_level(terms))
 
     def solved(self, z: Vectors, residual: Vectors, value: Scalars, rhs: Vectors) -> Scalars:

@@ -1,5 +1,6 @@
 """Running the lanes of nested `vmap`s in tiles, with the lanes on the last axis of each array."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,18 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from .._core.compiling import on_cpu, with_numpy_promotion
 from .._core.lanes import only_if
-from .._core.vectors import Same
+from .._core.vectors import Same, select
 
 # Fewer lanes than this do not repay the time to compile.
 _LEAST_LANES = 256
 # A tile holds about this many entries of the matrices, to stay in the cache.
 _TILE_ENTRIES = 2**18
 _TILE_LANES = 1024
-_DECLINED_AT_ONCE = 64
+_DECLINED_AT_ONCE, _SHARES = 64, 64
 
 
 class _Level(NamedTuple):
@@ -156,15 +157,19 @@ class _Lanes(NamedTuple):
         return jax.lax.fori_loop(np.int32(0), tiles, write, (results, jnp.zeros(count, bool)))
 
     def redo(self, general: Callable, results: Same, declined: Bool[Array, " lanes"]) -> Same:
-        lanes = jnp.nonzero(declined, size=len(declined))[0].astype(np.int32)
-        last = jnp.sum(declined, dtype=np.int32) - 1
+        """A CPU takes a few lanes at a time. An accelerator takes a share of them once, or all."""
+        count, solve = len(declined), jax.vmap(lambda x: general(*self.as_inputs(x)))
+        at_once = _DECLINED_AT_ONCE if on_cpu() else -(-count // _SHARES)
+        totals = jnp.cumsum(declined, dtype=np.int32)
 
-        at_once = _DECLINED_AT_ONCE if on_cpu() else max(_DECLINED_AT_ONCE, len(declined) // 64)
+        def write(number: ArrayLike, results: Same) -> Same:
+            places = number * at_once + jnp.arange(1, at_once + 1, dtype=np.int32)
+            some = jnp.searchsorted(totals, jnp.minimum(places, totals[-1]), method="scan_unrolled")
+            return jax.tree.map(lambda x, new: x.at[some].set(new), results, solve(self.take(some)))
 
-        def write(number: Array, results: Same) -> Same:
-            places = number * at_once + jnp.arange(at_once, dtype="i4")
-            some = lanes[jnp.minimum(places, last)]
-            found = jax.vmap(lambda x: general(*self.as_inputs(x)))(self.take(some))
-            return jax.tree.map(lambda x, new: x.at[some].set(new), results, found)
+        def whole(results: Same) -> Same:
+            return jax.vmap(select)(declined, solve(self.whole()), results)
 
-        return jax.lax.fori_loop(np.int32(0), last // at_once + 1, write, results)
+        if on_cpu():
+            return jax.lax.fori_loop(np.int32(0), -(-totals[-1] // at_once), write, results)
+        return jax.lax.cond(totals[-1] > at_once, whole, functools.partial(write, 0), results)

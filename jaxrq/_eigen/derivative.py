@@ -193,6 +193,8 @@ class _Invariance(Linearisation[Operators, Invariant]):
         else:
             d_X, d_M = self._constrained_solve(data, linearised, rhs, -d_sides)
             d_H -= self._within(blocks.gram(M, d_sides))
+        # All that lies along X is the rounding of the right side, which may be far above the rest.
+        d_X -= blocks.mix(X, self._within(blocks.gram(BX, d_X)))
         if data.B is not None:
             stretch = blocks.hermitian_part(self._within(blocks.gram(X, d_BX))) * self._signs()
             d_X -= blocks.mix(X, stretch / 2)

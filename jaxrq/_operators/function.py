@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Shaped
 from .._core.blocks import Block
 from .._core.dtypes import as_numbers, has_own_precision, working_dtype
 from .._core.space import Space
-from .._core.vectors import Real, Vector, as_pytree, as_vector, zeros_like
+from .._core.vectors import Real, Vector, as_pytree, as_vector, dtype_of, zeros_like
 from .base import Columns, LinearMap, Operator
 
 
@@ -213,8 +213,7 @@ def hessian_operator(f: Callable[..., ArrayLike], params: PyTree, *args: PyTree)
     unknowns, fixed = eqx.partition(params, _is_unknown)
     leaves = jax.tree.leaves(unknowns)
     dtype = working_dtype(*(x if has_own_precision(x) else jnp.asarray(x) for x in leaves))
-    space = Space.of(unknowns)
-    if space.size == 0:
+    if Space.of(unknowns).size == 0:
         raise ValueError("`params` has no floating-point entries to take the Hessian in.")
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise TypeError(
@@ -222,11 +221,14 @@ def hessian_operator(f: Callable[..., ArrayLike], params: PyTree, *args: PyTree)
             "Hold the real and imaginary parts as separate leaves."
         )
     unknowns = jax.tree.map(lambda x: as_numbers(x, "params").astype(dtype), unknowns)
-    product = jax.tree_util.Partial(_hessian_product, f, unknowns, fixed, args)
-    return _Hessian(product, space, dtype)
+    return _Hessian(f, unknowns, fixed, args)
 
 
 class _Hessian(Function):
+    def __init__(self, f: Callable[..., ArrayLike], unknowns: PyTree, fixed: PyTree, args: tuple):
+        product = jax.tree_util.Partial(_hessian_product, f, unknowns, fixed, args)
+        super().__init__(product, Space.of(unknowns), dtype_of(unknowns))
+
     def _specialise(self, size: int, dtype: np.dtype) -> Function:
         """The passes through `f` and its gradient are made once, and not in each product."""
         assert self.space is not None

@@ -61,7 +61,7 @@ def test_a_loop_drops_the_steps_past_its_end(steps):
 @pytest.mark.parametrize(
     ("job", "sizes", "most"),
     [
-        (jobs.crqopt_grid, (30,), 110),
+        (jobs.crqopt_grid, (50,), 100),
         (jobs.hubs, (1000,), 110),
         (jobs.grid, (30,), 80),
         (jobs.kernel, (300,), 60),
@@ -135,3 +135,19 @@ def test_a_tridiagonal_solve_pivots_and_passes_a_singular_matrix(monkeypatch):
 def test_powers_of_two_without_the_bits_of_a_float64(platform):
     sizes = jnp.array([0, np.inf, np.nan, 1, 4 - 1e-15, 4, 5, 3e-30])
     assert power_of_two(sizes).tolist() == [1, 1, 1, 1, 2, 4, 4, 2.0**-99]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("platform")
+def test_few_or_many_declined_lanes_of_nested_maps():
+    solve = jax.jit(jax.vmap(jax.vmap(lambda A, t: jaxrq.eigsh(t * A, 2), (None, 0)), (0, None)))
+    A, t = (
+        np.stack([hermitian(np.random.default_rng(i), 3) for i in range(150)]),
+        np.array([1.0, 2]),
+    )
+    for count in (1, 100):
+        A[-count:] = np.diag([3.0, 1, 3])
+        found, values = solve(A, t), np.linalg.eigvalsh(A)
+        largest = np.sort(np.take_along_axis(values, np.argsort(abs(values))[:, 1:], 1))
+        assert_allclose(found.eigenvalues, largest[:, None] * t[:, None], rtol=1e-13)
+        assert found.repeated.sum() == 4 * count
