@@ -26,11 +26,11 @@ LIMITS = {
 }
 # These hold a factorisation, as their first method or their second.
 FACTORISING = {
-    "crqopt, grid": ((7550, 88), (8900, 109)),
-    "crqopt, B": ((9250, 88), (10850, 110)),
-    "eigsh": ((4650, 64), (6200, 88)),
-    "eigsh, B": ((3600, 56), (5100, 76)),
-    "eigsh, sigma": ((3500, 57), (4800, 77)),
+    "crqopt, grid": ((7550, 75), (8700, 85)),
+    "crqopt, B": ((9300, 75), (10700, 85)),
+    "eigsh": ((5200, 62), (6700, 74)),
+    "eigsh, B": ((4200, 54), (5650, 62)),
+    "eigsh, sigma": ((4100, 55), (5350, 63)),
 }
 
 
