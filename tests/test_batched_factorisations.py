@@ -28,7 +28,10 @@ def loss_of_eigenpair(A):
 
 @pytest.mark.slow
 def test_a_large_batch_returns_with_its_gradient():
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent.parent)}
+    environment = os.environ | {
+        "PYTHONPATH": str(Path(__file__).parents[1]),
+        "JAX_PLATFORMS": "cpu",
+    }
     subprocess.run([sys.executable, "-P", __file__], check=True, timeout=240, env=environment)
 
 

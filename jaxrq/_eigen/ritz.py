@@ -13,6 +13,7 @@ from .._core.blocks import Block, PerColumn, Small
 from .._core.dtypes import real_dtype
 from .._core.vectors import Real, Same, magnitude, matmul, reciprocal
 from .._linalg.orthonormal import diagonal, polishing, set_aside
+from .._linalg.small_eigh import small_eigh
 from .._pencil.shifted import Shifted
 from .._pencil.target import Target
 from .reduction import Eigenproblem
@@ -187,7 +188,7 @@ def ranked_eigenpairs(
     """Those of a matrix that is zero outside the `present` rows, by rank, and then zeros."""
     sign = target.sign if target.is_end else 1
     matrix, bound = set_aside(sign * matrix, present)
-    vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
+    vectors, values = small_eigh(matrix)
     absent = values > bound
     values, vectors = jnp.where(absent, 0, sign * values), jnp.where(absent, 0, vectors)
     if target.is_end:

@@ -25,6 +25,7 @@ from .._core.lanes import any_lane
 from .._core.loops import repeat_while
 from .._core.vectors import Real, dtype_of, matmul, power_of_two, zeros_like
 from .orthonormal import orthonormalise, set_aside
+from .small_eigh import small_eigh
 
 Rows: TypeAlias = PyTree[Inexact[Array, "..."]]
 """Vectors along the first axis of every leaf, where each is one stretch of memory."""
@@ -161,7 +162,7 @@ class Run(NamedTuple):
         """By rank, as values and weights for the basis. Where there is none, both are zero."""
         used = self.used
         matrix, bound = set_aside(jnp.where(used & used[:, None], self._hermitian, 0), used)
-        vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
+        vectors, values = small_eigh(matrix)
         ranks = jnp.where(values > bound, jnp.inf, rank(jnp.where(values > bound, 0, values)))
         order = jnp.argsort(ranks)
         ranked = ranks[order] < jnp.inf

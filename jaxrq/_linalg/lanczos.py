@@ -22,6 +22,7 @@ from .._core.lanes import any_lane, lane_maximum
 from .._core.loops import repeat
 from .._core.vectors import Real, Vector
 from .cg import Inner, Linear
+from .small_eigh import small_eigh
 from .tridiagonal import Jacobi
 
 RITZ_STEPS = 24
@@ -236,5 +237,5 @@ def extreme_ritz_values(
     # Rows after a breakdown take a value from inside the spectrum.
     diagonal, below = (jnp.eye(RITZ_STEPS, k=k, dtype=alpha.dtype) for k in (0, -1))
     T = jnp.where(beta > 0, alpha, alpha[0])[:, None] * diagonal + beta[:, None] * below
-    values = jax.lax.linalg.eigh(T, symmetrize_input=False)[1]
+    values = small_eigh(T)[1]
     return values[0], values[-1]

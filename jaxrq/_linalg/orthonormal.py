@@ -13,6 +13,7 @@ from .._core.blocks import Block, PerColumn, Small
 from .._core.dtypes import epsilon, real_dtype
 from .._core.vectors import dtype_of, inner, matmul, reciprocal
 from .._operators.dense import diagonal_of
+from .small_eigh import small_eigh
 
 # Each pass takes about the square root of the condition number that is left, and the last one
 # must start from a basis that is already well conditioned.
@@ -76,7 +77,7 @@ def orthonormalise(
             return X, jnp.where(again, passes_left - 1, 0)
         # A zero column gets an eigenvalue above all others to itself.
         cosines = jnp.where(identity & (inverse == 0), count + 2, inverse[:, None] * gram * inverse)
-        rotation, squares = jax.lax.linalg.eigh(cosines, symmetrize_input=False)
+        rotation, squares = small_eigh(cosines)
         kept = (squares < count + 1) & ((squares > enough) | (passes_left > 1))
         stretch = jax.lax.rsqrt(jnp.where(kept, jnp.maximum(squares, eps), jnp.inf))
         # Turning back keeps columns of very different Ritz values apart. For a poor basis it would
@@ -163,7 +164,7 @@ def pseudo_inverse(gram: Small) -> Small:
     scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, jnp.inf))
     if len(gram) == 1:
         return scale**2 * jnp.sign(gram)
-    rotation, values = jax.lax.linalg.eigh(scale[:, None] * gram * scale)
+    rotation, values = small_eigh(blocks.hermitian_part(scale[:, None] * gram * scale))
     rotation, least = scale[:, None] * rotation, 4 * epsilon(values.dtype)
     values = jnp.where(jnp.abs(values) > least, values, least)
     return matmul(rotation / values, rotation.conj().T)

@@ -28,6 +28,7 @@ from ..._core.vectors import (
     select,
 )
 from ..._linalg.polynomial import pairs_for
+from ..._linalg.small_eigh import small_eigh
 from ..._pencil.pencil import Preconditioner
 from ..polynomial import PRODUCTS_IN_A_STEP, PolynomialInverse, Rows, Scaling, steps_for
 from ..sphere import SphereProblem
@@ -187,7 +188,7 @@ def _across(model: Model, found: Minimum) -> tuple[Square, Short]:
     along = _outer(normalise(found.x))
     P = jnp.eye(_SIZE, dtype=along.dtype) - along
     T = matmul(P, matmul(model.K, P)) + 2 * model.away * along
-    across, values = jax.lax.linalg.eigh(T, symmetrize_input=False)
+    across, values = small_eigh(T)
     return across, values - found.rise
 
 

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._core.dtypes import epsilon
 from ..._core.vectors import Real, inner
 from ..._linalg.secular import response_in_ball, response_on_sphere
+from ..._linalg.small_eigh import small_eigh
 
 Short = Float[Array, " k"]
 Square = Float[Array, "k k"]
@@ -69,7 +69,7 @@ class Model(NamedTuple):
     def minimise(self, ball: bool) -> Minimum:
         noise, first = epsilon(self.K.dtype) * self.perturbation, jnp.arange(len(self.K)) == 0
         linear = self.slopes - self.distance * times(self.K, self.unit_vector)
-        rotation, eigenvalues = jax.lax.linalg.eigh(self.K, symmetrize_input=False)
+        rotation, eigenvalues = small_eigh(self.K)
 
         components = times(rotation.T, linear)
         floor = jnp.where(times(rotation.T, self.unit_vector) < 0, noise, -noise)
