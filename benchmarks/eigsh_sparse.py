@@ -64,10 +64,11 @@ def _compare(title, A, other_formats):
 
 def with_gradients(solve, inputs):
     """The solve with the gradient of a loss in every entry of its inputs, against itself."""
-    weights = np.random.default_rng(0).standard_normal(solve(inputs).eigenvectors.shape)
+    weights = np.random.default_rng(0).standard_normal((len(solve(inputs).basis), 1))
     losses = {
         "eigenvalues": lambda sol: jnp.sum(sol.eigenvalues),
-        "eigenvectors": lambda sol: jnp.sum(weights * sol.eigenvectors),
+        # The grid has repeated eigenvalues, whose vectors have no derivative by themselves.
+        "subspace": lambda sol: jnp.sum(weights * sol.basis**2),
     }
 
     def with_gradient(loss):
