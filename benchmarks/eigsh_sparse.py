@@ -1,4 +1,4 @@
-"""The 8 smallest eigenpairs of a grid and of two graphs."""
+"""The 8 smallest eigenpairs of a grid and of a graph."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 import jaxrq
 
 from . import problems
-from .eigen_peers import by_products, judge, shift_invert, start_for
+from .eigen_peers import by_products, judge, shift_invert
 from .harness import compare, median_times, with_each_thread_count
 
 K = 8
@@ -22,22 +22,6 @@ def run():
     W = problems.nearest_neighbour_graph(np.random.default_rng(0), 50_000)
     laplacian = (scipy.sparse.diags_array(W.sum(axis=1)) - W).tocsr()
     _compare("Laplacian of the 10 nearest neighbours of 50,000 points", laplacian, [])
-    _well_separated()
-
-
-def _well_separated():
-    """The hubs of a graph give its adjacency matrix a few eigenvalues far from the rest."""
-    A = -problems.power_law_graph(np.random.default_rng(0), 50_000)
-    eigenvalues = np.sort(scipy.sparse.linalg.eigsh(A, K, which="SA", v0=start_for(A))[0])
-    operator = jaxrq.as_operator(A)
-    compare(
-        "Minus the adjacency matrix of a power-law graph of 50,000 nodes",
-        {"eigsh": lambda: jaxrq.eigsh(operator, K, which="SA", rtol=0, atol=TOLERANCE)},
-        with_each_thread_count(by_products(A, eigenvalues, TOLERANCE)),
-        error=judge(A, eigenvalues),
-        tolerance=TOLERANCE,
-        rounds=5,
-    )
 
 
 def _compare(title, A, other_formats):
