@@ -3,13 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .._core.options import Options
 from .._core.results import Diagnosis, Failure, History, Log, report_progress
 from .._core.stages import Stages
+from .._core.vectors import Real
 from .._pencil.driver import Attempt
 from .._pencil.shifted import ShiftedSolver
+from .._pencil.target import Target
 from .reduction import Eigenproblem
 from .ritz import Ritz
 from .verification import Gaps, Neighbours, accuracy_failures
@@ -20,7 +23,8 @@ class Controls(NamedTuple):
 
     With a `budget`, an iteration gives up after so many products for each column of its block.
     With `spare` more columns, that block has room for a cluster that is larger than k.
-    Unless it is to `certify` them, it does not look for pairs that it has missed.
+    Unless it is to `certify` them, it looks for pairs that it has missed only if its last has a
+    worse rank than one that is `known` to be reached.
     """
 
     name: str
@@ -30,6 +34,11 @@ class Controls(NamedTuple):
     budget: int | None = None
     spare: int = 0
     certify: bool = True
+    known: Real | float = np.inf
+
+    def must_check(self, target: Target, wanted: Ritz) -> Bool[Array, ""]:
+        worst = jnp.max(target.rank(wanted.values) - wanted.resolution)
+        return (worst > self.known) | self.certify
 
     def empty_log(self, problem: Eigenproblem) -> Log:
         """The turn of a loop that takes in the start is step zero."""

@@ -90,7 +90,7 @@ def test_only_the_check_sees_past_an_exact_start_that_misleads():
     )
     assert_eigenpairs(checked, A, which="LA")
     assert_eigenpairs(plain, A)
-    assert plain.num_matvecs <= 3 * K + 2
+    assert plain.num_matvecs <= 4 * K + 2
 
 
 @pytest.mark.slow(keep=0)
@@ -142,3 +142,13 @@ def test_without_a_proof_the_pairs_are_still_eigenpairs():
     assert_eigenpairs(sol, A.toarray(), which="SA")
     with pytest.raises(TypeError, match="certify"):
         jaxrq.eigsh(A, K, certify="no")
+
+
+@pytest.mark.parametrize(("method", "which"), [("iterate", "LM"), ("factorize", "LA")])
+def test_without_the_check_no_copy_is_lost_that_the_start_held(method, which):
+    block = scipy.sparse.random_array((100, 100), density=0.05, random_state=0)
+    A = scipy.sparse.block_diag([block + block.T] * 3).tocsr()
+    w, V = np.linalg.eigh(A.toarray())
+    X0 = V[:, -3:] + 1e-3 * V[:, -6:-3]
+    sol = jaxrq.eigsh(A, 3, which=which, X0=X0, method=method, certify=False, rtol=1e-3)
+    assert_allclose(sol.eigenvalues, w[-3:], rtol=1e-3)

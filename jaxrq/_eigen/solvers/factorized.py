@@ -39,7 +39,7 @@ from ..outcome import Controls, Outcome
 from ..reduction import Eigenproblem
 from ..ritz import Ritz, reorder
 from ..verification import Neighbours, gaps_to_guards
-from .search import block_width, starting_block
+from .search import block_width, rank_of_start, starting_block
 from .shift_invert import CONVERGED, MOVED, Search, ShiftInvert, step_width
 
 # What the next factorisation is for, and the ways to end.
@@ -80,6 +80,8 @@ class _State(NamedTuple):
 def solve_by_factors(
     problem: Eigenproblem, target: Target, k: int, X0: Block | None, controls: Controls
 ) -> Outcome:
+    if not controls.certify:
+        controls = controls._replace(known=rank_of_start(problem, target, k, X0))
     task = _Task(problem, target, k, shifted_matrices(problem), controls)
     wanted = k + controls.spare
     width = block_width(
@@ -176,7 +178,8 @@ class _Task(NamedTuple):
         method = ShiftInvert(*self[:4], old.factor, old.semidefinite)
         search = method.iterate(old.search, self.controls, active)
         purpose = jnp.where(search.ending == MOVED, _ITERATE, _GIVEN_UP)
-        after = _COUNT_ABOVE if self.controls.certify else _PROVED
+        due_to_count = self.controls.must_check(self.target, search.ritz.first(self.k))
+        after = jnp.where(due_to_count, _COUNT_ABOVE, _PROVED)
         purpose = jnp.where(search.ending == CONVERGED, after, purpose)
         gaps, slack = gaps_to_guards(self.target, search.ritz, self.k)
         reach = jnp.where(gaps[-1] <= 2 * slack[-1], _SHORT, _CLEAR)

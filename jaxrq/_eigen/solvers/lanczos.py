@@ -30,7 +30,7 @@ from ..outcome import Controls, Outcome
 from ..reduction import Eigenproblem
 from ..ritz import Ritz, evaluate, reorder
 from ..verification import Neighbours
-from .search import starting_block
+from .search import rank_of_start, starting_block
 
 _GUARDS, _NEW_VECTORS = 5, 14
 # Each run that follows finds one more copy. For more than this, a wide block is the better way.
@@ -54,12 +54,15 @@ def solve_by_lanczos(
 ) -> Outcome:
     """It gives up within the `budget` of products for each run, and wherever rounding stops it."""
     start = problem.random(0, 1)
+    log = controls.empty_log(problem)._replace(num_steps=jnp.int32(0))
+    if X0 is not None and not controls.certify:
+        controls = controls._replace(known=rank_of_start(problem, target, k, X0))
+        log = log._replace(num_matvecs=jnp.int32(blocks.width(X0)))
     if X0 is not None:
         X0 = starting_block(problem.random(0, max(k, blocks.width(X0))), X0)
         start = blocks.mix(X0, reciprocal(blocks.lengths(X0))[:, None])
     nothing = Ritz.blank(problem, blocks.widened(0 * start, k - 1))
     far, phase = problem.norm + jnp.inf, jnp.where(controls.active, _RUNNING, _GIVEN_UP)
-    log = controls.empty_log(problem)._replace(num_steps=jnp.int32(0))
     first = _State(nothing, (far, far), problem.norm, problem.width, phase, log)
 
     def turn(state: tuple[Array, _State]) -> tuple[Array, _State]:
@@ -146,7 +149,7 @@ class _Run(NamedTuple):
 
         steps = old.log.num_steps + 1
         accurate = ritz.accurate(problem)
-        passed = jnp.all(accurate) & (~changed if controls.certify else True)
+        passed = jnp.all(accurate) & ~(changed & controls.must_check(target, ritz))
         spent = steps >= min(controls.max_steps, _MOST_RUNS)
         phase = jnp.where(spent | jnp.any(ritz.present & ~accurate), _GIVEN_UP, _RUNNING)
         phase = jnp.where(left <= 0, jnp.where(passed, _PASSED, phase), _GIVEN_UP)

@@ -20,7 +20,7 @@ from ..guards import Guards
 from ..outcome import Controls, Outcome
 from ..reduction import Eigenproblem
 from ..resolvent import Resolvent
-from ..ritz import Ritz, evaluate, reorder
+from ..ritz import Ritz, evaluate, rayleigh_ritz, reorder
 from ..verification import Neighbours, check_none_missed, gaps_to_guards
 
 _LEAST_GUARDS = 4
@@ -203,6 +203,17 @@ def starting_block(start: Block, X0: Block | None) -> Block:
     X0, spare = (blocks.columns(X, slice(given)) for X in (X0, start))
     X0 = blocks.select_columns(blocks.peaks(X0) > 0, X0, spare)
     return blocks.join(X0, blocks.columns(start, slice(given, None)))
+
+
+def rank_of_start(problem: Eigenproblem, target: Target, k: int, X0: Block | None) -> Real | float:
+    """That of its k-th Ritz value, which the k-th eigenvalue is no worse than, or else inf.
+
+    A narrow run sums the columns, and so can lose a copy of an eigenvalue that they held.
+    """
+    if X0 is None or blocks.width(X0) < k or target.kind == "near":
+        return np.inf
+    values, weights = rayleigh_ritz(problem, problem.orthonormalise(X0), target)
+    return jnp.where(blocks.peaks(weights)[k - 1] > 0, target.rank(values[k - 1]), jnp.inf)
 
 
 def _check_failures(phase: Int[Array, ""]) -> list[Failure]:
