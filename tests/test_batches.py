@@ -180,7 +180,7 @@ def test_both_modes_of_derivative_agree_with_differences(solve):
     assert_close(back[0], back[0].mT)
 
 
-GRADED = range(9, 7 * 12, 12)
+GRADED, ZERO = range(9, 7 * 12, 12), range(7, 7 * 12, 12)
 
 
 def assert_minimises_to_rounding(A, c, b, v, value, multipliers):
@@ -224,6 +224,11 @@ def test_difficult_lanes_end_as_they_do_alone(solve):
         assert found.status[lane] == expected.status, lane
         if expected.status == jaxrq.Status.stagnated:
             continue  # Rounding decides where such a solve stops.
+        if solve is crqopt and lane in ZERO:  # Any feasible point is a minimiser.
+            (v, *rest), (_, c, b) = ([double(x[lane]) for x in xs] for xs in (fields, problem))
+            np.testing.assert_allclose([v @ v, c @ v], [1, b], rtol=1e-14)
+            np.testing.assert_allclose(np.hstack(rest), 0, atol=1e-30)
+            continue
         if solve is crqopt and lane in GRADED:
             assert_minimises_to_rounding(*(x[lane] for x in (*problem, *fields)))
             continue
