@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from .dtypes import epsilon
-from .vectors import power_of_two
+from .vectors import Same, power_of_two
 
 Block: TypeAlias = PyTree[Inexact[Array, "..."]]
 """An inexact array of shape `(..., k)`, or a `Tree` of them."""
@@ -27,7 +27,7 @@ def width(X: Block) -> int:
     return jax.tree.leaves(X)[0].shape[-1]
 
 
-def columns(X: Block, index: int | slice) -> Block:
+def columns(X: Same, index: int | slice) -> Same:
     return jax.tree.map(lambda x: x[..., index], X)
 
 

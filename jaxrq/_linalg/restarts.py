@@ -13,7 +13,7 @@ from .._core.blocks import PerColumn, Small
 from .._core.compiling import on_cpu
 from .._core.dtypes import real_dtype
 from .._core.lanes import lane_maximum
-from .._core.vectors import Real, dtype_of
+from .._core.vectors import Real, dtype_of, zeros_like
 from .block_lanczos import Count, Krylov, Rank, Run
 
 # Convergence speeds up, so the next look comes as if it would by this much.
@@ -93,7 +93,7 @@ def run_cycle(
 ) -> tuple[Cycle, Run, Small]:
     """Until nothing is left to gain, or it gives up: the pairs, the run and their weights."""
     width, kept, size, pending, first, patience, most = schedule
-    like = jax.eval_shape(krylov.start, jnp.int32(0))
+    like = zeros_like(jax.eval_shape(krylov.start, jnp.int32(0)))
     real = real_dtype(dtype_of(like))
     probes = jnp.zeros(0, real) if probes is None else probes
 
