@@ -198,7 +198,7 @@ def linear_map(
     """
     # JAX fails to differentiate a solve in which neither the matrix nor the right-hand side moves.
     data = eqx.filter(data, eqx.is_inexact_array)
-    one = _entangle((jnp.ones((), jax.tree.leaves(x)[0].dtype), data))[0]
+    one = _entangle((jnp.ones((), jax.tree.leaves(x)[0].real.dtype), data))[0]
 
     def identity(x: Same) -> Same:
         return jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), x)
