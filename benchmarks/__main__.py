@@ -25,7 +25,10 @@ NAMES = (
     "lbfgs",
     "cutest",
     "training",
+    "stability",
     "everyday",
+    "datasets",
+    "svds",
     "eigsh_sparse",
     "eigsh_constrained",
     "eigsh_dense",
@@ -38,7 +41,12 @@ NAMES = (
 # Parts that can run alone. `stiff_factor` is `run_factor` in `stiff`.
 PARTS = (
     "tiny_memory",
+    "megapixel_default",
     "everyday_second",
+    "datasets_meshes",
+    "datasets_graphs",
+    "datasets_compile",
+    "datasets_batch",
     "stiff_factor",
     "stiff_modes",
     "stiff_sweep",

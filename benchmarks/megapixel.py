@@ -1,5 +1,6 @@
-"""The paper's model on 1,024,000 pixels, and time and memory from 0.25 to 10 megapixels."""
+"""Both models on 1,024,000 pixels, and time and memory from 0.25 to 10 megapixels."""
 
+import functools
 import itertools
 import re
 import time
@@ -10,12 +11,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from scipy.linalg import blas
+from skimage.segmentation import random_walker
 
 import jaxrq
 
-from .harness import in_new_process
+from .harness import in_new_process, timed
 from .peers import secular_root
-from .photographs import cameraman
+from .photographs import cameraman, horse
 
 SHAPE = 1000, 1024
 PAPER = {"radius": 5, "delta": 0.1, "balance": "labels"}
@@ -112,7 +114,32 @@ def against_the_paper():
     )
 
 
+def run_default():
+    """`random_walker` counts at its quickest setting that is as good as ours, or else its best."""
+    image, labels, mask = horse(*SHAPE)
+
+    def scored(solve):
+        seconds, found = timed(lambda: np.asarray(solve()) == 1)
+        return seconds, np.sum(found & mask) / np.sum(found | mask)
+
+    first, _, (ours, score) = (
+        scored(lambda: jaxrq.segment(image, labels).labels) for _ in range(3)
+    )
+    peers = [
+        scored(functools.partial(random_walker, image, labels, beta, "cg_mg", tol, channel_axis=-1))
+        for beta, tol in itertools.product((130, 1000, 10_000), (1e-2, 1e-3))
+    ]
+    least = min(score, max(own for _, own in peers)) - 0.005
+    seconds, theirs = min(peer for peer in peers if peer[1] >= least)
+    print(f"  {'random_walker with multigrid':<40}{seconds:8.2f} s  overlap {theirs:.3f}")
+    print(
+        f"  {'segment':<40}{ours:8.2f} s  overlap {score:.3f}  first call {first[0]:.1f} s  "
+        f"{seconds / ours:.1f} times as fast"
+    )
+
+
 def run():
+    run_default()
     against_the_paper()
     for title, options in (("The paper's model", PAPER), ("The defaults", {})):
         print(title)

@@ -34,16 +34,16 @@ def grid_with_potential(side):
 def nearest_neighbour_graph(rng, n, neighbours=10):
     points = rng.standard_normal((n, 3))
     nearest = scipy.spatial.KDTree(points).query(points, neighbours + 1)[1][:, 1:]
-    return _graph(rng, n, np.repeat(np.arange(n), neighbours), nearest.ravel())
+    return graph_of(rng, n, np.repeat(np.arange(n), neighbours), nearest.ravel())
 
 
 def power_law_graph(rng, n, mean_degree=16):
     """Chung and Lu's model, with degrees that fall off with the exponent 2.5."""
     weights = rng.permutation(np.arange(1, n + 1) ** (-2 / 3))
-    return _graph(rng, n, *rng.choice(n, (2, n * mean_degree // 2), p=weights / weights.sum()))
+    return graph_of(rng, n, *rng.choice(n, (2, n * mean_degree // 2), p=weights / weights.sum()))
 
 
-def _graph(rng, n, rows, cols):
+def graph_of(rng, n, rows, cols):
     edges = scipy.sparse.coo_array(
         (rng.uniform(size=len(rows)), (rows.astype(np.int32), cols.astype(np.int32))), (n, n)
     )

@@ -17,8 +17,8 @@ import numpy as np
 import scipy.sparse
 
 import jaxrq
-from jaxrq._linalg.factor import analysis
-from jaxrq._operators import layouts
+from jaxrq._linalg.factor import lookup
+from jaxrq._operators import patterns
 
 from . import stiff_peers
 from .harness import compare, in_new_process, timed, with_each_thread_count
@@ -49,12 +49,12 @@ def run_factor(structures=STRUCTURES):
 
 
 def _compare_factors(title, K):
-    operator, factorize = jaxrq.as_operator(K), jax.jit(jaxrq.factorize)
-    peers = {"splu": functools.partial(stiff_peers.splu, K.tocsc())}
     _forget()
+    operator = jaxrq.as_operator(K)
+    peers = {"splu": functools.partial(stiff_peers.splu, K.tocsc())}
     times = compare(
         title,
-        {"factorize": lambda: factorize(operator)},
+        {"factorize": lambda: jaxrq.factorize(operator)},
         with_each_thread_count(peers),
         beside=[with_each_thread_count(group) for group in stiff_peers.cholmod(K)],
         error=functools.partial(_error_of_factor, K),
@@ -62,7 +62,8 @@ def _compare_factors(title, K):
         **_TIMING,
     )
     _forget()
-    seconds, _ = timed(lambda: analysis.analyse(operator, None).entries)
+    operator = jaxrq.as_operator(K)
+    seconds, _ = timed(lambda: lookup.analyse(operator, None).entries)
     share = seconds / next(iter(times.values()))
     print(
         f"  {'our ordering and analysis':<52}{1e3 * seconds:10.2f} ms  {share:.2f} of splu's time"
@@ -203,8 +204,8 @@ def run_compile(sides=(50, 158)):
 def _compile(K, M, method):
     _set_up_process()
     operators = jaxrq.as_operator(K), jaxrq.as_operator(M)
-    assert analysis.pays_to_factorise(*operators)
-    assert analysis.analyse(*operators).entries
+    assert lookup.pays_to_factorise(*operators)
+    assert lookup.analyse(*operators).entries
     solve = jax.jit(functools.partial(_lowest, method=method))
     return timed(lambda: solve.lower(*operators).compile())[0]
 
@@ -246,10 +247,10 @@ def _measure(task, folder):
     seconds, answer = timed(call)
     memory, on_device = _peak_resident_bytes(), jax.devices()[0].memory_stats()
     if task == "factorize":
-        error, tree = _error_of_factor(*matrices, answer), analysis.analyse(*operators, None).tree
+        error, tree = _error_of_factor(*matrices, answer), lookup.analyse(*operators, None).tree
     else:
         (K, M), (w, V) = matrices, map(np.asarray, answer)
-        error, tree = _backward_error(K, V, M @ V * w), analysis.analyse(*operators).tree
+        error, tree = _backward_error(K, V, M @ V * w), lookup.analyse(*operators).tree
     if not error <= RTOL:
         raise RuntimeError(f"{task} has a backward error of {error:.1e}")
     line = f"{seconds:7.2f} s  error {error:.0e}  first call {first:6.1f} s"
@@ -284,9 +285,7 @@ def _lowest(K, M, method=None):
 def _forget():
     """Drop compiled code and all that is known of patterns, so that the next call is a first."""
     jax.clear_caches()
-    for member in (*vars(analysis).values(), *vars(layouts).values()):
-        if hasattr(member, "cache_clear"):
-            member.cache_clear()
+    patterns.choose_layout.cache_clear()
 
 
 def _name(build, side, K):

@@ -20,6 +20,7 @@ from ._cuts.cut import Cut, constrained_cut
 from ._cuts.segment import segment
 from ._eigen.eigsh import eigsh
 from ._eigen.grqi import grqi, grqi_step
+from ._eigen.singular.svds import SingularSolution, svds
 from ._eigen.solution import EigenSolution
 from ._factorize import Factorization, count_eigenvalues, factorize
 from ._operators.banded import Banded, Tridiagonal
@@ -28,7 +29,8 @@ from ._operators.convert import OperatorLike, SparseLike, as_operator
 from ._operators.function import hessian_operator
 from ._operators.sparse import Sparse
 from ._optimize.minimize import MinimizeSolution, minimize
-from ._optimize.solvers.adam import ScaleByHBBAdamState, hbb_adam, scale_by_hbb_adam
+from ._optimize.solvers.adam import hbb_adam, scale_by_hbb_adam
+from ._optimize.solvers.adam_state import ScaleByHBBAdamState, migrate_state
 from ._optimize.solvers.gradient_method import ProjectionState, abb, ahbb, bb1, bb2, hbb
 from ._optimize.solvers.linesearch import (
     NonmonotoneLinesearchState,
@@ -37,6 +39,7 @@ from ._optimize.solvers.linesearch import (
 from ._optimize.solvers.step_size import ScaleByBBState, scale_by_bb
 from ._real.eigenpair import EigenpairSolution, real_eigenpair
 from ._real.eigenvector_function import eigenvector_function
+from ._sparse_batch import SparseBatch, sparse_batch
 from .angles import principal_angles, squared_chordal_distance, subspace_distance
 from .quotients import (
     chordal_distance,
@@ -79,10 +82,12 @@ __all__ = [
     "RealLike",
     "ScaleByBBState",
     "ScaleByHBBAdamState",
+    "SingularSolution",
     "Solution",
     "Solver",
     "SolverResult",
     "Sparse",
+    "SparseBatch",
     "SparseLike",
     "SphereProblem",
     "Status",
@@ -111,6 +116,7 @@ __all__ = [
     "homogeneous_pair",
     "homogeneous_quotient",
     "matrix_quotient",
+    "migrate_state",
     "minimize",
     "principal_angles",
     "rayleigh_quotient",
@@ -120,8 +126,10 @@ __all__ = [
     "scale_by_hbb_adam",
     "scale_by_nonmonotone_linesearch",
     "segment",
+    "sparse_batch",
     "squared_chordal_distance",
     "subspace_distance",
+    "svds",
     "trace_quotient",
     "trust_region",
 ]

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from ._core.accuracy import imprecise
-from ._core.compiling import with_numpy_promotion
 from ._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, epsilon, real_dtype
 from ._core.implicit import Linearisation, attach_derivative, hermitian_solve, stop_gradient
+from ._core.ladder import resized
 from ._core.options import static_flag
 from ._core.results import (
     PRECISION_HINT,
@@ -24,15 +24,16 @@ from ._core.results import (
     raise_on_failure,
 )
 from ._core.space import Space, seed_of
-from ._core.stages import run_compiled
+from ._core.stages import as_stage, run_compiled
 from ._core.vectors import Real, all_finite, largest_size, reciprocal
 from ._core.widening import keeping_double
-from ._linalg.factor.analysis import check_factorable
+from ._linalg.factor.entries import Entries
 from ._linalg.factor.inertia import ABOVE, BELOW, BY_ROWS, FAR_BELOW, count_signs
+from ._linalg.factor.lookup import analyse, check_factorable, entries_of
 from ._linalg.factor.shifted_matrix import Factor, Nearest, ShiftedMatrix, Tall
 from ._operators.base import Columns, LinearMap
 from ._operators.convert import OperatorLike, System, acting_on, as_operators
-from ._operators.measure import measure, prepare, random_signs
+from ._operators.measure import measure, on_free, prepare, random_signs
 
 # An eigenvalue may count as equal to an end if rounding blurs it by at most this share of that end.
 _MOST_BLUR = 1e-3
@@ -75,6 +76,7 @@ class Factorization(LinearMap):
     _matrices: ShiftedMatrix
     _factor: Factor
     _nearest: Nearest
+    _size: int = eqx.field(static=True)
     _throw: bool = eqx.field(static=True, default=False)
 
     @property
@@ -84,7 +86,7 @@ class Factorization(LinearMap):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._matrices.size, self._matrices.size
+        return self._size, self._size
 
     @property
     def dtype(self) -> np.dtype:
@@ -112,11 +114,21 @@ class Factorization(LinearMap):
             raise ValueError("This is a batch of factorisations. Call `solve` under `jax.vmap`.")
         if rhs.size == 0:
             return rhs.astype(self.dtype)
-        X, diagnosis = _solve(self, rhs, True)
-        return raise_on_failure(X, diagnosis, "Factorization.solve") if throw else X
+        X, diagnosis = _solve(self._whole, resized(rhs, self._matrices.size), True)
+        X = raise_on_failure(X, diagnosis, "Factorization.solve") if throw else X
+        return resized(X, self._size)
 
     def _product(self, x: Columns) -> Columns:
-        return _solve(self, x, False)[0].astype(x.dtype)
+        X = _solve(self._whole, resized(x, self._matrices.size), False)[0]
+        return resized(X, self._size).astype(x.dtype)
+
+    @property
+    def _whole(self) -> "Factorization":
+        """With the padding of its matrices, on which it is zero."""
+        return dataclasses.replace(self, _size=self._matrices.size)
+
+    def _padded(self, size: int) -> "Factorization | None":
+        return self._whole if size == self._matrices.size else None
 
     def _specialise(self, size: int, dtype: np.dtype) -> "Factorization":
         return self
@@ -147,10 +159,12 @@ def factorize(
         >>> print(F.solve(np.array([-1.0, -2, 1])).round(6), F.inertia.negative)
         [1. 2. 3.] 1
     """
-    system, shift = _check(A, B), as_real_scalar(shift, "shift")
-    size, throw = system.space.size, static_flag(throw, "throw")
-    F = run_compiled("factorize", _factorize, size, system, shift, throw=throw)
-    return dataclasses.replace(F, _throw=throw)
+    (size, system, entries), shift = _check(A, B), as_real_scalar(shift, "shift")
+    throw = static_flag(throw, "throw")
+    F = run_compiled(
+        "factorize", _factorize, system.space.size, system, entries, shift, throw=throw
+    )
+    return dataclasses.replace(F, _size=size, _throw=throw)
 
 
 @keeping_double
@@ -182,11 +196,13 @@ def count_eigenvalues(
         3
     """
     ends = as_real_scalar(lower, "lower"), as_real_scalar(upper, "upper")
-    system, throw = _check(A, B), static_flag(throw, "throw")
-    return run_compiled("count_eigenvalues", _count, system.space.size, system, *ends, throw=throw)
+    (_, system, entries), throw = _check(A, B), static_flag(throw, "throw")
+    arguments = system, entries, *ends
+    return run_compiled("count_eigenvalues", _count, system.space.size, *arguments, throw=throw)
 
 
-def _check(A: OperatorLike, B: OperatorLike | None) -> System:
+def _check(A: OperatorLike, B: OperatorLike | None) -> tuple[int, System, Entries | None]:
+    """The number of unknowns, the matrices with any padding, and the tables of their factor."""
     operators = as_operators(A=A, B=B)
     sizes = [x.shape[0] for x in operators.values() if x is not None and x.shape is not None]
     if not sizes:
@@ -194,25 +210,32 @@ def _check(A: OperatorLike, B: OperatorLike | None) -> System:
     space = Space.flat(sizes[0])
     first, second, _ = acting_on(space, operators)
     check_factorable(first, second, space.size)
-    return System(first, second, None, space, ())
+    system = System(first, second, None, space, ())
+    system = system.padded() or system
+    return space.size, system, entries_of(analyse(system.A, system.B))
 
 
-def _prepare(system: System) -> tuple[_Terms, ShiftedMatrix, list[Failure]]:
+def _prepare(
+    system: System, entries: Entries | None
+) -> tuple[_Terms, ShiftedMatrix, list[Failure]]:
     space, dtype, seed = system.space, system.working_dtype(), seed_of(None)
-    probes = random_signs(space, seed, dtype), random_signs(space, seed + 1, dtype)
-    zero, failures = jnp.zeros((), real_dtype(dtype)), []
+    zero, (present, failures) = jnp.zeros((), real_dtype(dtype)), system.present()
+    x, y = (on_free(present, random_signs(space, seed + i, dtype)) for i in (0, 1))
 
     def checked(name: str, operator: LinearMap) -> LinearMap:
         prepared = prepare(operator, space.size, dtype, centre=False)
-        failures.extend(measure(name, stop_gradient(prepared), probes, None, zero).failures)
+        failures.extend(measure(name, stop_gradient(prepared), (x, y), None, zero).failures)
         return prepared.operator
 
     terms = _Terms(checked("A", system.A), system.B and checked("B", system.B), zero)
-    return terms, ShiftedMatrix.of(*stop_gradient(terms[:2]), None, space.size, dtype), failures
+    matrices = ShiftedMatrix.of(*stop_gradient(terms[:2]), present, space.size, dtype, entries)
+    return terms, matrices, failures
 
 
-def _factorize(system: System, shift: Real) -> tuple[Factorization, Diagnosis]:
-    terms, matrices, failures = _prepare(system)
+def _factorize(
+    system: System, entries: Entries | None, shift: Real
+) -> tuple[Factorization, Diagnosis]:
+    terms, matrices, failures = _prepare(system, entries)
     terms = terms._replace(shift=shift.astype(terms.shift.dtype))
     b = -jax.lax.stop_gradient(terms.shift)
     failures.append(Failure(~jnp.isfinite(b), Status.non_finite, "`shift` is NaN or inf."))
@@ -226,8 +249,8 @@ def _factorize(system: System, shift: Real) -> tuple[Factorization, Diagnosis]:
     )
     diagnosis = Diagnosis.of([*failures, singular])
     negative, zero = jnp.maximum(counts.num_negative, 0).astype(int), counts.num_zero.astype(int)
-    inertia = Inertia(negative, zero, jnp.where(sound, matrices.size - negative - zero, 0))
-    parts = terms, matrices, counts.factor, counts.nearest
+    inertia = Inertia(negative, zero, jnp.where(sound, matrices.num_free - negative - zero, 0))
+    parts = terms, matrices, counts.factor, counts.nearest, matrices.size
     return Factorization(inertia, diagnosis.status, *parts), diagnosis
 
 
@@ -253,8 +276,7 @@ class _Equations(Linearisation[tuple[_Terms, Tall], Tall]):
         return hermitian_solve(data[0].apply, change, self.solve)
 
 
-@eqx.filter_jit
-@with_numpy_promotion
+@as_stage
 def _solve(F: Factorization, rhs: Array, refined: bool) -> tuple[Columns, Diagnosis]:
     if jnp.iscomplexobj(rhs) and F.dtype.kind != "c":
         both, diagnosis = _solve(F, jnp.column_stack([rhs.real, rhs.imag]), refined)
@@ -275,8 +297,10 @@ def _solve(F: Factorization, rhs: Array, refined: bool) -> tuple[Columns, Diagno
     return X.reshape(rhs.shape), diagnosis
 
 
-def _count(system: System, lower: Real, upper: Real) -> tuple[Int[Array, ""], Diagnosis]:
-    terms, matrices, failures = _prepare(system)
+def _count(
+    system: System, entries: Entries | None, lower: Real, upper: Real
+) -> tuple[Int[Array, ""], Diagnosis]:
+    terms, matrices, failures = _prepare(system, entries)
     ends = jax.lax.stop_gradient(jnp.stack([x.astype(terms.shift.dtype) for x in (lower, upper)]))
     message = "`lower` must not exceed `upper`, and neither may be NaN."
     failures.append(Failure(~(ends[0] <= ends[1]), Status.invalid_input, message))
@@ -301,7 +325,9 @@ def _count(system: System, lower: Real, upper: Real) -> tuple[Int[Array, ""], Di
         place, a, b, first, last, blur, needed = task
         needed &= (place != 1) | ~semidefinite
         counts = count_signs(matrices, a, b, first, jnp.where(needed, last, -1), blur)
-        negative = jnp.where(needed, counts.num_negative, jnp.where(b < 0, matrices.size, 0))
+        negative = jnp.where(
+            needed, counts.num_negative, jnp.where(b < 0, jnp.int32(matrices.num_free), 0)
+        )
         sharp = (counts.blur <= blur) | (counts.negative[BELOW] == negative)
         sharp = (negative >= 0) & (sharp | counts.zeros_stand_apart)
         return jnp.where(place == 0, negative == 0, semidefinite), (negative, sharp)

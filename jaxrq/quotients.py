@@ -3,17 +3,15 @@
 Unlike the solvers, these take `A` and `B` as they are, symmetric or not.
 """
 
-from collections.abc import Callable
 from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ._core.compiling import Parameters, Result, with_numpy_promotion
 from ._core.dtypes import Numbers, as_numbers, epsilon, working_dtype
 from ._core.implicit import custom_jvp, substitute
+from ._core.stages import as_stage
 from ._core.vectors import matmul, norm, power_of_two, vdot
 from ._linalg.proportion import Proportion, Scalar, at_unit_size, ratio
 from ._operators.convert import MatrixPair, OperatorLike, as_matrix_pair
@@ -126,23 +124,19 @@ def chordal_distance(a: _Points, b: _Points) -> Float[Array, "..."]:
     return _chordal(_as_coordinates(a, "a"), _as_coordinates(b, "b"))
 
 
-def _compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    return eqx.filter_jit(with_numpy_promotion(function))
-
-
-@_compiled
+@as_stage
 def _rayleigh(pencil: MatrixPair, u: Array) -> Scalar:
     u, _ = at_unit_size(u)
     (a, a_unit), (b, b_unit) = map(at_unit_size, pencil.apply(u))
     return a_unit / b_unit * ratio(vdot(u, a), vdot(u, b))
 
 
-@_compiled
+@as_stage
 def _residual(pencil: MatrixPair, u: Array) -> Scalar:
     return _proportion(pencil, u).standard()
 
 
-@_compiled
+@as_stage
 def _harmonic(pencil: MatrixPair, u: Array, target: Array) -> Scalar:
     a, b = pencil.apply(at_unit_size(u)[0])
     w, _ = at_unit_size(a - target.astype(a.dtype) * b)
@@ -153,12 +147,12 @@ def _harmonic(pencil: MatrixPair, u: Array, target: Array) -> Scalar:
     return jnp.where(jnp.isinf(quotient), quotient, a_unit / b_unit * quotient)
 
 
-@_compiled
+@as_stage
 def _homogeneous(pencil: MatrixPair, u: Array) -> Scalar:
     return _proportion(pencil, u).homogeneous()
 
 
-@_compiled
+@as_stage
 def _pair(pencil: MatrixPair, u: Array) -> tuple[Scalar, Scalar]:
     first, second = _proportion(pencil, u).homogeneous_coordinates()
     direction = jnp.where(second == 0, 1, at_unit_size(second)[0]).conj()
@@ -170,7 +164,7 @@ def _proportion(pencil: MatrixPair, u: Array) -> Proportion:
     return Proportion.of(*pencil.apply(at_unit_size(u)[0]), dot=vdot)
 
 
-@_compiled
+@as_stage
 def _matrix(pencil: MatrixPair, Y: Array) -> Array:
     Y, units = jax.vmap(at_unit_size, 1, (1, 0))(Y)
     # Each LAPACK call waits for the one before, and derivatives add none: under `vmap`, two
@@ -208,7 +202,7 @@ def _as_coordinates(point: _Points, name: str) -> tuple[Array, Array]:
     return as_numbers(point[0], name), as_numbers(point[1], name)
 
 
-@_compiled
+@as_stage
 def _chordal(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
     dtype = working_dtype(*a, *b)
 

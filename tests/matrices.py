@@ -8,6 +8,7 @@ import lineax
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
+import scipy.spatial
 from jax.experimental.sparse import BCOO, BCSR
 from jax.test_util import check_grads
 
@@ -227,3 +228,17 @@ def as_function(A):
 
 
 FORMS = tuple(forms(np.eye(1)))
+
+
+def surface(size, seed):
+    """The cotangent Laplacian and lumped masses of random points on an ellipsoid."""
+    points = np.random.default_rng(seed).standard_normal((size, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    faces, points = scipy.spatial.ConvexHull(points).simplices, points * [1.4, 1, 0.8]
+    W, areas = 0, 0
+    for a, b, c in (np.roll(faces, step, axis=1).T for step in range(3)):
+        u, v = points[b] - points[a], points[c] - points[a]
+        twice = np.linalg.norm(np.cross(u, v), axis=1)
+        W += scipy.sparse.csr_array((np.sum(u * v, 1) / twice / 2, (b, c)), (size, size))
+        areas += np.bincount(a, twice / 6, size)
+    return scipy.sparse.csgraph.laplacian(W + W.T).tocsr(), scipy.sparse.diags_array(areas).tocsr()

@@ -15,7 +15,7 @@ LAYERS = [
     ["_linalg"],
     ["_pencil"],
     ["_batches"],
-    ["_constrained", "_eigen", "_factorize", "_optimize", "_real"],
+    ["_constrained", "_eigen", "_factorize", "_optimize", "_real", "_sparse_batch"],
     ["quotients", "angles", "bounds", "gallery"],
     ["_cuts"],
     ["_cli"],

@@ -31,7 +31,7 @@ _HALVINGS, _NEWTON_STEPS = 18, 3
 class EigenShortcut(Shortcut[Result]):
     @staticmethod
     def suits(problem: Arguments, request: Request, num_fixed: int) -> bool:
-        plain = problem.C is None and request.method in (None, "dense")
+        plain = problem.C is None and request.method in (None, "dense") and not request.target.side
         return plain and request.k <= _MOST_PAIRS and problem.space.size - num_fixed >= 2
 
     def solve(self, arguments: tuple) -> tuple[Fields, Bool[Array, " lanes"]]:

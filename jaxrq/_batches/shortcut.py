@@ -111,8 +111,7 @@ def _may_be_batch(problem: Arguments, options: Options) -> bool:
 
 
 def _is_diagonal(operator: LinearMap) -> bool:
-    pattern = operator._pattern()
-    return pattern is not None and pattern.rows == pattern.columns
+    return operator._bandwidth == 0 and not operator._is_padded
 
 
 def _traced_once(function: Callable[..., Same]) -> Callable[..., Same]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 from jaxtyping import Num
-from PIL import ExifTags, Image, UnidentifiedImageError
+from PIL import ExifTags, Image, PngImagePlugin, UnidentifiedImageError
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage
 
 from . import CommandError, reason
@@ -18,6 +18,9 @@ _MAX_MEGAPIXELS = 64
 _MAX_CHANNELS = 8
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _LOSSLESS_WEBP_CHUNK = b"VP8L"
+# Editors keep their metadata in a PNG's text, of which Pillow refuses more than 1 MB in a piece.
+PngImagePlugin.MAX_TEXT_CHUNK = PngImagePlugin.MAX_TEXT_MEMORY
+_PNG_BIT_DEPTH_AT = 24
 _CHANNELS = {"MINISWHITE": 1, "MINISBLACK": 1, "PALETTE": 1, "RGB": 3, "SEPARATED": 4}
 
 
@@ -68,15 +71,25 @@ def _bitmap(path: Path) -> Picture:
     with Image.open(path, formats=("JPEG", "PNG", "BMP", "WEBP")) as image:
         _check_size(*image.size)
         if image.format == "PNG":  # Pillow cuts 16-bit colour to 8 bits, and skips checksums.
-            channels = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
+            channels = np.atleast_3d(imagecodecs.png_decode(data := path.read_bytes()))
+            bits = data[_PNG_BIT_DEPTH_AT] if image.mode == "L" else 8 * channels.itemsize
         else:
-            channels = np.asarray(image.convert("RGBA"))
-        return Picture.of(channels, np.iinfo(channels.dtype).max)._replace(
+            channels, bits = np.asarray(image.convert("RGBA")), 8
+        # The decoder stretches the samples of 2 and 4 bits, which may be numbers of classes.
+        white = 2**bits - 1
+        return Picture.of(channels // (np.iinfo(channels.dtype).max // white), white)._replace(
             indices=np.asarray(image) if image.mode == "P" else None,
-            orientation=image.getexif().get(ExifTags.Base.Orientation, 1),
+            orientation=_orientation(image.getexif().get(ExifTags.Base.Orientation, 1)),
             lossy=image.format in ("JPEG", "MPO")
             or (image.format == "WEBP" and _LOSSLESS_WEBP_CHUNK not in path.read_bytes()),
         )
+
+
+def _orientation(tag: int | str) -> int:
+    try:
+        return int(tag)
+    except (TypeError, ValueError):
+        raise ValueError(f"its EXIF orientation is {tag!r}, and not a number") from None
 
 
 def _tiff(path: Path) -> Picture:
@@ -86,17 +99,29 @@ def _tiff(path: Path) -> Picture:
             raise ValueError("it is truncated, or holds no image")
         page, wanted = file.pages.first, _channel_pages(file)
         _check_size(page.imagewidth, page.imagelength)
-        if len(wanted) > _MAX_CHANNELS:
-            raise ValueError(f"it has {len(wanted)} channels, and the limit is {_MAX_CHANNELS}")
-        ends = (np.add(file.pages[k].dataoffsets, file.pages[k].databytecounts) for k in wanted)
-        if wanted[-1] >= len(file.pages) or max(map(max, ends)) > file.filehandle.size:
-            raise ValueError("it is truncated")
-        planes = file.asarray(wanted).reshape(-1, *page.shaped[1:])[:, 0]
+        if (count := max(len(wanted), page.samplesperpixel)) > _MAX_CHANNELS:
+            raise ValueError(f"it has {count} channels, and the limit is {_MAX_CHANNELS}")
+        planes = _planes(file, wanted).reshape(-1, *page.shaped[1:])[:, 0]
         channels = np.moveaxis(planes, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
         return _interpret(page, channels)._replace(
-            orientation=int(page.tags.valueof("Orientation", 1)),
+            orientation=_orientation(page.tags.valueof("Orientation", 1)),
             lossy=page.compression == COMPRESSION.JPEG,
         )
+
+
+def _planes(file: TiffFile, wanted: range) -> np.ndarray:
+    """ImageJ may give only the first page a directory, and then the others follow its samples."""
+    first, pages = file.pages.first, len(file.pages)
+    if pages == 1 < len(wanted) and first.is_contiguous:
+        if first.dataoffsets[0] + len(wanted) * first.nbytes > file.filehandle.size:
+            raise ValueError("it is truncated")
+        file.filehandle.seek(first.dataoffsets[0])
+        dtype = np.dtype(first.dtype).newbyteorder(file.byteorder)
+        return file.filehandle.read_array(dtype, len(wanted) * first.size)
+    ends = (np.add(file.pages[k].dataoffsets, file.pages[k].databytecounts) for k in wanted)
+    if wanted[-1] >= pages or max(map(max, ends)) > file.filehandle.size:
+        raise ValueError("it is truncated")
+    return file.asarray(wanted)
 
 
 def _channel_pages(file: TiffFile) -> range:
@@ -122,7 +147,8 @@ def _interpret(page: TiffPage, channels: Num[np.ndarray, "height width channels"
     channels = channels.astype(np.uint8) if channels.dtype == bool else channels
     kind = channels.dtype.kind
     white = 1 if kind == "f" else 2 ** (int(np.max(page.bitspersample)) - (kind == "i")) - 1
-    if (count := channels.shape[-1]) > page.samplesperpixel:  # They came from several pages.
+    count, bands = channels.shape[-1], model == "MINISBLACK" and extra is not None and not has_alpha
+    if count > page.samplesperpixel or bands:  # They came from several pages, or are a camera's.
         return Picture(np.pad(channels, ((0, 0), (0, 0), (0, max(0, 3 - count)))), white)
     if model == "PALETTE" and page.colormap is not None:
         palette = (page.colormap >> 8 * (page.colormap.max() > 255)).T.astype(np.uint8)

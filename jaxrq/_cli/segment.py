@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 from jaxtyping import UInt8
 from tqdm import tqdm
@@ -173,8 +174,7 @@ def _folder() -> str | None:
     if (chosen := jax.config.values["jax_compilation_cache_dir"]) is not None:
         return chosen or None
     try:
-        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-        folder = (base if base.is_absolute() else Path.home() / ".cache") / "jaxrq"
+        folder = platformdirs.user_cache_path("jaxrq", appauthor=False).absolute()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None

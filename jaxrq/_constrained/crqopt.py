@@ -1,6 +1,7 @@
 """The linearly constrained Rayleigh quotient."""
 
 import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +67,9 @@ class CRQSolution(Solution):
     hard_case: Bool[Array, "*lanes"]
     num_matvecs: Int[Array, "*lanes"]
     proved: Bool[Array, "*lanes"]
+
+    _long: ClassVar[tuple[str, ...]] = ("vector",)
+    _shown: ClassVar[tuple[str, ...]] = "value", "multiplier"
 
 
 @keeping_double

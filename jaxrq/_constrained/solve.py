@@ -25,6 +25,7 @@ from .._core.vectors import (
     zeros_like,
 )
 from .._linalg.definite import DENSE_UP_TO, MAX_MATERIALISED_SIZE
+from .._linalg.factor.entries import Entries
 from .._pencil.arguments import Arguments, Request
 from .._pencil.choice import Facts, Plan, check_factorable
 from .._pencil.driver import Attempt
@@ -89,7 +90,7 @@ class SphereFamily(eqx.Module, Generic[Result]):
     ) -> Attempt:
         method, sphere = _solver(plan), reduction.sphere
         result, place, swamped, solver = stages.run(
-            _iterate, reduction, method, plan.budget, wanted
+            _iterate, reduction, method, plan.budget, plan.entries, wanted
         )
         if self.value_matters and not (method._needs_matrices or method._factorises):
             result = stages.run_if(swamped, result, refined, sphere, result, swamped, place[1])
@@ -146,12 +147,18 @@ def _solver(plan: Plan) -> Solver:
 
 
 def _iterate(
-    reduction: Reduction, solver: Solver, budget: int | None, wanted: ArrayLike
+    reduction: Reduction,
+    solver: Solver,
+    budget: int | None,
+    entries: Entries | None,
+    wanted: ArrayLike,
 ) -> tuple[SolverResult, tuple[Array, Array], Bool[Array, ""], ShiftedSolver]:
     """The result, its place in a ball, whether huge rows limited it, and what the solver leaves."""
     sphere, weights = reduction.sphere, reduction.weights
     steps = sphere.max_steps if budget is None else budget
-    sphere = dataclasses.replace(sphere, active=sphere.active & wanted, max_steps=steps)
+    sphere = dataclasses.replace(
+        sphere, active=sphere.active & wanted, max_steps=steps, entries=entries
+    )
     result = _checked_result(sphere, solver, weights)
     binding = inside = jnp.array(False)
     if sphere.ball:

@@ -1,5 +1,7 @@
 """The trust-region subproblem."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
@@ -53,6 +55,9 @@ class TrustRegionSolution(Solution):
     hard_case: Bool[Array, "*lanes"]
     num_matvecs: Int[Array, "*lanes"]
     proved: Bool[Array, "*lanes"]
+
+    _long: ClassVar[tuple[str, ...]] = ("step",)
+    _shown: ClassVar[tuple[str, ...]] = "value", "multiplier", "on_boundary"
 
 
 @keeping_double

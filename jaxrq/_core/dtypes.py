@@ -65,6 +65,8 @@ def as_numbers(value: object, name: str) -> Shaped[Array, "..."]:
         value = np.asarray(value)
         if value.dtype.kind in "iu" and np.abs(value).max(initial=0) > np.iinfo(np.int32).max:
             value = value.astype(float)  # JAX would wrap such integers around.
+        if value.dtype.kind in "biufc" and value.dtype.isnative and not is_staging():
+            return jax.device_put(value.copy())  # `jnp.asarray` compiles for each shape.
     try:
         return jnp.asarray(value)
     except (TypeError, ValueError) as error:

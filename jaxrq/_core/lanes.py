@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool, PyTree, Shaped
 
-from .compiling import with_numpy_promotion
+from .compiling import on_cpu, with_numpy_promotion
 from .vectors import Same
 
 _LARGE = 300
@@ -55,7 +55,7 @@ def in_turn_if_large(size: int, function: Callable[..., Same], *arguments: PyTre
     One large factorisation fills the cache, and lanes in step would each take the slowest path of
     any. Nothing may carry gradients, and `function` may not close over a tracer.
     """
-    if size < _LARGE or jax.default_backend() != "cpu":
+    if size < _LARGE or not on_cpu():
         return function(*arguments)
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     others = []

@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from .dtypes import RealLike, as_real_scalar, is_traced, real_dtype
 from .results import Failure, Status
-from .vectors import Real
 
 FixedLike: TypeAlias = Array | np.ndarray | int | Sequence[int | np.integer | np.bool_ | Array]
 """A boolean mask, or indices."""
@@ -73,7 +72,7 @@ class Options(eqx.Module):
         self.history = static_flag(history, "history")
         self.progress = static_flag(progress, "progress")
 
-    def with_tolerances(self, rtol: Real, atol: Real) -> "Options":
+    def with_tolerances(self, rtol: ArrayLike | None, atol: ArrayLike) -> "Options":
         return eqx.tree_at(
             lambda x: (x.rtol, x.atol), self, (rtol, atol), is_leaf=lambda x: x is None
         )

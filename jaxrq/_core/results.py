@@ -1,11 +1,12 @@
 """What every solver returns, and the way from facts to a status and an error."""
 
+import dataclasses
 import enum
 import functools
 import sys
 from collections.abc import Iterator
 from types import EllipsisType
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .dtypes import is_traced
+from .ladder import resized
 
 Result = TypeVar("Result")
 _Index = ArrayLike | slice | EllipsisType | tuple | None
@@ -152,6 +154,30 @@ class Solution(eqx.Module):
     residual: Float[Array, "*lanes"]
     num_steps: Int[Array, "*lanes"]
     history: History | None
+
+    _long: ClassVar[tuple[str, ...]] = ()
+    """The fields that have a row for each unknown."""
+
+    def _cropped(self, size: int) -> Self:
+        cropped: dict = {name: resized(getattr(self, name), size) for name in self._long}
+        return dataclasses.replace(self, **cropped)
+
+    _shown: ClassVar[tuple[str, ...]] = ()
+    """The fields whose numbers are printed. Of the `_long` ones the first's shapes are."""
+
+    def __repr__(self) -> str:
+        lines = [f"status={self.status}"]
+        with np.printoptions(precision=6, threshold=8, edgeitems=3):
+            for name in (*self._shown, *self._long[:1], "residual", "num_steps"):
+                leaves = jax.tree.leaves(value := getattr(self, name))
+                if name not in self._long and isinstance(value, Array) and not is_traced(value):
+                    text = np.array2string(np.asarray(value), prefix=f"  {name}=")
+                elif len(leaves) == 1 and eqx.is_array(leaves[0]):
+                    text = f"{leaves[0].dtype}{list(leaves[0].shape)}"
+                else:
+                    text = f"a {type(value).__name__} of {len(leaves)} leaves"
+                lines.append(f"{name}={text}")
+        return f"{type(self).__name__}(\n  " + ",\n  ".join(lines) + "\n)"
 
     @property
     def success(self) -> Bool[Array, "*lanes"]:

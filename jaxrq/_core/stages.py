@@ -4,26 +4,22 @@ Called eagerly, a solve compiles only the stages that it runs, and shares them w
 and with derivatives. Inside `jit` the same code traces each stage once, into one program.
 """
 
-import dataclasses
 import functools
 import os
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool
 
-from .compiling import Result, with_automatic_sharding, with_numpy_promotion
+from . import programs
+from .compiling import Parameters, Result, on_cpu, with_automatic_sharding
 from .dtypes import is_staging, is_traced
 from .lanes import any_lane
 from .results import Diagnosis, raise_on_failure
-from .space import Structure
-
-Data = Array | np.ndarray | np.generic
-
-_LEVEL = "xla_backend_optimization_level"
+from .static import split
+from .tables import Table
 
 
 class Stages(NamedTuple):
@@ -32,10 +28,12 @@ class Stages(NamedTuple):
     Attributes:
         inside_jit: Whether they become part of the caller's program.
         level: How far XLA is to optimise them, where that is ours to say.
+        take_tables: Whether tables are their arguments, and not constants.
     """
 
     inside_jit: bool
     level: int | None
+    take_tables: bool
 
     @staticmethod
     def here(*, tiny: bool = False) -> "Stages":
@@ -43,18 +41,20 @@ class Stages(NamedTuple):
 
         Level 0 compiles faster still, but its loops are so slow that the arrays must be `tiny`.
         """
-        inside_jit, is_set = is_staging(), _LEVEL in os.environ.get("XLA_FLAGS", "")
-        ours = not (inside_jit or is_set) and jax.default_backend() == "cpu"
-        return Stages(inside_jit, int(not tiny) if ours else None)
+        inside_jit, is_set = is_staging(), programs.LEVEL in os.environ.get("XLA_FLAGS", "")
+        ours = not (inside_jit or is_set) and on_cpu()
+        take_tables = not inside_jit and jax.sharding.get_abstract_mesh().empty
+        return Stages(inside_jit, int(not tiny) if ours else None, take_tables)
 
     def run(self, function: Callable[..., Result], *arguments: object) -> Result:
         """`function(*arguments)`, compiled once for all values of the arrays among them."""
-        arrays, rest = _split((function, arguments))
+        given, rest = split((function, arguments), tables=self.take_tables)
+        arrays = [x.as_argument if isinstance(x, Table) else x for x in given]
         # What a transformation makes of a stage may end up inside `jit`, which takes no options.
         level = None if any(map(is_traced, arrays)) else self.level
-        found, result, sources = _program(level)(rest, arrays)
-        arrays += found
-        return result.join([arrays[place] for place in sources.leaves])
+        found, result, sources = programs.call(rest, arrays, level)
+        given += found
+        return result.join([given[place] for place in sources.leaves])
 
     def run_if(
         self,
@@ -91,41 +91,11 @@ def run_compiled(
     return raise_on_failure(result, diagnosis, name) if throw else result
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Static:
-    """A pytree with `None` in place of each array."""
+def as_stage(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """`function` as a stage of its own, at XLA's usual level since it may run the caller's code."""
 
-    leaves: tuple
-    structure: Structure | None = None
+    @functools.wraps(function)
+    def compiled(*arguments: Parameters.args, **_: Parameters.kwargs) -> Result:
+        return Stages.here()._replace(level=None).run(function, *arguments)
 
-    def join(self, arrays: list[Data]) -> PyTree:
-        assert self.structure is not None
-        given = iter(arrays)
-        return self.structure.unflatten([next(given) if x is None else x for x in self.leaves])
-
-
-def _split(tree: PyTree) -> tuple[list[Data], _Static]:
-    leaves, structure = jax.tree.flatten(tree)
-    rest = tuple(None if eqx.is_array(x) else x for x in leaves)
-    return [x for x, y in zip(leaves, rest, strict=True) if y is None], _Static(rest, structure)
-
-
-@functools.cache
-def _program(level: int | None) -> Callable:
-    options = None if level is None else {_LEVEL: level}
-    return jax.jit(_stage, static_argnums=0, compiler_options=options)
-
-
-@with_numpy_promotion
-def _stage(rest: _Static, arrays: list[Data]) -> tuple[list[Data], _Static, _Static]:
-    """The new arrays of the result, its rest, and the place of each among the old and the new.
-
-    An array that only passes through, or is returned twice, would otherwise be copied.
-    """
-    function, arguments = rest.join(arrays)
-    found, result = _split(function(*arguments))
-    known = {id(x): x for x in (*arrays, *found)}
-    places = {key: place for place, key in enumerate(known)}
-    sources = _Static(tuple(places[id(x)] for x in found))
-    return list(known.values())[len(arrays) :], result, sources
+    return compiled

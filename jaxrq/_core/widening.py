@@ -16,6 +16,7 @@ import scipy.sparse
 from jaxtyping import Array, PyTree
 
 from .dtypes import is_staging, is_traced
+from .ladder import without_compiling
 from .options import SINGLE_RTOL
 from .results import Solution
 
@@ -80,4 +81,6 @@ def _narrowed(path: tuple, x: Array) -> Array | np.ndarray:
     """
     if jax.tree_util.keystr(path).startswith("._"):
         return np.asarray(x)
-    return x.astype(_NARROW.get(x.dtype.name, x.dtype))
+    narrow = _NARROW.get(x.dtype.name)
+    with np.errstate(over="ignore"):
+        return x if narrow is None else without_compiling(lambda _, x: x.astype(narrow), x)

@@ -6,7 +6,7 @@ Each class is cut from all the others. With p its share of the volume V, the pap
 
 import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeAlias
+from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 from .._constrained.crqopt import CRQSolution, constrained_minimum
 from .._core.dtypes import Numbers, RealLike, as_numbers, epsilon, is_traced
 from .._core.implicit import harmless, undefined_derivative
+from .._core.ladder import may_be_padded, resized
 from .._core.options import Options, check_key, static_count, static_flag
 from .._core.results import Diagnosis, Failure, History, Solution, Status, any_failure
 from .._core.space import Space, seed_of
@@ -81,6 +82,9 @@ class Cut(Solution):
     num_matvecs: Int[Array, "*lanes"]
     proved: Bool[Array, "*lanes"]
 
+    _long: ClassVar[tuple[str, ...]] = "labels", "scores", "indicator"
+    _shown: ClassVar[tuple[str, ...]] = ("value",)
+
 
 @keeping_double
 def constrained_cut(
@@ -135,11 +139,14 @@ def constrained_cut(
             f"`labels` must be a vector with one entry for each node of `W`, but their shapes are "
             f"{labels.shape} and {shape}."
         )
-    space = Space.flat(len(labels))
-    weights, M, _ = acting_on(space, operators)
-    system = System(weights, None, M, space, ())
-    arguments = system, labels, num_classes, balance, options, key
-    return run_compiled("constrained_cut", _cut_graph, space.size, *arguments, throw=throw)
+    size = len(labels)
+    weights, M, _ = acting_on(Space.flat(size), operators)
+    system = System(weights, None, M, Space.flat(size), ())
+    system = system if history or not may_be_padded(labels) else system.padded() or system
+    # The padding is joined to no label, and so is left out.
+    arguments = system, resized(labels, system.space.size), num_classes, balance, options, key
+    cut = run_compiled("constrained_cut", _cut_graph, system.space.size, *arguments, throw=throw)
+    return cut._cropped(size)
 
 
 def check_balance(balance: object) -> None:

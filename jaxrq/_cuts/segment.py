@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from .._core.dtypes import Numbers, RealLike, as_numbers, as_real_scalar, is_traced, working_dtype
 from .._core.implicit import substitute
+from .._core.ladder import is_at_hand
 from .._core.options import Options, check_key, static_count, static_flag
 from .._core.results import Diagnosis, Failure, Status, any_failure, raise_on_failure
 from .._core.stages import Stages, run_compiled
@@ -100,7 +101,7 @@ def segment(
     polynomial = balance == "estimated" and radius == 2 and labels.size <= _SIZES[-1]
     model = _Model(_precision(image, delta), num_classes, balance, reach)
     arguments = image, labels, delta, options, key
-    if polynomial and all(map(_is_at_hand, jax.tree.leaves(arguments))):
+    if polynomial and all(map(is_at_hand, jax.tree.leaves(arguments))):
         cut, diagnosis = _segment_padded(model, *arguments)
         return raise_on_failure(cut, diagnosis, "segment") if throw else cut
     return run_compiled(
@@ -129,10 +130,6 @@ def _as_delta(delta: RealLike) -> Shaped[Array, ""]:
     if not is_traced(delta) and not 0 < float(np.asarray(delta)) < np.inf:
         raise ValueError(f"`delta` must be positive and finite, but is {delta}.")
     return array
-
-
-def _is_at_hand(x: object) -> bool:
-    return not is_traced(x) and (not isinstance(x, Array) or len(x.devices()) == 1)
 
 
 class _Model(NamedTuple):

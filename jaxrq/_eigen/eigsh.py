@@ -1,5 +1,6 @@
 """A few eigenpairs of a large Hermitian operator, from a cold start."""
 
+from collections.abc import Callable
 from typing import Literal, TypeAlias, get_args
 
 import jax
@@ -16,7 +17,7 @@ from .._core.widening import keeping_double
 from .._operators.base import Operator
 from .._operators.convert import OperatorLike, SparseLike
 from .._pencil.arguments import Request
-from .._pencil.choice import Facts, Plan, check_factorable
+from .._pencil.choice import Facts, Plan, check_factorable, check_one_sided
 from .._pencil.driver import solve
 from .._pencil.target import Kind, Target
 from .family import EigenFamily
@@ -53,7 +54,7 @@ def eigsh(
     which: Literal["LM", "SM", "SA", "LA"] = "LM",
     sigma: RealLike | None = None,
     B: OperatorLike | None = None,
-    C: PyTree | SparseLike | None = None,
+    C: PyTree | SparseLike | Callable | None = None,
     fixed: FixedLike | None = None,
     preconditioner: OperatorLike | None = None,
     X0: PyTree | None = None,
@@ -80,12 +81,14 @@ def eigsh(
         k: How many eigenpairs, from 1 to n.
         which: "LM" and "SM" for the largest and smallest in magnitude, "LA" and "SA" for the
             highest and lowest.
-        sigma: Asks for the eigenvalues nearest to it, and goes with "LM" alone. It may be traced.
+        sigma: Asks for the eigenvalues nearest to it. With "LA" they are those just above it, one
+            at `sigma` included, and with "SA" those just below. It may be traced.
         B: A positive definite operator. The identity by default. If both can be factorised it may
             be semidefinite, or indefinite beside a definite `A`. "SA" and "LA" then ask for the
             eigenvalues that have `v'Bv > 0`, such as the least positive buckling loads.
         C: Constraints `C'V = 0`, one in each column: an array or a sparse matrix of shape `(n, m)`,
-            a vector, or a pytree as for `X0`. Columns may be redundant.
+            a vector, or a pytree as for `X0`. Columns may be redundant. Or a function that projects
+            orthogonally onto the vectors that are allowed, such as a symmetry sector.
         fixed: A boolean mask, or indices, of entries to hold at zero.
         preconditioner: For "SM" and `sigma`, an approximate inverse of `A - sigma B`. Otherwise it
             must be positive definite: for "SA", an approximate inverse of `A - s B` with s below
@@ -126,7 +129,13 @@ def eigsh(
     for name in unknown:
         raise TypeError(f"`eigsh` takes no argument `{name}`. {_FROM_SCIPY.get(name, '')}".strip())
     k, target = static_count(k, "k"), _check_target(which, sigma)
-    if isinstance(A, Operator) and target.kind == "near" and B is None and preconditioner is None:
+    if (
+        isinstance(A, Operator)
+        and target.kind == "near"
+        and B is None
+        and preconditioner is None
+        and not target.side
+    ):
         preconditioner = stop_gradient(A).factorize(jax.lax.stop_gradient(target.centre))
     arguments = check_arguments(A, B, preconditioner, C, fixed, X0, like)
     check_count(k, "`k`", arguments.space, fixed)
@@ -137,8 +146,10 @@ def eigsh(
     request = Request("eigsh", method, options, key, k, target, certify)
     if request.method == "factorize":
         check_factorable(Facts(arguments, request))
+    if target.side:
+        check_one_sided(Facts(arguments, request))
     route = EigenShortcut.around(solve, arguments, request)
-    solution, diagnosis = route(arguments, request, EigenFamily(_iterate))
+    solution, diagnosis = route(arguments, request, EigenFamily(iterate))
     return raise_on_failure(solution, diagnosis, "eigsh") if throw else solution
 
 
@@ -148,11 +159,12 @@ def _check_target(which: object, sigma: object) -> Target:
         raise ValueError(f"`which` must be one of {', '.join(_KINDS)}, but is {which!r}.")
     if sigma is None:
         return Target(_KINDS[which])
-    if which != "LM":
+    if which == "SM":
         raise ValueError(
-            f'`sigma` asks for the eigenvalues nearest to it, so leave out `which="{which}"`.'
+            '`sigma` goes with "LM" for the eigenvalues nearest to it, and with "LA" or "SA" for '
+            'those just above or below it, but not with `which="SM"`.'
         )
-    return Target("near", as_real_scalar(sigma, "sigma"))
+    return Target("near", as_real_scalar(sigma, "sigma"), {"LA": 1, "SA": -1}.get(which, 0))
 
 
 def _check_method(method: Path | None, dense: bool | None) -> Path | None:
@@ -164,8 +176,9 @@ def _check_method(method: Path | None, dense: bool | None) -> Path | None:
     return "dense" if static_flag(dense, "dense") else "iterate"
 
 
-def _iterate(reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike) -> Judged:
-    (problem, diagnosis, X0), k, target = reduced.prepared(request.k), request.k, request.target
+def iterate(reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike) -> Judged:
+    k, target = request.k, request.target
+    problem, diagnosis, X0 = reduced.prepared(k, plan.entries)
     finite = Failure(~jnp.isfinite(target.centre), Status.non_finite, "`sigma` is NaN or inf.")
     diagnosis, alone = diagnosis.then([finite]), not (problem.B or problem.preconditioner)
     problem, products = (problem, 0) if plan.method == "lanczos" else problem.measured()

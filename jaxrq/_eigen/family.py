@@ -12,8 +12,8 @@ from .._core import blocks
 from .._core.blocks import Block
 from .._core.results import Diagnosis
 from .._core.stages import Stages
+from .._core.tables import take
 from .._core.vectors import as_pytree
-from .._operators.layouts import take
 from .._pencil.arguments import Arguments, Request
 from .._pencil.choice import Plan
 from .._pencil.driver import Attempt
@@ -31,8 +31,9 @@ class EigenFamily(NamedTuple):
 
     def reduce(self, stages: Stages, arguments: Arguments, request: Request, plan: Plan) -> Reduced:
         options, rough = request.options, plan.method == "lanczos"
-        reordering = rough or (request.name == "eigsh" and plan.method == "iterate")
-        settings = options.rtol, options.atol, request.key, reordering, rough
+        reorders = rough or (request.name == "eigsh" and plan.method == "iterate")
+        order = arguments.reordering() if reorders else None
+        settings = options.rtol, options.atol, request.key, order, rough
         given = arguments if arguments.start is None else dataclasses.replace(arguments, start=None)
         if plan.method == "dense" and given.keeps_sparse:
             given = dataclasses.replace(given, keeps_sparse=False)
@@ -84,7 +85,7 @@ def _conclude(arguments: Arguments, problem: Eigenproblem, found: Attempt) -> Ei
         eigenvectors, multipliers = eigenvectors * phases, multipliers * phases
 
     def as_given(X: Block) -> Block:
-        X = X if problem.reordering is None else take(X, problem.reordering.rank.load())
+        X = X if problem.reordering is None else take(X, problem.reordering.rank)
         return as_pytree(problem.vector_unit * X)
 
     identity = jnp.eye(len(ritz.values), dtype=problem.dtype)

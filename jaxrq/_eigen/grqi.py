@@ -121,8 +121,7 @@ def grqi_step(A: OperatorLike, X: PyTree, *, throw: bool = True) -> PyTree[Array
     options = Options(rtol=None, atol=0, max_steps=1, history=False, progress=False)
     space, plan = arguments.space, choose(Facts(arguments, Request("grqi", None, options)))
     assert plan is not None
-    factorises = plan.method == "factorize"
-    basis = run_compiled("grqi_step", _step, space.size, arguments, factorises, throw=throw)
+    basis = run_compiled("grqi_step", _step, space.size, arguments, plan, throw=throw)
     is_vector = Space.of(jnp.asarray(X) if space.is_flat else X) == space
     return blocks.columns(basis, 0) if is_vector else basis
 
@@ -146,7 +145,7 @@ def _check(
 def _iterate(
     safeguard: bool, reduced: Reduced, request: Request, plan: Plan, wanted: ArrayLike
 ) -> Judged:
-    (problem, diagnosis, _), start = _prepared(reduced, wanted, "X0")
+    (problem, diagnosis, _), start = _prepared(reduced, plan, wanted, "X0")
     steps = _DEFAULT_MAX_STEPS if request.options.max_steps is None else request.options.max_steps
     controls = Controls("grqi", request.options, steps, ~diagnosis.failed & wanted)
     shared = Factored.without_a_factor(problem) if plan.method == "factorize" else None
@@ -155,9 +154,9 @@ def _iterate(
     return Judged.of(problem, outcome, diagnosis)
 
 
-def _step(arguments: Arguments, factorises: bool) -> tuple[PyTree[Array], Diagnosis]:
+def _step(arguments: Arguments, plan: Plan) -> tuple[PyTree[Array], Diagnosis]:
     reduced = reduce_to_unit_scale(arguments, None, 0, None)._replace(start=arguments.start)
-    (problem, diagnosis, X0), start = _prepared(reduced, True, "X")
+    (problem, diagnosis, X0), start = _prepared(reduced, plan, True, "X")
     pencil, active = with_gradients(arguments, problem), ~diagnosis.failed
     # A constant change of basis keeps the subspace. This one makes H diagonal, as `solve` needs.
     values, weights = rayleigh_ritz(problem, start * active)
@@ -166,7 +165,7 @@ def _step(arguments: Arguments, factorises: bool) -> tuple[PyTree[Array], Diagno
     resolvent = any_resolvent(problem, active & all_finite(jax.lax.stop_gradient(H)))
 
     def invert(rhs: Block) -> Block:
-        shared = Factored.without_a_factor(problem) if factorises else None
+        shared = Factored.without_a_factor(problem) if plan.method == "factorize" else None
         (Z, solved, _), _ = solve_plain(problem, resolvent, shared, values, rhs * active)
         return Z * jnp.where(solved, 1, jnp.nan)
 
@@ -191,10 +190,10 @@ def _following(X: Block, basis: Block) -> Block:
     return basis
 
 
-def _prepared(reduced: Reduced, wanted: ArrayLike, name: str) -> tuple[Reduced, Block]:
+def _prepared(reduced: Reduced, plan: Plan, wanted: ArrayLike, name: str) -> tuple[Reduced, Block]:
     """The problem with B tested, and an orthonormal basis for the start."""
     width = blocks.width(reduced.start)
-    problem, diagnosis, given = reduced.prepared(width)
+    problem, diagnosis, given = reduced.prepared(width, plan.entries)
     assert given is not None
     active, dense = ~diagnosis.failed & wanted, reduces_to_bands(problem)
     problem, faults = problem.with_definite_mass(active, dense=dense)

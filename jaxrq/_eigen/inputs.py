@@ -1,5 +1,7 @@
 """Checking the arguments of `eigsh` and `grqi`, and bringing them to one structure and dtype."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.blocks import Block
 from .._core.dtypes import as_numbers, is_traced
+from .._core.ladder import without_compiling
 from .._core.options import FixedLike, Selection, as_mask_or_indices, check_fixed
 from .._core.space import Space
 from .._core.vectors import as_vector
@@ -22,6 +25,7 @@ from .._operators.convert import (
     is_sparse,
     numbers_as_array,
 )
+from .._operators.function import Function
 from .._operators.sparse import Sparse
 from .._pencil.arguments import FEW_COLUMNS, Arguments
 
@@ -38,6 +42,7 @@ def check_arguments(
 ) -> Arguments:
     operators = as_operators(A=A, B=B, preconditioner=preconditioner)
     fixed = None if fixed is None else as_mask_or_indices(fixed)
+    projection, C = (Function(C), None) if callable(C) else (None, C)
     C = _as_sparse_columns(C) if is_sparse(C) else C
     given = dtypes_of(**{start_name: X0, "like": like, "C": C.data if isinstance(C, Sparse) else C})
     like, X0, C = (numbers_as_array(tree) for tree in (like, X0, C))
@@ -48,7 +53,12 @@ def check_arguments(
             raise ValueError("`fixed` picks entries of a plain vector, but this one is a pytree.")
         fixed = check_fixed(fixed, space.size)
     X0 = None if X0 is None else as_vector(_as_block(X0, space, start_name))
-    C = _as_columns(C, space)
+    if projection is not None and (fixed is not None or any(x and x._is_padded for x in fitted)):
+        raise ValueError(
+            "A projection as `C` goes with neither `fixed` nor a `sparse_batch`. Let it hold those "
+            "entries at zero itself."
+        )
+    C = _as_columns(C, space) if projection is None else projection._acting_on(space)
     keeps_sparse = isinstance(C, Sparse) and C.shape[1] > FEW_COLUMNS
     return Arguments(*fitted, space, given, X0, C, fixed, keeps_sparse=keeps_sparse)
 
@@ -129,7 +139,7 @@ def _as_block(X0: PyTree, space: Space, name: str) -> Block:
     leaves = jax.tree.leaves(X0)
     widths = {leaf.shape[-1:] for leaf in leaves}
     if Space.of(X0) == space:
-        return jax.tree.map(lambda leaf: leaf[..., None], X0)
+        return jax.tree.map(functools.partial(without_compiling, lambda _, x: x[..., None]), X0)
     if Space.of_columns(X0) == space and len(widths) == 1 and widths.isdisjoint({(), (0,)}):
         return X0
     transposed = space.is_flat and len(leaves) == 1 and leaves[0].shape[1:] == (space.size,)

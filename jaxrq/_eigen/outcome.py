@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from .._core.options import Options
-from .._core.results import Diagnosis, Failure, History, Log, report_progress
+from .._core.results import Diagnosis, Failure, History, Log, Status, report_progress
 from .._core.stages import Stages
 from .._core.vectors import Real
 from .._pencil.driver import Attempt
@@ -73,9 +73,17 @@ class Outcome(NamedTuple):
     out_of_steps: Bool[Array, ""]
     failures: list[Failure]
     log: Log
-    proves: bool = False
+    proves: ArrayLike = False
     faults: tuple[Failure, ...] = ()
     neighbours: Neighbours | None = None
+
+
+def too_few(target: Target, k: int, happened: Bool[Array, ""]) -> tuple[Failure, ...]:
+    message = (
+        f"Fewer than {k} eigenvalues lie {'above' if target.side > 0 else 'below'} `sigma`. "
+        "`count_eigenvalues` tells how many do."
+    )
+    return (Failure(happened, Status.invalid_input, message),) if target.side else ()
 
 
 class Pairs(NamedTuple):

@@ -17,13 +17,15 @@ from .._core.lanes import only_if
 from .._core.options import Tolerance
 from .._core.results import Diagnosis, Failure, Status
 from .._core.space import seed_of
+from .._core.tables import take
 from .._core.vectors import Real, Vector, inner, reciprocal
 from .._linalg import lanczos
 from .._linalg.definite import diagonal_sizes
+from .._linalg.factor.entries import Entries
 from .._linalg.orthonormal import Removal, orthonormalise
 from .._operators.banded import Banded
-from .._operators.layouts import Reordering, take
 from .._operators.measure import typical_size
+from .._operators.patterns import Reordering
 from .._pencil.arguments import Arguments
 from .._pencil.pencil import Pencil, Preconditioner, Scaled, measure_pencil
 from .._pencil.subspace import DenseSubspace
@@ -48,7 +50,7 @@ class Eigenproblem(Pencil):
     rows: Block
     rows_of_B: Block | None
     duals: Inexact[Array, "m n"] | None
-    reordering: Reordering | None = eqx.field(static=True)
+    reordering: Reordering | None
     rough: bool = eqx.field(static=True, default=False)
     ends: tuple[Real, Real] | None = None
     single: Scaled | None = None
@@ -102,8 +104,20 @@ class Eigenproblem(Pencil):
         if target.is_end:
             return target
         centre = (jnp.asarray(target.centre, self.norm.dtype) - self.shift) / self.unit
-        # Without B, any centre on the same side of the spectrum asks for the same.
-        return Target(target.kind, centre if self.B else jnp.clip(centre, *self._enclosure()))
+        if target.side:
+            # As in a count, an eigenvalue within rounding of the centre lies above it.
+            centre -= rounding_level(self.typical + jnp.abs(centre + self.offset))
+        scaled = Target(target.kind, centre, target.side)
+        return scaled if self.B else scaled.between(*self._enclosure())
+
+    @property
+    def typical(self) -> Real:
+        """The size of the high eigenvalues, which a few huge or tiny rows do not change."""
+        rows = typical_size(self.subspace.mask(self.rows))
+        if self.rows_of_B is None:
+            return rows
+        masses = self.subspace.mask(self.space.flatten(self.rows_of_B))
+        return rows * self.subspace.num_free / jnp.sum(masses)
 
     def _enclosure(self) -> tuple[Real, Real]:
         """An interval around the spectrum. For bands it is tight, since shifts are solved with."""
@@ -171,8 +185,7 @@ class Eigenproblem(Pencil):
         spared the time to compile it.
         """
         A, basis = self.A.operator, self.subspace.basis
-        grid = (pattern := A._pattern()) is not None and (pattern.stencil or pattern.banded)
-        if grid or A._absolute() is None or not self.space.is_flat:
+        if A._is_grid or A._absolute() is None or not self.space.is_flat:
             return self
         weights = 1 / jnp.maximum(self.rows.T / (2 * typical_size(self.rows)), 1)
         diagonal = Banded(weights)._specialise(self.space.size, self.dtype)
@@ -188,9 +201,12 @@ class Reduced(NamedTuple):
     diagnosis: Diagnosis
     start: Block | None = None
 
-    def prepared(self, count: int) -> "Reduced":
+    def prepared(self, count: int, entries: Entries | None) -> "Reduced":
         """For finding `count` pairs. The start is projected, and has columns of unit size."""
         (problem, diagnosis, X), subspace = self, self.problem.subspace
+        if entries is not None and problem.reordering is not None:
+            entries = entries.reordered(problem.reordering)
+        problem = dataclasses.replace(problem, entries=entries)
         few = f"`fixed` leaves fewer free entries than the {count} eigenvectors asked for."
         failures = [Failure(subspace.num_free < count, Status.invalid_input, few)]
         if subspace.is_constrained:
@@ -198,7 +214,7 @@ class Reduced(NamedTuple):
             failures += [Failure(~_has_room(problem, count), Status.invalid_input, few)]
         if X is None:
             return Reduced(problem, diagnosis.then(failures))
-        X = X if problem.reordering is None else take(X, problem.reordering.order.load())
+        X = X if problem.reordering is None else take(X, problem.reordering.order)
         X = blocks.at_unit_size(subspace.mask(jax.tree.map(lambda x: x.astype(problem.dtype), X)))
         finite = vectors.all_finite(jax.lax.stop_gradient(X))
         failures += [Failure(~finite, Status.non_finite, "The start holds NaN or inf.")]
@@ -214,11 +230,10 @@ def reduce_to_unit_scale(
     rtol: ArrayLike | None,
     atol: ArrayLike,
     key: PRNGKeyArray | None,
-    reordering: bool = False,
+    order: Reordering | None = None,
     rough: bool = False,
 ) -> Reduced:
     """It does not look at the start, nor at what is wanted, so `eigsh` and `grqi` share it."""
-    order = arguments.reordering() if reordering else None
     operands, failures = arguments.reordered(order).operands()
     tolerance = Tolerance.of(rtol, atol, operands.constraints.b.dtype)
     pencil, _, images, _, faults = measure_pencil(

@@ -1,6 +1,7 @@
 """The result of `eigsh` and `grqi`."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
@@ -39,8 +40,14 @@ class EigenSolution(Solution):
     num_matvecs: Int[Array, "*lanes"]
     proved: Bool[Array, "*lanes"]
 
+    _long: ClassVar[tuple[str, ...]] = "eigenvectors", "basis"
+    _shown: ClassVar[tuple[str, ...]] = ("eigenvalues",)
+
     def __iter__(self) -> Iterator[Array | Block]:
         return iter((self.eigenvalues, self.eigenvectors))
+
+    def __getitem__(self, index: int | slice) -> Array | Block:
+        return tuple(self)[index]
 
     def function(self, f: Elementwise) -> Inexact[Array, "*lanes k k"]:
         """`f` of `projected`, so that `basis @ sol.function(f) @ basis'` is `V f(w) V'`.

@@ -1,6 +1,7 @@
 """Symmetric operators whose entries lie near the diagonal."""
 
 import abc
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Inexact, Shaped
 
 from .._core.dtypes import Numbers, as_numbers, has_own_precision, working_dtype
+from .._core.ladder import resized, without_compiling
 from .base import Columns, LinearMap
-from .layouts import Pattern, pattern_of_bands
+from .patterns import Pattern, pattern_of_bands
 
 # Unrolling more bands than this takes longer to compile than it saves.
 _MAX_UNROLLED = 16
@@ -28,6 +30,13 @@ class _BandMatrix(LinearMap):
     @property
     def dtype(self) -> np.dtype:
         return jax.tree.leaves(self)[0].dtype
+
+    @property
+    @abc.abstractmethod
+    def _bandwidth(self) -> int: ...
+
+    def _pattern(self) -> Pattern:
+        return pattern_of_bands(self._bandwidth + 1, self.shape[0])
 
     def _product(self, x: Columns) -> Columns:
         return _band_product(self._bands().astype(x.dtype), x)
@@ -66,8 +75,18 @@ class Banded(_BandMatrix):
                 f"`bands` must have shape (bandwidth + 1, n), but has shape {self.bands.shape}."
             )
 
-    def _pattern(self) -> Pattern:
-        return pattern_of_bands(min(self.bands.shape[-2:]), self.shape[0])
+    @property
+    def _bandwidth(self) -> int:
+        return min(self.bands.shape[-2:]) - 1
+
+    def _padded(self, size: int) -> "Banded":
+        count, own = self._bandwidth + 1, self.shape[0]
+        inside = np.arange(count)[:, None] + np.arange(own) < own
+
+        def widened(xp: ModuleType, bands: Array) -> Array:
+            return xp.pad(xp.where(inside, bands[:count], 0), ((0, 0), (0, size - own)))
+
+        return Banded(without_compiling(widened, self.bands))
 
     def _bands(self) -> Shaped[Array, "bands n"]:
         bands = self.bands[: self.shape[0]]
@@ -110,8 +129,12 @@ class Tridiagonal(_BandMatrix):
             d, e = d.astype(dtype), e.astype(dtype)
         self.diagonal, self.off_diagonal = d, e
 
-    def _pattern(self) -> Pattern:
-        return pattern_of_bands(2, self.shape[0])
+    @property
+    def _bandwidth(self) -> int:
+        return 1
+
+    def _padded(self, size: int) -> "Tridiagonal":
+        return Tridiagonal(resized(self.diagonal, size), resized(self.off_diagonal, size - 1))
 
     def _bands(self) -> Shaped[Array, "2 n"]:
         diagonal = self.diagonal.real.astype(self.dtype)

@@ -20,9 +20,12 @@ from .._core.dtypes import (
     single_dtype,
     working_dtype,
 )
+from .._core.results import Failure
 from .._core.space import Space
+from .._core.stages import as_stage
+from .._core.tables import take
 from .._core.vectors import Real, Vector
-from .layouts import Pattern, Reordering, take
+from .patterns import Pattern, Reordering
 
 Columns = Inexact[Array, " n *block"]
 
@@ -79,6 +82,10 @@ class Operator(eqx.Module):
         """
         return None
 
+    def _as_linear_map(self, name: str) -> "LinearMap | None":
+        """The form that the solvers take it in, unless that is as a function."""
+        return None
+
     def _product(self, x: Inexact[Array, " columns *block"]) -> Inexact[Array, " rows *block"]:
         """The product with a plain vector or block that is already in the working dtype."""
         return self.mv(x) if x.ndim == 1 else jax.vmap(self.mv, 1, 1)(x)
@@ -93,7 +100,7 @@ class Operator(eqx.Module):
         return _compiled_product(self, x)
 
 
-@eqx.filter_jit
+@as_stage
 def _compiled_product(operator: Operator, x: Array) -> Array:
     return operator._product(x.astype(working_dtype(operator, x)))
 
@@ -194,6 +201,41 @@ class LinearMap(Operator):
     def _pattern(self) -> Pattern | None:
         """Where its entries stand, if it is sparse and that is known on the host."""
         return None
+
+    @property
+    def _bandwidth(self) -> int | None:
+        """How far its entries reach from the diagonal, if it is known to be a band matrix."""
+        return None
+
+    @property
+    def _is_stencil(self) -> bool:
+        """Whether it has the pattern of a second-order equation on a plane or solid grid."""
+        return False
+
+    @property
+    def _is_grid(self) -> bool:
+        return self._is_stencil or self._bandwidth is not None
+
+    @property
+    def _room(self) -> int | None:
+        """The size that it is best `_padded` to, if it has one."""
+        return None
+
+    def _padded(self, size: int) -> "LinearMap | None":
+        """This operator with more rows and columns of zeros, if others could share its programs."""
+        return None
+
+    @property
+    def _is_padded(self) -> bool:
+        return False
+
+    def _present(self) -> Bool[Array, " n"] | None:
+        """Which unknowns are not padding, if it knows of any."""
+        return None
+
+    def _mismatches(self, B: "LinearMap") -> list[Failure]:
+        """What can keep B from going with this operator, and shows only in their arrays."""
+        return []
 
     def _fast_width(self, width: int) -> int:
         """The width to pad a block in single precision to, if that makes products faster."""

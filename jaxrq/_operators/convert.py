@@ -1,23 +1,29 @@
 """From the forms that users hold to operators that fit each other."""
 
+import dataclasses
 import sys
 from collections.abc import Callable
-from typing import Protocol, TypeAlias, TypeGuard, runtime_checkable
+from typing import Protocol, Self, TypeAlias, TypeGuard, runtime_checkable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO, BCSR
-from jaxtyping import Array, Inexact, PyTree, Shaped
+from jaxtyping import Array, Bool, Inexact, PyTree, Shaped
 
 from .._core.dtypes import Numbers, as_numbers, has_own_precision, is_traced, working_dtype
+from .._core.ladder import may_be_padded, without_compiling
 from .._core.precision import at_highest_precision
+from .._core.results import Failure
 from .._core.space import Space
+from .banded import Banded
 from .base import LinearMap, Operator
 from .dense import Matrix
 from .function import Function
+from .host import dtype_on_device, on_host
 from .sparse import Sparse
 
 
@@ -45,9 +51,10 @@ def as_operator(A: OperatorLike) -> Operator:
     it once, outside `jit`, to choose the layout of a sparse matrix ahead of many solves.
 
     Args:
-        A: A JAX or NumPy array, which stands for its symmetric part; a SciPy sparse matrix or
-            array; a `BCOO` or `BCSR` matrix; a lineax operator; a JAX function `v -> A @ v`; or
-            an operator.
+        A: A JAX or NumPy array, which stands for its symmetric part; a vector, which stands for a
+            diagonal matrix; a SciPy sparse matrix or `LinearOperator`; a `BCOO` or `BCSR` matrix; a
+            lineax operator; a JAX function `v -> A @ v`; or an operator. A sparse matrix may be
+            rectangular, for `svds` and for constraints.
 
     Example:
         >>> import numpy as np, scipy.sparse, jaxrq
@@ -55,7 +62,7 @@ def as_operator(A: OperatorLike) -> Operator:
         >>> print(op @ np.ones(3))
         [1. 2. 3.]
     """
-    return as_square_operator(A, "A")
+    return as_sparse(A, "A") if is_sparse(A) else as_square_operator(A, "A")
 
 
 def as_square_operator(A: OperatorLike, name: str) -> LinearMap:
@@ -63,20 +70,20 @@ def as_square_operator(A: OperatorLike, name: str) -> LinearMap:
     if isinstance(A, LinearMap):
         operator = A
     elif isinstance(A, Operator):
-        operator = _from_subclass(A, name)
+        operator = A._as_linear_map(name) or _from_subclass(A, name)
     elif is_sparse(A):
         operator = as_sparse(A, name)
     elif "lineax" in sys.modules and isinstance(A, LineaxOperator):
         operator = _from_lineax(A, name)
-    elif _is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
-        raise TypeError(
-            f"`{name}` is a SciPy LinearOperator, which JAX cannot trace. Pass the matrix itself, "
-            f"or a function `v -> {name} @ v` written in JAX."
-        )
+    elif isinstance(A, scipy.sparse.linalg.LinearOperator):
+        _check_square(A.shape, name)
+        operator = Function(on_host(A), Space.flat(A.shape[0]), dtype_on_device(A))
     elif callable(A):
         operator = Function(A)
     else:
         matrix = as_numbers(A, name)
+        if matrix.ndim == 1 and matrix.size:
+            return Banded(without_compiling(lambda _, x: x[None], matrix))
         _check_square(matrix.shape, name)
         operator = Matrix(matrix)
     if operator.shape is not None:
@@ -100,9 +107,9 @@ def as_sparse(matrix: SparseLike, name: str) -> Sparse:
     if not isinstance(matrix, BCOO | BCSR):
         entries = matrix.tocoo(copy=False)
         triples = entries.data, entries.row, entries.col
-        if np.any((entries.row == entries.col) & (entries.data == 0)):
-            # A factorisation would take a stored zero for a pivot.
-            triples = tuple(x[entries.data != 0] for x in triples)
+        # A factorisation would take a stored zero for a pivot.
+        if np.any(absent := (entries.row == entries.col) & (entries.data == 0)):
+            triples = tuple(x[~absent] for x in triples)
         return Sparse(*triples, entries.shape)
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.to_bcoo() if isinstance(matrix, BCSR) else matrix
@@ -110,6 +117,8 @@ def as_sparse(matrix: SparseLike, name: str) -> Sparse:
     rows, columns = _coordinates(matrix)
     # JAX pads its sparse matrices with entries whose indices are out of range.
     stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+    if isinstance(stored, np.ndarray) and stored.all():
+        return Sparse(matrix.data, rows, columns, matrix.shape)
     values = jnp.where(stored, matrix.data, jnp.zeros_like(matrix.data))
     xp = jnp if is_traced(stored) else np
     return Sparse(values, xp.where(stored, rows, 0), xp.where(stored, columns, 0), matrix.shape)
@@ -170,7 +179,6 @@ def _is_instance(value: object, module: str, class_name: str) -> bool:
 def _check_square(shape: tuple[int, ...], name: str) -> None:
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         hint = " Use `jax.vmap` for a batch." if len(shape) > 2 else ""
-        hint += " For a diagonal matrix pass `jaxrq.Banded(diagonal[None])`." * (len(shape) == 1)
         raise ValueError(f"`{name}` must be a square matrix, but has shape {shape}.{hint}")
 
 
@@ -191,6 +199,26 @@ class System(eqx.Module):
                 dtype = operator._result_dtype(self.space.size, *operands)
                 operands.append(jax.ShapeDtypeStruct((), dtype))
         return dtype
+
+    def present(self) -> tuple[Bool[Array, " n"] | None, list[Failure]]:
+        """Which unknowns are not padding, and whether the lanes of two batches fail to match."""
+        present = self.A._present()
+        if self.B is None:
+            return present, []
+        return self.B._present() if present is None else present, self.A._mismatches(self.B)
+
+    def padded(self) -> Self | None:
+        """With as many unknowns as A has room for, if all the operators can follow."""
+        size, given = (
+            self.A._room,
+            {"A": self.A, "B": self.B, "preconditioner": self.preconditioner},
+        )
+        if size is None or not self.space.is_flat or not may_be_padded(self):
+            return None
+        found = {name: x._padded(size) for name, x in given.items() if x is not None}
+        if any(x is None for x in found.values()):
+            return None
+        return dataclasses.replace(self, space=Space.flat(size), **found)  # type: ignore[arg-type]
 
 
 def as_operators(**named: OperatorLike | None) -> dict[str, LinearMap | None]:

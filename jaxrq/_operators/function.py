@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, PyTree, Shaped
 from .._core.blocks import Block
 from .._core.dtypes import as_numbers, has_own_precision, working_dtype
 from .._core.space import Space
+from .._core.stages import as_stage
+from .._core.static import Data, Static, by_identity, closed, opened, split
 from .._core.vectors import Real, Vector, as_pytree, as_vector, dtype_of, zeros_like
 from .base import Columns, LinearMap, Operator
 
@@ -20,11 +22,13 @@ class Function(LinearMap):
 
     The arrays of a function that is itself a pytree (a `jax.tree_util.Partial`, an Equinox
     module) are the leaves. All else in it is static, so that plain `jax.jit` takes the operator.
+    One that was traced from another has that as its `origin`, with which its programs go.
     """
 
-    arrays: PyTree[Array]
+    arrays: list[Data]
     known_diagonal: Shaped[Array, "..."] | None
-    rest: tuple[tuple, jax.tree_util.PyTreeDef] = eqx.field(static=True)
+    rest: Static
+    origin: Static | None
     space: Space | None = eqx.field(static=True)
     declared_dtype: np.dtype | None = eqx.field(static=True)
 
@@ -34,10 +38,10 @@ class Function(LinearMap):
         space: Space | None = None,
         dtype: np.dtype | None = None,
         diagonal: Shaped[Array, " n"] | None = None,
+        origin: Static | None = None,
     ):
-        self.arrays, rest = eqx.partition(_with_numbers_as_arrays(function), eqx.is_array)
-        leaves, structure = jax.tree.flatten(rest)
-        self.rest = (tuple(_ByIdentity.if_unhashable(leaf) for leaf in leaves), structure)
+        self.arrays, rest = split(opened(_with_numbers_as_arrays(function)))
+        self.rest, self.origin = Static(tuple(map(_hashable, rest.leaves)), rest.structure), origin
         self.space, self.declared_dtype, self.known_diagonal = space, dtype, diagonal
 
     @property
@@ -54,9 +58,7 @@ class Function(LinearMap):
 
     @property
     def _function(self) -> Callable:
-        leaves, structure = self.rest
-        rest = structure.unflatten(v.value if isinstance(v, _ByIdentity) else v for v in leaves)
-        return eqx.combine(self.arrays, rest)
+        return closed(self.rest.join(self.arrays))
 
     def _call(self, x: Vector) -> Vector:
         try:
@@ -125,7 +127,11 @@ class Function(LinearMap):
         # What the function closes over becomes leaves, where derivatives can reach it.
         space = self.space or Space.flat(size)
         converted = eqx.filter_closure_convert(product, as_pytree(space.example(dtype)))
-        return Function(converted, space, dtype, self.known_diagonal)
+        return Function(converted, space, dtype, self.known_diagonal, self._origin)
+
+    @property
+    def _origin(self) -> Static:
+        return self.origin or Static(self.rest.weakened().leaves)
 
     def _in_single(self, unit: Real) -> None:
         return None
@@ -149,7 +155,7 @@ class Function(LinearMap):
         return _compiled_product(self, jax.tree.map(lambda a: as_numbers(a, "x"), x), is_vector)
 
 
-@eqx.filter_jit
+@as_stage
 def _compiled_product(operator: Function, x: PyTree[Array], is_vector: bool) -> PyTree[Array]:
     dtype = working_dtype(operator, *jax.tree.leaves(x))
     x = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
@@ -166,25 +172,12 @@ def _with_numbers_as_arrays(function: Callable) -> Callable:
     return jax.tree.map(lambda x: jnp.asarray(x) if type(x) in (float, complex) else x, function)
 
 
-class _ByIdentity:
-    """Makes a callable object that cannot be hashed usable as static data."""
-
-    def __init__(self, value: object):
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and self.value is other.value
-
-    @staticmethod
-    def if_unhashable(value: object) -> Hashable:
-        try:
-            hash(value)
-        except TypeError:
-            return _ByIdentity(value)
-        return value
+def _hashable(value: object) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return by_identity(value)
+    return value
 
 
 def hessian_operator(f: Callable[..., ArrayLike], params: PyTree, *args: PyTree) -> Operator:
@@ -221,20 +214,22 @@ def hessian_operator(f: Callable[..., ArrayLike], params: PyTree, *args: PyTree)
             "Hold the real and imaginary parts as separate leaves."
         )
     unknowns = jax.tree.map(lambda x: as_numbers(x, "params").astype(dtype), unknowns)
-    return _Hessian(f, unknowns, fixed, args)
+    product = jax.tree_util.Partial(_hessian_product, f, unknowns, fixed, args)
+    return Linearised(product, Space.of(unknowns), dtype_of(unknowns))
 
 
-class _Hessian(Function):
-    def __init__(self, f: Callable[..., ArrayLike], unknowns: PyTree, fixed: PyTree, args: tuple):
-        product = jax.tree_util.Partial(_hessian_product, f, unknowns, fixed, args)
-        super().__init__(product, Space.of(unknowns), dtype_of(unknowns))
+class Linearised(Function):
+    """A function with work that does not depend on the vector, such as a pass through a network."""
+
+    def __init__(self, function: Callable, space: Space, dtype: np.dtype):
+        super().__init__(function, space, dtype)
 
     def _specialise(self, size: int, dtype: np.dtype) -> Function:
-        """The passes through `f` and its gradient are made once, and not in each product."""
+        """That work is done once, and not in each product."""
         assert self.space is not None
         zeros = as_pytree(zeros_like(self.space.example(dtype)))
         linear = jax.linearize(lambda x: as_pytree(self._call(x)), zeros)[1]
-        return Function(linear, self.space, dtype)._specialise(size, dtype)
+        return Function(linear, self.space, dtype, origin=self._origin)._specialise(size, dtype)
 
 
 def _is_unknown(leaf: object) -> bool:

@@ -14,8 +14,8 @@ from jaxtyping import Array, Int, Shaped
 
 from .._core.dtypes import working_dtype
 from .._core.ladder import padded_size, room_for, without_compiling
-from .._core.stages import Stages
-from .._core.tables import HostOnly, Indices, Table, load
+from .._core.stages import Stages, as_stage
+from .._core.tables import HostOnly, Indices, Table, load, take_or_zero
 from .layouts import MAX_BANDWIDTH, Diagonals, Layout, Overflow, Segments, on_diagonals
 
 Integers: TypeAlias = Int[np.ndarray, " _"]
@@ -219,6 +219,23 @@ def arrange(values: Shaped[Array, " entries"], slots: Indices, shape: tuple[int,
 def _fill(values: Array, slots: Indices, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     places = jnp.zeros(shape[0] * shape[1], dtype).at[load(slots)]
     return places.add(values.astype(dtype), mode="drop", wrap_negative_indices=False).reshape(shape)
+
+
+def transposed(pattern: Pattern, layout: Layout, roomy: bool) -> tuple[Arrangement, Table]:
+    """The arrangement of the transpose, and the slot here of each of its values."""
+
+    def make() -> tuple[Arrangement, Table]:
+        new = choose_layout.__wrapped__(pattern.columns, pattern.rows, layout.shape[::-1], roomy)
+        sources = np.full(new.layout.stored, ABSENT, np.int32)
+        sources.reshape(-1)[new.slots.indices] = pattern.slots.indices
+        return new, Table(sources)
+
+    return pattern.derived(("transposed", roomy), make)
+
+
+@as_stage
+def gather(data: Shaped[Array, "..."], slots: Indices) -> Shaped[Array, "..."]:
+    return take_or_zero(data.ravel(), slots)
 
 
 def reordering(pattern: Pattern, layout: Layout, padded: bool) -> Reordering | None:

@@ -1,29 +1,24 @@
 """Sparse operators."""
 
+import copy
 import numbers
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Shaped
+from jaxtyping import Array, Bool, Float, Inexact, Int, Shaped
 
 from .._core.accuracy import rounding_level
-from .._core.dtypes import Numbers, as_numbers, is_traced, working_dtype
+from .._core.compiling import on_cpu
+from .._core.dtypes import Numbers, as_numbers, is_staging, is_traced, working_dtype
+from .._core.tables import HostOnly, Table, load, take_or_zero
 from .._core.vectors import Real, safe_norm
 from .base import LinearMap
-from .layouts import (
-    MAX_BANDWIDTH,
-    Coordinates,
-    Diagonals,
-    Layout,
-    Pattern,
-    Reordering,
-    Table,
-    choose_layout,
-)
+from .layouts import Coordinates, Diagonals, Layout
+from .patterns import Pattern, Reordering, arrange, choose_layout, gather, reordering, transposed
 
 
 class Sparse(LinearMap):
@@ -38,7 +33,7 @@ class Sparse(LinearMap):
             Traced indices work, but the product is several times slower, and an index out of
             range gives NaN where a concrete one raises.
         cols: Their column indices, likewise.
-        shape: `(n, n)`, or `(n, m)` for a matrix of constraints.
+        shape: `(n, n)`, or `(n, m)` for `svds` or for constraints.
 
     Example:
         >>> import numpy as np, jaxrq
@@ -49,6 +44,9 @@ class Sparse(LinearMap):
 
     data: Shaped[Array, "..."]
     layout: Layout
+    pattern: HostOnly
+    count: Table | Int[Array, "*lanes"] | None
+    is_triangle: bool = eqx.field(static=True)
 
     _is_sparse: ClassVar[bool] = True
 
@@ -62,13 +60,21 @@ class Sparse(LinearMap):
             )
         _check_range(rows, "rows", shape[0])
         _check_range(cols, "cols", shape[1])
+        self.count = None
         if isinstance(rows, np.ndarray) and isinstance(cols, np.ndarray):
-            self.layout = choose_layout(Table(rows), Table(cols), shape)
+            chosen = choose_layout(Table(rows), Table(cols), shape, not is_staging())
+            self.layout, self.pattern, slots, self.is_triangle = chosen
+            self.data = arrange(values, slots, chosen.layout.stored)
         else:
             self.layout = Coordinates(shape, jnp.asarray(rows), jnp.asarray(cols))
-        # Integers stay so, to take the precision of the other inputs, but get room for duplicates.
-        inexact = jnp.issubdtype(values.dtype, jnp.inexact)
-        self.data = self.layout.arrange(values.astype(working_dtype(values) if inexact else int))
+            self.pattern, self.is_triangle = HostOnly(), False
+            values = values.astype(working_dtype(values))
+            self.data = jnp.where(self.layout.in_range(), values, jnp.nan)
+
+    def _with(self, **fields: object) -> Self:
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -78,6 +84,17 @@ class Sparse(LinearMap):
     def dtype(self) -> np.dtype:
         return self.data.dtype
 
+    @property
+    def T(self) -> "Sparse":
+        """The transpose, with a layout of its own."""
+        layout, pattern = self.layout, self._pattern()
+        if isinstance(layout, Coordinates):
+            return self._with(layout=Coordinates(layout.shape[::-1], layout.columns, layout.rows))
+        if pattern is None:
+            raise TypeError("A matrix of a `sparse_batch` has no transpose.")
+        new, slots = transposed(pattern, layout, not is_staging())
+        return self._with(data=gather(self.data, slots), layout=new.layout, pattern=new.pattern)
+
     def _product(self, x: Inexact[Array, " columns *block"]) -> Inexact[Array, " rows *block"]:
         return self.layout.product(self.data.astype(x.dtype), x)
 
@@ -85,7 +102,7 @@ class Sparse(LinearMap):
         return self._with_data(self.data.astype(dtype))
 
     def _asymmetry(self, centred: LinearMap, shift: Real) -> Real | None:
-        if not self.layout.is_triangle():
+        if not self.is_triangle:
             return None
         # Probes would lose it in the rounding of a large diagonal.
         data = self.data.astype(centred.dtype)
@@ -93,7 +110,7 @@ class Sparse(LinearMap):
         return (unmatched > rounding_level(safe_norm(data))).astype(unmatched.dtype)
 
     def _with_data(self, data: Shaped[Array, "..."]) -> "Sparse":
-        return eqx.tree_at(lambda sparse: sparse.data, self, data)
+        return self._with(data=data)
 
     def _adjoint_product(self, y: Inexact[Array, " rows *block"]) -> Inexact[Array, " m *block"]:
         return self.layout.transposed_product(self.data.astype(y.dtype).conj(), y)
@@ -120,30 +137,59 @@ class Sparse(LinearMap):
         return (self._product(x) + transposed.conj()) / 2
 
     def _pattern(self) -> Pattern | None:
-        return self.layout.pattern()
+        return self.pattern if isinstance(self.pattern, Pattern) else None
+
+    @property
+    def _bandwidth(self) -> int | None:
+        return self.layout.bandwidth if isinstance(self.layout, Diagonals) else None
+
+    @property
+    def _is_stencil(self) -> bool:
+        layout = self.layout
+        return isinstance(layout, Diagonals) and layout.bandwidth is None and layout.stored[0] <= 7
+
+    @property
+    def _room(self) -> int | None:
+        return self.layout.room if self.count is None else None
+
+    def _padded(self, size: int, columns: int | None = None) -> "Sparse | None":
+        if size != self._room or (columns is not None and isinstance(self.layout, Diagonals)):
+            return None
+        count = Table(np.array(self.shape[0]))
+        return self._with(layout=self.layout.padded(columns or size), count=count)
+
+    @property
+    def _is_padded(self) -> bool:
+        return self.count is not None
+
+    def _present(self) -> Bool[Array, " n"] | None:
+        if self.count is None:
+            return None
+        return jnp.arange(self.shape[0], dtype=np.int32) < load(self.count)
 
     def _fast_width(self, width: int) -> int:
         # XLA's code for a CPU takes 16 columns of shifted copies in less time than 5.
-        slow = isinstance(self.layout, Diagonals) and jax.default_backend() == "cpu"
+        slow = isinstance(self.layout, Diagonals) and on_cpu()
         return 16 if slow and 4 < width < 16 else width
 
     def _reordering(self) -> Reordering | None:
-        return self.layout.reordering()
+        pattern = self._pattern()
+        return None if pattern is None else reordering(pattern, self.layout, self._is_padded)
 
     def _reordered(self, new: Reordering) -> "Sparse":
-        parts = new.layout.arrange(self.data.ravel()), new.layout
-        return eqx.tree_at(lambda sparse: (sparse.data, sparse.layout), self, parts)
+        data = arrange(self.data.ravel(), new.slots, new.layout.stored)
+        return self._with(data=data, layout=new.layout, pattern=HostOnly())
 
     def _values_at(self, slots: Array, rows: Array, columns: Array) -> Shaped[Array, " entries"]:
-        return self.data.ravel().at[slots].get(mode="fill", fill_value=0)
+        return take_or_zero(self.data.ravel(), slots)
 
     def _bands(self) -> Shaped[Array, "bands n"] | None:
         layout = self.layout
-        if not isinstance(layout, Diagonals) or max(map(abs, layout.offsets)) > MAX_BANDWIDTH:
+        if not isinstance(layout, Diagonals) or layout.bandwidth is None:
             return None
-        upper = dict(zip(layout.offsets, self.data.conj(), strict=True))
-        offsets = range(max(map(abs, layout.offsets)) + 1)
-        return jnp.stack([upper.get(i, jnp.zeros_like(self.data[0])) for i in offsets])
+        data = self.data[:, : self.shape[0]].conj()
+        upper, zero = dict(zip(layout.known or (), data, strict=True)), jnp.zeros_like(data[0])
+        return jnp.stack([upper.get(i, zero) for i in range(layout.bandwidth + 1)])
 
 
 def _as_indices(indices: Numbers, name: str) -> Array | np.ndarray:

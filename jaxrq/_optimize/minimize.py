@@ -1,6 +1,7 @@
 """Minimising a smooth function in one call."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._core.compiling import with_numpy_promotion
 from .._core.dtypes import RealLike, working_dtype
 from .._core.implicit import stop_gradient, undefined_derivative
 from .._core.options import Options, static_flag
 from .._core.results import Diagnosis, Failure, Solution, Status, raise_on_failure, unconverged
+from .._core.stages import as_stage
+from .._core.static import closed, opened
 from .._core.vectors import all_finite, as_pytree, as_vector
 from .derivative import with_derivative
 from .descent import GradientDescent, Iterate, descend
@@ -43,6 +45,9 @@ class MinimizeSolution(Solution):
     value: Float[Array, "*lanes"]
     aux: PyTree
     num_evaluations: Int[Array, "*lanes"]
+
+    _long: ClassVar[tuple[str, ...]] = ("x",)
+    _shown: ClassVar[tuple[str, ...]] = ("value",)
 
 
 def minimize(
@@ -110,17 +115,16 @@ def minimize(
         lambda a: jnp.asarray(a) if type(a) in (float, complex) else a, (f, args)
     )
     x0 = jax.tree.map(jnp.asarray, x0)
-    solution, diagnosis = _solve(f, x0, rest, optimizer, args, has_aux, options)
+    solution, diagnosis = _solve(opened(f), x0, rest, optimizer, args, has_aux, options)
     solution = raise_on_failure(solution, diagnosis, "minimize") if throw else solution
     return eqx.tree_at(lambda solution: solution.x, solution, eqx.combine(solution.x, rest))
 
 
 # Not `run_compiled`, which would hide explicit mesh axes from f and replicate the leaves of x.
-@eqx.filter_jit
-@with_numpy_promotion
+@as_stage
 @jax.default_matmul_precision("highest")
 def _solve(
-    f: Callable,
+    f: PyTree,
     x0: PyTree[Array],
     rest: PyTree,
     optimizer: optax.GradientTransformation,
@@ -131,7 +135,7 @@ def _solve(
     x0, method = _in_working_precision(x0), optax.with_extra_args_support(optimizer)
 
     def call(x: PyTree[Array]) -> tuple[Array, PyTree]:
-        return _as_value_and_aux(f(eqx.combine(x, rest), *args), has_aux)
+        return _as_value_and_aux(closed(f)(eqx.combine(x, rest), *args), has_aux)
 
     projection = _projection_of(method, x0)
     objective = Objective(

@@ -10,21 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Shaped
 
+from .._core.dtypes import is_traced
+from .._core.ladder import resized, without_compiling
 from .._core.options import Options, Selection, free_entries
 from .._core.results import Failure, Status
+from .._core.tables import load, take
 from .._core.vectors import Vector
 from .._operators.convert import System
-from .._operators.layouts import Reordering, take
+from .._operators.function import Function
 from .._operators.measure import Prepared, prepare
+from .._operators.patterns import Reordering
 from .._operators.sparse import Sparse
 from .constraints import Constraints
+from .projection import Projection
 from .sparse_constraints import SparseConstraints
 from .target import Target
 
 FEW_COLUMNS = 8
 """A sparse C with at most this many columns is as well kept as an array."""
 
-Name: TypeAlias = Literal["crqopt", "trust_region", "eigsh", "grqi"]
+Name: TypeAlias = Literal["crqopt", "trust_region", "eigsh", "grqi", "svds"]
 
 Method: TypeAlias = object
 """A name from the table of methods, or the caller's `Solver`."""
@@ -62,7 +67,7 @@ class Arguments(System):
     """
 
     start: Vector | None = None
-    C: Shaped[Array, "..."] | Sparse | None = None
+    C: Shaped[Array, "..."] | Sparse | Function | None = None
     fixed: Selection | None = None
     b: Shaped[Array, "..."] | None = None
     fixed_values: Shaped[Array, "..."] | None = None
@@ -74,9 +79,13 @@ class Arguments(System):
     def banded(self) -> bool:
         """Whether each shift can have a direct solve of its own."""
         given = (x for x in (self.A, self.B) if x is not None)
-        return self.C is None and all(
-            (pattern := x._pattern()) is not None and pattern.banded for x in given
-        )
+        return self.C is None and all(x._bandwidth is not None for x in given)
+
+    def working_dtype(self) -> np.dtype:
+        dtype = super().working_dtype()
+        if isinstance(self.C, Function):  # A sector of one momentum makes a real matrix complex.
+            return self.C._result_dtype(self.space.size, jax.ShapeDtypeStruct((), dtype))
+        return dtype
 
     def operands(self) -> tuple[Operands, list[Failure]]:
         """With the faults of traced indices. Without B and g, an array may give up a shift."""
@@ -91,6 +100,9 @@ class Arguments(System):
 
     def constraints(self, dtype: np.dtype) -> tuple[Constraints, list[Failure]]:
         size, C, fixed = self.space.size, self.C, self.fixed
+        if isinstance(C, Function):
+            projection = Projection(C._specialise(size, dtype), jnp.zeros(size, dtype), None, None)
+            return projection, projection.failures()
         if not isinstance(C, Sparse):
             C = jnp.zeros((size, 0), dtype) if C is None else C.astype(dtype).reshape(size, -1)
         elif self.keeps_sparse:
@@ -99,15 +111,18 @@ class Arguments(System):
             C = C._product(jnp.eye(C.shape[1], dtype=dtype))
         b = jnp.broadcast_to(jnp.array(0 if self.b is None else self.b, dtype), C.shape[1:])
         kind: Callable[..., Constraints] = SparseConstraints if self.keeps_sparse else Constraints
+        present, mismatches = self.present()
         if fixed is None:
-            return kind(C, b, None, None), []
+            return kind(C, b, None, present), mismatches
         free, failures = free_entries(fixed, size)
+        free, failures = free if present is None else free & present, failures + mismatches
         if self.fixed_values is None:
             return kind(C, b, None, free), failures
 
         values = self.fixed_values.astype(dtype)
         if fixed.dtype == bool:
-            return kind(C, b, jnp.where(fixed, values, 0), free), failures
+            held = fixed if present is None else fixed & present
+            return kind(C, b, jnp.where(held, values, 0), free), failures
         if values.ndim == 1 and len(values) != len(fixed):
             values = values[fixed]
         placed = jnp.zeros(size, dtype).at[fixed].set(values)
@@ -118,9 +133,34 @@ class Arguments(System):
         )
         return kind(C, b, placed, free), [*failures, inconsistent]
 
+    def padded(self) -> "Arguments | None":
+        if isinstance(self.C, Function) or (padded := super().padded()) is None:
+            return None
+        own, size = self.space.size, padded.space.size
+
+        def longer(x: Array | None) -> Array | None:
+            return None if x is None else resized(x, size)
+
+        C, fixed, values = self.C, self.fixed, self.fixed_values
+        if not isinstance(C, Sparse):
+            C = longer(C)
+        elif (C := C._padded(size, C.shape[1])) is None:
+            return None
+        if fixed is not None and fixed.dtype != bool:
+            fixed, values = _padded_indices(fixed, values, own, size)
+        elif fixed is not None:
+            fixed = resized(fixed, size)
+            values = longer(values) if values is not None and values.ndim else values
+        start, g = longer(self.start), longer(self.g)
+        return dataclasses.replace(padded, start=start, g=g, C=C, fixed=fixed, fixed_values=values)
+
     def reordering(self) -> Reordering | None:
         """An order of the unknowns that makes products faster, where A alone has to follow it."""
-        alone = self.B is None and self.preconditioner is None and not isinstance(self.C, Sparse)
+        alone = (
+            self.B is None
+            and self.preconditioner is None
+            and not isinstance(self.C, Sparse | Function)
+        )
         return self.A._reordering() if alone and self.space.is_flat else None
 
     def reordered(self, new: Reordering | None) -> "Arguments":
@@ -128,10 +168,28 @@ class Arguments(System):
         if new is None:
             return self
         fixed = None if self.fixed is None else jnp.asarray(self.fixed)
-        C = jax.tree.map(lambda x: take(x, new.order.load()), self.C)
+        C = jax.tree.map(lambda x: take(x, new.order), self.C)
         if fixed is not None and fixed.dtype == bool:
-            fixed = take(fixed, new.order.load())
+            fixed = take(fixed, new.order)
         elif fixed is not None:
             # An index that is out of range stays so, and is reported.
-            fixed = new.rank.load().at[fixed].get(mode="fill", fill_value=self.space.size)
+            fixed = load(new.rank).at[fixed].get(mode="fill", fill_value=self.space.size)
         return dataclasses.replace(self, A=self.A._reordered(new), C=C, fixed=fixed)
+
+
+def _padded_indices(
+    fixed: Selection, values: Array | None, own: int, size: int
+) -> tuple[Selection, Array | None]:
+    """As many as there are unknowns, or a multiple, by repeating them and their values."""
+    if not len(fixed):
+        return np.zeros(size, bool), None if values is None else resized(values.reshape(-1), size)
+    xp, places = jnp if is_traced(fixed) else np, np.arange(len(fixed) + -len(fixed) % size)
+    places = np.minimum(places, len(fixed) - 1)
+    if values is not None and values.ndim:
+        chosen = places if len(values) == len(fixed) else fixed[places]
+        values = without_compiling(
+            lambda _, x: (jnp.asarray(x) if is_traced(chosen) else x)[chosen], values
+        )
+    # An index that is out of range stays so, and is reported.
+    fixed = xp.where((fixed < -own) | (fixed >= own), size, fixed % own)
+    return fixed[places], values

@@ -7,14 +7,17 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
-
 from .._core.compiling import on_cpu
 from .._core.options import krylov_step_limit
 from .._core.results import Status
 from .._linalg.definite import DENSE_UP_TO, MAX_MATERIALISED_SIZE
-from .._linalg.factor import analysis
-from .._linalg.factor.saddle_point import bordered, has_pattern
+from .._linalg.factor import lookup
+from .._linalg.factor.analysis import HARD, Analysis
+from .._linalg.factor.entries import Entries
+from .._linalg.factor.lane import Lane, Summary
+from .._linalg.factor.saddle_point import analyse_bordered, has_pattern
+from .._operators.function import Function
+from .._operators.sparse import Sparse
 from .arguments import Arguments, Method, Name, Request
 
 _UNFINISHED = Status.max_steps_reached, Status.stagnated, Status.unverified
@@ -41,6 +44,7 @@ class Plan(NamedTuple):
         spare: The columns that it adds to its block.
         after: The method that was tried first, if that is another.
         quick: Whether it leaves out the steps that are seldom needed, and fails where they are.
+        entries: The tables of its factor, if that is sparse.
     """
 
     method: Method
@@ -49,6 +53,7 @@ class Plan(NamedTuple):
     spare: int = 0
     after: str | None = None
     quick: bool = False
+    entries: Entries | None = None
 
     @property
     def first(self) -> Method:
@@ -90,11 +95,27 @@ class Facts(NamedTuple):
         A, B, C = self.arguments.A, self.arguments.B, self.arguments.C
         if self.arguments.keeps_sparse and self.is_minimum:
             return False
-        fits = not self.arguments.keeps_sparse or A._is_array or self.size <= DENSE_UP_TO
-        fits = fits or has_pattern(C)
-        return (
-            fits and self.request.target.kind != "far" and analysis.is_factorable(A, B, self.size)
-        )
+        if (
+            self.request.target.kind == "far"
+            or isinstance(C, Function)
+            or not lookup.is_factorable(A, B, self.size)
+        ):
+            return False
+        if C is None or A._is_array or self.size <= DENSE_UP_TO:
+            return True
+        return A._pattern() is not None and (has_pattern(C) or not self.arguments.keeps_sparse)
+
+    @property
+    def analysis(self) -> Analysis | Summary | None:
+        """That of the matrix which a method factorises. Constraints are a border of it."""
+        A, B, C = self.arguments.A, self.arguments.B, self.arguments.C
+        if isinstance(C, Function):
+            return None
+        if C is None or 0 in C.shape:
+            return lookup.analyse(A, B)
+        if isinstance(C, Sparse) and self.arguments.keeps_sparse and "dense" not in self.tried:
+            return analyse_bordered(A, B, C)
+        return analyse_bordered(A, B, math.prod(C.shape[1:]))
 
     @property
     def may_be_dense(self) -> bool:
@@ -104,13 +125,12 @@ class Facts(NamedTuple):
     def pays(self, *, interior: bool = False, readily: bool = False) -> bool:
         """To factorise. With a sparse C, each product of an iteration is followed by a solve."""
         A, B, C = self.arguments.A, self.arguments.B, self.arguments.C
+        if not self.is_factorable or isinstance(C, Function):
+            return False
         if self.arguments.keeps_sparse:
-            if not self.is_factorable or analysis.analyse(A, B) is None or not has_pattern(C):
-                return False
-            A, B = eqx.filter_eval_shape(bordered, A, B, C, self.arguments.working_dtype())
-            return analysis.pays_to_factorise(A, B)
+            return (found := self.analysis) is not None and found.pays(HARD)
         few = C is None or self.is_minimum or C.shape[1] <= _MOST_DENSE_COLUMNS
-        return few and analysis.pays_to_factorise(A, B, interior=interior, readily=readily)
+        return few and lookup.pays_to_factorise(A, B, interior=interior, readily=readily)
 
 
 def _suits_shift_and_invert(facts: Facts) -> bool:
@@ -125,7 +145,7 @@ def _suits_a_shared_factor(facts: Facts) -> bool:
     A, B, C = facts.arguments.A, facts.arguments.B, facts.arguments.C
     if facts.arguments.preconditioner is not None or facts.arguments.banded:
         return False
-    if C is not None and A._is_array:
+    if C is not None and A._is_array and facts.is_factorable:
         return B is None or B._is_array
     return facts.pays(interior=C is not None, readily=True)
 
@@ -142,7 +162,7 @@ def _may_factorise(facts: Facts) -> bool:
         return False
     if facts.tried == ("dense",) or (facts.request.name == "grqi" and facts.size <= DENSE_UP_TO):
         return True
-    if analysis.analyse(A, B) is not None:
+    if lookup.analyse(A, B) is not None:
         return facts.pays(interior=True)
     # The whole spectrum is the surer way, but not with any B.
     if facts.request.name == "eigsh":
@@ -176,6 +196,10 @@ TABLE = (
     Row(1, _EIGSH, "dense", "`k` from `n / 8`", lambda x: x.size <= 8 * x.request.k),
     Row(1, _EIGSH, "dense", '"SM" or `sigma`, with an array',
         lambda x: x.arguments.A._is_array and x.request.target.kind == "near"),
+    Row(1, _EIGSH, "factorize", "One side of `sigma`, with matrices",
+        lambda x: x.request.target.side != 0 and x.is_factorable),
+    Row(1, _EIGSH, "dense", "One side of `sigma`, with a function",
+        lambda x: x.request.target.side != 0),
     Row(1, _EIGSH, "factorize", '"SA", "SM" or `sigma`, with most sparse matrices',
         _suits_shift_and_invert),
     Row(1, _GRQI, "factorize", "Most sparse matrices, and arrays or band matrices with `C`",
@@ -190,7 +214,8 @@ TABLE = (
     Row(2, _MINIMA + _EIGSH, "dense", "Up to 2,048 unknowns, or in `eigsh` 8,192 for an array",
         lambda x: x.may_be_dense and x.tried != ("dense",)),
     Row(2, _MINIMA, "Davidson", "Anything else"),
-    Row(2, _EIGSH, "iterate", "Anything else, with 44 more vectors", spare=_SPARE_COLUMNS),
+    Row(2, _EIGSH, "iterate", "Anything else but one side of `sigma`, with 44 more vectors",
+        lambda x: x.request.target.side == 0, _SPARE_COLUMNS),
     Row(3, _MINIMA, "dense", "Up to 2,048 unknowns, outside `jit`",
         lambda x: x.may_be_dense and not x.inside_jit and "dense" not in x.tried),
 )
@@ -199,24 +224,32 @@ TABLE = (
 
 def choose(facts: Facts) -> Plan | None:
     """The next method, if there is one. A pattern is ordered only for a row that asks about it."""
-    plan = _from_table(facts) if facts.request.method is None else Plan(facts.request.method)
-    if plan is None or not _may_stand_apart(facts):
-        return plan
+    if facts.request.name == "svds":
+        return Plan("two-sided") if facts.tried else Plan("gram", (*_UNFINISHED, Status.imprecise))
+    A, k, given = facts.arguments.A, facts.request.k, facts.request.method
     # A matrix takes a wide block for little more than one vector, and a function may not.
-    A, k = facts.arguments.A, facts.request.k
     budget = (400 + 20 * k) * (1 if A._is_sparse or A._is_array else 4)
-    dear = plan.method == "factorize" and facts.request.method is None
-    if plan.method == "iterate" or (dear and analysis.products_for_a_factor(A, None) > 2 * budget):
-        return Plan("lanczos", _UNFINISHED, budget)
-    return plan
+    lanczos, apart = Plan("lanczos", _UNFINISHED, budget), _may_stand_apart(facts)
+    found = lookup.analyse(A, None) if apart and given is None else None
+    if found and facts.request.target.kind == "low" and found.is_small_world:
+        return lanczos
+    plan = _from_table(facts) if given is None else Plan(given)
+    if plan is None:
+        return None
+    factorises = plan.method == "factorize" or getattr(plan.method, "_factorises", False)
+    if apart and (
+        plan.method == "iterate" or (factorises and found and found.products > 2 * budget)
+    ):
+        return lanczos
+    return plan._replace(entries=lookup.entries_of(facts.analysis)) if factorises else plan
 
 
 def _may_stand_apart(facts: Facts) -> bool:
     """The ends of a grid's spectrum are crowded, and a CPU gives an array a block cheaply."""
-    (arguments, request), pattern = facts[:2], facts.arguments.A._pattern()
+    arguments, request = facts[:2]
     if request.name != "eigsh" or request.target.kind == "near" or facts.tried or facts.crowded:
         return False
-    grid = pattern is not None and (pattern.stencil or pattern.banded)
+    grid = arguments.A._is_grid
     alone = arguments.B is None and arguments.preconditioner is None and not arguments.keeps_sparse
     large = facts.size > max(DENSE_UP_TO, 8 * request.k)
     return alone and large and not grid and not (arguments.A._is_array and on_cpu())
@@ -240,12 +273,12 @@ def _plan_for_a_minimum(facts: Facts, method: str) -> Plan:
     A, B, given = facts.arguments.A, facts.arguments.B, facts.request.options.max_steps
     if facts.arguments.preconditioner is not None or method == "dense":
         return Plan(method)
-    limit, pattern = krylov_step_limit(facts.size) if given is None else given, A._pattern()
-    if facts.pays(readily=True):
-        budget = analysis.products_for_a_factor(A, B)
+    limit = krylov_step_limit(facts.size) if given is None else given
+    if facts.pays(readily=True) and (found := lookup.analyse(A, B)):
+        budget = found.products
     elif facts.is_warm and method == "LOPCG":
         budget = max(limit // 4, _LEAST_SHARE)
-    elif pattern is not None and pattern.stencil and _has_room(facts):
+    elif A._is_stencil and _has_room(facts):
         budget = 1000 + 20 * math.isqrt(facts.size)  # Several times the steps for a plain grid.
     else:
         return Plan(method, _UNFINISHED * (given is None and _has_room(facts)))
@@ -260,7 +293,7 @@ def _plan_for_pairs(facts: Facts, method: str) -> Plan:
         goes_on &= facts.size <= DENSE_UP_TO
     elif inside_jit and method != "iterate":
         # A direct method seldom fails, but for the inertia of a matrix without a diagonal.
-        found = method == "factorize" and analysis.analyse(arguments.A, arguments.B)
+        found = method == "factorize" and lookup.analyse(arguments.A, arguments.B)
         goes_on &= bool(found and found.lacks_diagonal) and request.target.kind == "near"
     statuses = _UNFINISHED * goes_on
     if not refines and method != "factorize" and arguments.B is not None and facts.is_factorable:
@@ -268,14 +301,18 @@ def _plan_for_pairs(facts: Facts, method: str) -> Plan:
     if not statuses or not _has_room(facts):
         return Plan(method)
     # That is several times the products for a plain grid of this size.
-    direct = facts.may_be_dense or arguments.A._pattern() is not None
+    direct = facts.may_be_dense or lookup.analyse(arguments.A, None) is not None
     return Plan(method, statuses, 2000 + 50 * math.isqrt(facts.size) if direct else None)
 
 
 def check_factorable(facts: Facts) -> None:
-    analysis.check_factorable(facts.arguments.A, facts.arguments.B, facts.size)
+    lookup.check_factorable(facts.arguments.A, facts.arguments.B, facts.size)
     if facts.request.target.kind == "far":
         raise ValueError('`method="factorize"` needs `sigma`, or a `which` other than "LM".')
+    if isinstance(facts.arguments.C, Function):
+        raise ValueError("A factorisation needs `C` as a matrix, and not as a projection.")
+    if isinstance(facts.arguments.A, Lane) and not facts.is_factorable:
+        raise ValueError("A matrix of a `sparse_batch` cannot be factorised together with `C`.")
     if facts.is_minimum and not facts.is_factorable:
         raise ValueError(
             "`solver=Factorized()` needs `C` as a dense array. For thousands of "
@@ -285,4 +322,13 @@ def check_factorable(facts: Facts) -> None:
         raise ValueError(
             "A factorisation needs a sparse `C` whose indices are not traced. Under `jit`, pass in "
             "a `jaxrq.Sparse` or the values alone, in place of a BCOO or BCSR."
+        )
+
+
+def check_one_sided(facts: Facts) -> None:
+    if facts.request.method == "iterate" or not (facts.is_factorable or facts.may_be_dense):
+        raise ValueError(
+            '`sigma` with "LA" or "SA" takes a factorisation, and so needs matrices past '
+            f'{MAX_MATERIALISED_SIZE:,} unknowns and no `method="iterate"`. An iteration can find '
+            'the eigenvalues on both sides, with `which="LM"`.'
         )

@@ -5,7 +5,7 @@ it is chosen and compiled only then. Inside, it is a branch that runs if any lan
 """
 
 import functools
-from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import NamedTuple, Protocol, TypeVar, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,9 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 from .._core.compiling import Result, explicit_sharding, with_automatic_sharding
 from .._core.dtypes import is_traced
 from .._core.implicit import stop_gradient
-from .._core.results import Diagnosis, Log, Status
+from .._core.results import Diagnosis, Log, Solution, Status
 from .._core.stages import Stages
-from .._core.vectors import select, zeros_like
+from .._core.vectors import Same, select, zeros_like
 from .arguments import Arguments, Request
 from .choice import Facts, Plan, choose
 from .shifted import Either, ShiftedSolver
@@ -71,14 +71,25 @@ def solve(
     small, transformed = plain and size <= _SMALL, any(map(is_traced, arrays))
     # Between stages, each array on an explicit mesh would need its sharding stated.
     if (small and transformed) or any(map(explicit_sharding, arrays)):
-        return stages.run(
+        return stages._replace(take_tables=False).run(
             with_automatic_sharding, _in_one_program, size, arguments, request, family
         )
     if small and not stages.inside_jit and request.name != "grqi":
         solution, diagnosis = stages.run(_quickly, arguments, request, family)
         if not is_traced(diagnosis.index) and not np.asarray(diagnosis.index):
             return solution, diagnosis
-    return _in_stages(stages, arguments, request, family)
+    # A solver of the caller's may hold data of the true size, and a history's length follows that.
+    if not isinstance(request.method, str | None) and not _is_ours(request.method):
+        return _in_stages(stages._replace(take_tables=False), arguments, request, family)
+    if request.options.history or (padded := arguments.padded()) is None:
+        return _in_stages(stages, arguments, request, family)
+    solution, diagnosis = _in_stages(stages, padded, request, family)
+    assert isinstance(solution, Solution)
+    return cast(Result, solution._cropped(size)), diagnosis
+
+
+def _is_ours(solver: object) -> bool:
+    return type(solver).__module__.startswith("jaxrq.")
 
 
 def _in_one_program(
@@ -124,7 +135,7 @@ def _in_stages(
     return family.finish(stages, arguments, problem, found)
 
 
-def _without_gradients(tree: Result) -> Result:
+def _without_gradients(tree: Same) -> Same:
     return stop_gradient(tree) if any(map(is_traced, jax.tree.leaves(tree))) else tree
 
 

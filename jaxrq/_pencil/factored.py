@@ -13,9 +13,11 @@ from .._core.lanes import only_if
 from .._core.space import Space
 from .._core.vectors import Real, Vector, select
 from .._linalg.cg import Linear
-from .._linalg.factor.saddle_point import SaddlePoint
+from .._linalg.factor.lookup import analyse, entries_of
+from .._linalg.factor.saddle_point import SaddlePoint, analyse_bordered
 from .._linalg.factor.shifted_matrix import Factor, ShiftedMatrix
 from .._linalg.minres import Goal, Solved
+from .._operators.sparse import Sparse
 from .pencil import Pencil
 from .shifted import Shifted, ShiftedSolver
 from .subspace import Constrained
@@ -28,12 +30,16 @@ _STEPS_WITH_A_FACTOR = 24
 
 def shifted_matrices(pencil: Pencil) -> Matrices:
     A, subspace = pencil.A.operator, pencil.subspace
-    B = None if pencil.B is None else pencil.B.operator
+    B, entries = None if pencil.B is None else pencil.B.operator, pencil.entries
+    # A solver of the caller's that calls `Factorized` is given no tables, but sees the patterns.
     if isinstance(subspace, Constrained):
-        return SaddlePoint.of(
-            A, B, subspace.columns, subspace.free, pencil.dtype, 1 / pencil.A.factor
+        C, unit = subspace.columns, 1 / pencil.A.factor
+        entries = entries or entries_of(
+            analyse_bordered(A, B, C if isinstance(C, Sparse) else C.shape[1])
         )
-    return ShiftedMatrix.of(A, B, subspace.free, pencil.space.size, pencil.dtype)
+        return SaddlePoint.of(A, B, C, subspace.free, pencil.dtype, unit, entries)
+    entries = entries or entries_of(analyse(A, B))
+    return ShiftedMatrix.of(A, B, subspace.free, pencil.space.size, pencil.dtype, entries)
 
 
 def factorise(

@@ -19,6 +19,7 @@ from .._core.results import Failure, Status
 from .._core.space import Seed, Space
 from .._core.vectors import Real, Vector, inner, matmul, reciprocal
 from .._linalg.definite import DENSE_UP_TO, Cholesky, Square, factorise_mass, probe_mass
+from .._linalg.factor.entries import Entries
 from .._linalg.orthonormal import pseudo_inverse
 from .._operators.base import LinearMap
 from .._operators.measure import Measurement, Prepared, measure, random_signs, row_sizes
@@ -80,6 +81,7 @@ class Pencil(eqx.Module):
         width: About the width of the spectrum, and for B = I a lower bound on it.
         typical_row: The size of most rows of A, which a few huge ones do not change.
         cholesky: The factor of B, if it was factorised.
+        entries: The tables of a sparse factor, if the method makes one.
         num_matvecs: The products with A that measuring took.
     """
 
@@ -93,6 +95,7 @@ class Pencil(eqx.Module):
     width: Real
     typical_row: Real
     cholesky: Cholesky | None
+    entries: Entries | None
     tolerance: Tolerance
     seed: Seed
     dtype: np.dtype = eqx.field(static=True)
@@ -246,6 +249,7 @@ def measure_pencil(
         width=width,
         typical_row=of_A.typical_row,
         cholesky=None,
+        entries=None,
         tolerance=tolerance,
         seed=seed,
         dtype=dtype,

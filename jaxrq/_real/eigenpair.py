@@ -1,5 +1,7 @@
 """One real eigenpair of a matrix that need not be symmetric."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -38,6 +40,9 @@ class EigenpairSolution(Solution):
     eigenvalue: Float[Array, "*lanes"]
     eigenvector: Float[Array, "*lanes n"]
     num_matvecs: Int[Array, "*lanes"]
+
+    _long: ClassVar[tuple[str, ...]] = ("eigenvector",)
+    _shown: ClassVar[tuple[str, ...]] = ("eigenvalue",)
 
 
 @keeping_double

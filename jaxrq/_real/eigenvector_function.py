@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
 from .._core.accuracy import MOST_ERROR, Accuracy, rounding_level
-from .._core.compiling import with_numpy_promotion
 from .._core.dtypes import (
     Numbers,
     RealLike,
@@ -24,6 +23,7 @@ from .._core.dtypes import (
     real_dtype,
 )
 from .._core.options import Tolerance
+from .._core.stages import as_stage
 from .._core.vectors import Real, inner, largest_entry, normalise, safe_norm, vdot
 from .._linalg.proportion import at_unit_size
 from .._operators.base import LinearMap
@@ -125,8 +125,7 @@ def eigenvector_function(
     return _evaluate(check_function(kind, weight), *check_operands(A, x, "x"))
 
 
-@eqx.filter_jit
-@with_numpy_promotion
+@as_stage
 def _evaluate(function: EigenvectorFunction, A: LinearMap, x: Inexact[Array, " n"]) -> Real:
     function = function.in_dtype(x.dtype)
     x, x_unit = at_unit_size(x)

@@ -12,6 +12,7 @@ import pytest
 
 import jaxrq
 from jaxrq import bounds
+from tests.factor.patterns import grid
 from tests.test_contract import SOLVERS, VECTOR
 
 
@@ -83,12 +84,18 @@ def error_bounds(d):
     return [estimate(function(d), d, d[0]) for estimate in estimates]
 
 
+BATCH = jaxrq.sparse_batch([grid(17, 17), grid(20, 15)])
+
 # Each takes 300 numbers, and is named for the functions that it reaches.
 ENTRY_POINTS = {
     "crqopt, function": crqopt(None),
     "eigsh, subclass": lambda d: jaxrq.eigsh(Subclass(d), 2, like=d, throw=False).eigenvectors,
     "grqi, array": on_an_array(SOLVERS["grqi"]),
     "constrained_cut": on_an_array(SOLVERS["constrained_cut"]),
+    "svds": lambda d: jaxrq.svds(block(d), 2, throw=False).U,
+    "sparse_batch": lambda d: jax.vmap(
+        lambda A: jaxrq.factorize(A, throw=False).solve(np.ones(512))
+    )(BATCH.with_values(d[0] * BATCH.values)),
     "grqi_step": lambda d: jaxrq.grqi_step(function(d), d, throw=False),
     "real_eigenpair, function": lambda d: (
         jaxrq.real_eigenpair(function(d), d, throw=False).eigenvector
@@ -172,7 +179,7 @@ def test_products_at_the_default_precision_are_noticed():
 def test_no_public_function_is_left_out():
     covered = {word for name in ENTRY_POINTS for word in name.split(", ")} | set(OPTIMIZERS)
     public = {name for name in jaxrq.__all__ if inspect.isfunction(getattr(jaxrq, name))}
-    assert public <= covered
+    assert public - {"migrate_state"} <= covered  # That one computes nothing.
 
 
 def with_gradient(name):

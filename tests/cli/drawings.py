@@ -92,10 +92,10 @@ def packed_tiff(path, image, bits, **options):
     return path
 
 
-def packed_png(path, grey, bits, clear):
+def packed_png(path, grey, bits, clear=None):
     chunks = [
         b"IHDR" + struct.pack(">II5B", *grey.shape[::-1], bits, 0, 0, 0, 0),
-        b"tRNS" + clear.to_bytes(2),
+        *([] if clear is None else [b"tRNS" + clear.to_bytes(2)]),
         b"IDAT" + zlib.compress(np.pad(_packed(grey, bits), ((0, 0), (1, 0))).tobytes()),
         b"IEND",
     ]

@@ -1,12 +1,13 @@
 import os
 import stat
+import struct
 
 import numpy as np
 import pytest
 import scipy.ndimage
 import skimage.data
 import tifffile
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, PngImagePlugin
 
 from jaxrq._cli import CommandError, write
 from jaxrq._cli.picture import as_bytes, stretched
@@ -257,3 +258,51 @@ def test_a_painted_copy_in_the_place_of_the_photograph_is_refused(tmp_path):
     assert len(decode(first, second).pens) == 2
     with pytest.raises(CommandError, match="give the photograph first"):
         decode(second, first)
+
+
+@pytest.mark.parametrize("planar", ["contig", "separate"])
+@pytest.mark.parametrize("count", [2, 3, 4, 6])
+def test_every_band_of_a_tiff_that_is_marked_as_grey_is_read(count, planar, tmp_path):
+    bands = np.random.default_rng(0).integers(4096, size=(9, 11, count), dtype=np.uint16)
+    stored = bands if planar == "contig" else np.moveaxis(bands, -1, 0)
+    tifffile.imwrite(tmp_path / "a.tif", stored, photometric="minisblack", planarconfig=planar)
+    picture = read_picture(tmp_path / "a.tif")
+    assert np.array_equal(picture.samples[..., :count], bands)
+    assert picture.alpha is None
+
+
+@pytest.mark.parametrize("bits", [2, 4])
+def test_numbers_of_classes_in_a_grey_png_of_few_bits(bits, tmp_path):
+    found = strokes_of(packed_png(tmp_path / "strokes.png", LABELS, bits))
+    assert np.array_equal(found.labels, LABELS)
+
+
+def test_a_png_with_long_compressed_text(tmp_path):
+    text = PngImagePlugin.PngInfo()
+    text.add_text("workflow", "words " * 2_000_000, zip=True)
+    Image.fromarray(PHOTO).save(tmp_path / "a.png", pnginfo=text)
+    assert np.array_equal(read_picture(tmp_path / "a.png").samples, PHOTO)
+
+
+@pytest.mark.parametrize("byteorder", "<>")
+def test_an_imagej_composite_with_a_single_directory(byteorder, tmp_path):
+    path, planes = tmp_path / "a.tif", np.moveaxis(PHOTO, -1, 0) * np.uint16(9)
+    options = {"imagej": True, "truncate": True, "byteorder": byteorder}
+    tifffile.imwrite(path, planes, metadata={"axes": "CYX", "mode": "composite"}, **options)
+    assert np.array_equal(read_picture(path).samples, np.moveaxis(planes, 0, -1))
+    path.write_bytes(path.read_bytes()[: -planes[0].nbytes])
+    with pytest.raises(CommandError, match="truncated"):
+        read_picture(path)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg"])
+def test_an_orientation_that_is_stored_as_text(suffix, tmp_path):
+    def read(text):
+        entry = struct.pack("<HHI4s", 0x0112, 2, len(text) + 1, text)
+        tags = b"Exif\0\0II*\0" + struct.pack("<IH", 8, 1) + entry + bytes(4)
+        Image.fromarray(PHOTO).save(path := tmp_path / f"a{suffix}", exif=tags)
+        return read_picture(path)
+
+    assert np.array_equal(read(b"6").samples, np.rot90(read(b"1").samples, -1))
+    with pytest.raises(CommandError, match="orientation is 'top', and not a number"):
+        read(b"top")

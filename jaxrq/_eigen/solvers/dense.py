@@ -15,7 +15,7 @@ from ..._linalg.minres import Goal, Solved
 from ..._linalg.orthonormal import orthonormalise
 from ..._pencil.shifted import Shifted, ShiftedSolver
 from ..._pencil.target import Target
-from ..outcome import Controls, Outcome
+from ..outcome import Controls, Outcome, too_few
 from ..reduction import Eigenproblem
 from ..ritz import Ritz, congruent, evaluate, ranked_eigenpairs, rayleigh_ritz, reorder
 from ..verification import Neighbours
@@ -54,7 +54,7 @@ def solve_densely(
     problem: Eigenproblem, target: Target, k: int, controls: Controls, *, quick: bool
 ) -> Outcome:
     """If it is to be `quick`, it fails where it would refine."""
-    size, eps = problem.space.size, epsilon(problem.dtype)
+    eps = epsilon(problem.dtype)
     values, V, present = _all_pairs(problem, target, controls.active)
     local, largest = target.within(values, present), jnp.max(jnp.abs(values))
 
@@ -106,7 +106,9 @@ def solve_densely(
 
     tied = local.rank(wanted.values) + wanted.resolution >= following(values)
     wanted, tied = reorder((wanted, tied), jnp.argsort(wanted.values))
-    products = k + size * (3 * count + (not problem.A.operator._is_array))
+    products = k + jnp.int32(problem.subspace.num_free) * (
+        3 * count + (not problem.A.operator._is_array)
+    )
     log = Log(jnp.int32(0), products, controls.empty_log(problem).history)
     log = controls.record(problem, log, wanted, controls.active)
     log = log._replace(num_steps=jnp.int32(min(1, controls.max_steps)))
@@ -114,7 +116,8 @@ def solve_densely(
     failures = [Failure(unsure, Status.unverified, message)]
     rest = Spectrum(values[k:], V[:, k:])
     others = Neighbours(jnp.where(present, values, jnp.inf), None)
-    return Outcome(wanted, tied, rest, jnp.array(False), failures, log, True, neighbours=others)
+    faults = too_few(target, k, controls.active & ~jnp.all(target.admits(wanted.values)))
+    return Outcome(wanted, tied, rest, jnp.array(False), failures, log, True, faults, others)
 
 
 def _all_pairs(

@@ -22,7 +22,6 @@ from ..._core.results import Failure, Status
 from ..._core.vectors import Real, reciprocal, select
 from ..._linalg.factor.saddle_point import SaddlePoint
 from ..._linalg.factor.shifted_matrix import PERTURBATION, Factor
-from ..._operators.measure import typical_size
 from ..._pencil.factored import (
     Factored,
     Inertia,
@@ -35,7 +34,7 @@ from ..._pencil.factored import (
 from ..._pencil.sparse_constraints import SparseSubspace
 from ..._pencil.target import Target
 from ..guards import FactorWithGuards
-from ..outcome import Controls, Outcome
+from ..outcome import Controls, Outcome, too_few
 from ..reduction import Eigenproblem
 from ..ritz import Ritz, reorder
 from ..verification import Neighbours, gaps_to_guards
@@ -44,7 +43,7 @@ from .shift_invert import CONVERGED, MOVED, Search, ShiftInvert, step_width
 
 # What the next factorisation is for, and the ways to end.
 _TEST_B, _TEST_A, _ITERATE, _COUNT_ABOVE, _COUNT_BELOW = np.arange(5, dtype=np.int32)
-_PROVED, _INDEFINITE, _GIVEN_UP = np.arange(5, 8, dtype=np.int32)
+_PROVED, _INDEFINITE, _TOO_FEW, _GIVEN_UP = np.arange(5, 9, dtype=np.int32)
 # How far to count, in the order of trying: well past the last pair, just past it, and where it is
 # tied with another, to just short of its cluster.
 _CLEAR, _CLOSE, _SHORT = np.arange(3, dtype=np.int32)
@@ -145,7 +144,7 @@ class _Task(NamedTuple):
     def turn(self, old: _State) -> _State:
         problem, target, purpose = self.problem, self.target, old.purpose
         rank, expected = self.edge(old)
-        edge = target.centre + jnp.where(purpose == _COUNT_ABOVE, rank, -rank)
+        edge = select(purpose == _COUNT_BELOW, *self.ends(old, rank))
         shift = jnp.where(purpose == _ITERATE, old.search.shift, edge)
         shift = jnp.where(purpose == _TEST_A, self.zero, shift)
         one, eps = jnp.ones_like(shift), epsilon(shift.dtype)
@@ -175,6 +174,19 @@ class _Task(NamedTuple):
 
     def _iterate(self, old: _State, due: Array, inertia: Inertia) -> _State:
         shift, active = old.search.shift, due & inertia.trusted
+        if self.target.side:
+            # A side that has too few eigenvalues would be searched for as long as the steps last.
+            there = (
+                inertia.below
+                if self.target.side < 0
+                else self.problem.subspace.num_free - inertia.below
+            )
+            few = active & old.semidefinite & (shift == self.target.centre) & (there < self.k)
+            old, due, active = (
+                old._replace(purpose=jnp.where(few, _TOO_FEW, old.purpose)),
+                due & ~few,
+                active & ~few,
+            )
         method = ShiftInvert(*self[:4], old.factor, old.semidefinite)
         search = method.iterate(old.search, self.controls, active)
         purpose = jnp.where(search.ending == MOVED, _ITERATE, _GIVEN_UP)
@@ -200,9 +212,10 @@ class _Task(NamedTuple):
         target, search, (count, trusted) = self.target, old.search, inertia
         total, halfway = count, jnp.array(False)
         if not target.is_end:
-            halfway = (old.purpose == _COUNT_ABOVE) & trusted & (old.floor < target.centre - rank)
+            low, high = self.ends(old, rank)
+            halfway = (old.purpose == _COUNT_ABOVE) & trusted & (old.floor < low)
             # Beside a definite A, each count is of the eigenvalues between zero and the shift.
-            astride = ~old.semidefinite & (jnp.abs(target.centre) < rank)
+            astride = ~old.semidefinite & (low < 0) & (high > 0)
             between = jnp.where(astride, old.above + count, jnp.abs(old.above - count))
             total = jnp.where(old.purpose == _COUNT_BELOW, between, count)
         empty = (rank <= 0) & (not target.is_end)
@@ -255,6 +268,12 @@ class _Task(NamedTuple):
         wide = self._beyond_guards(ritz, state.blur)
         return select(state.widened & (wide[1] >= self.k), wide, edge)
 
+    def ends(self, state: _State, rank: Real) -> tuple[Real, Real]:
+        """Where the eigenvalues are counted. At sigma itself that may take a step down."""
+        (low, high), side = self.target.ends(rank), self.target.side
+        step = state.widened * 16 * epsilon(rank.dtype) ** 0.5 * self.problem.typical
+        return low - step * (side > 0), high - step * (side < 0)
+
     def _beyond_guards(self, ritz: Ritz, blur: Real) -> tuple[Real, Int[Array, ""]]:
         """The same in the last gap of the block up to which every pair is known well enough.
 
@@ -272,13 +291,6 @@ class _Task(NamedTuple):
         """The caller's, from before the shift of an array was taken out."""
         return -self.target.sign * self.problem.offset
 
-    @property
-    def typical(self) -> Real:
-        """The size of the high eigenvalues, which a few huge or tiny rows do not change."""
-        problem, flatten = self.problem, self.problem.space.flatten
-        rows = typical_size(problem.subspace.mask(problem.rows))
-        return rows / (1 if problem.rows_of_B is None else jnp.mean(flatten(problem.rows_of_B)))
-
     def first_shift(self) -> Real:
         if not self.target.is_end:
             return jnp.asarray(self.target.centre)
@@ -287,22 +299,23 @@ class _Task(NamedTuple):
         share = max(
             (1 + self.k / 2) * self.problem.space.size**-1.8, 32 * epsilon(self.problem.dtype)
         )
-        return self.zero - share * self.typical
+        return self.zero - share * self.problem.typical
 
     def _other_shift(self, state: _State, inertia: Inertia) -> Real:
         """The shift to try where this one could not be iterated with."""
         shift, usable, size = state.search.shift, state.usable, self.problem.space.size
         if not self.target.is_end:
-            least = rounding_level(self.typical + jnp.abs(shift))
+            least = rounding_level(self.problem.typical + jnp.abs(shift))
             distance = jnp.maximum(jnp.abs(shift - self.target.centre), least)
             return shift - epsilon(shift.dtype) ** -0.25 * distance
-        lower = lower_shift(shift, self.zero, self.typical, inertia, size)
+        lower = lower_shift(shift, self.zero, self.problem.typical, inertia, size)
         return jnp.where(jnp.isnan(usable), lower, shift + (usable - shift) / 3)
 
     def faults(self, end: _State) -> tuple[Failure, ...]:
         unusable = self.controls.active & jnp.isnan(end.usable)
         absent = jnp.any(end.search.ritz.sizes[: self.k] == 0)
         return (
+            *too_few(self.target, self.k, end.purpose == _TOO_FEW),
             Failure(
                 (end.purpose == _INDEFINITE) | (unusable & self.target.is_end),
                 Status.not_positive_definite,

@@ -8,76 +8,116 @@ import functools
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._core.compiling import with_numpy_promotion
-from ..._core.vectors import Same, matmul
+from ..._core.lanes import any_lane
+from ..._core.tables import Indices, load
+from ..._core.vectors import matmul
 from .pivots import adjoint, invert_pivots
-from .plan import Plan
+from .plan import HEAD, NOTHING, Shape
+from .shapes import TILE
+from .tiles import Tiling
 
-Step = Int[Array, ""]
+Place = Int[Array, ""]
+
+
+class Plan(eqx.Module):
+    """All that a factorisation needs to know of a pattern.
+
+    Attributes:
+        places: Where the entries of the matrix go among those of the tiles.
+        pool: Its length.
+    """
+
+    tape: Indices
+    tiling: Tiling
+    places: Indices
+    shapes: tuple[Shape, ...] = eqx.field(static=True)
+    pool: int = eqx.field(static=True)
 
 
 class Panels(NamedTuple):
-    """The panels as tiles, and the signs of the pivots in the padded order."""
+    """The panels as tiles, and the signs of the pivots in the order of elimination."""
 
     entries: Inexact[Array, "..."]
-    signs: Float[Array, " padded"]
+    signs: Float[Array, " n"]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+class _State(NamedTuple):
+    place: Place
+    factor: Panels
+    pool: Inexact[Array, " pool"]
+
+
+@jax.jit
 @with_numpy_promotion
 def factorise(plan: Plan, values: Inexact[Array, " values"]) -> Panels:
-    tables = [[table.load() for table in shape[2:]] for shape in plan.shapes]
+    tape = load(plan.tape)
 
-    def eliminate(s: int, step: Step, state: tuple[Panels, Array]) -> tuple[Panels, Array]:
-        """Assemble a batch of fronts, eliminate their pivots, and put their updates in the pool."""
-        (factor, pool), width, (*of_steps, children) = state, plan.shapes[s].pivots, tables[s]
-        tiles, places, (base, begin, end) = (_at(table, step) for table in of_steps)
+    def is_next(shape: Shape, state: _State) -> Bool[Array, ""]:
+        return any_lane(_read(tape, state.place, 1)[0] == shape.number)
 
-        def with_children(block: Array, corner: int) -> Array:
-            """The block of the fronts that starts at this row and column, with the updates."""
+    def one_round(state: _State) -> _State:
+        for shape in plan.shapes:
+            step = functools.partial(_eliminate, tape, shape)
+            state = jax.lax.while_loop(functools.partial(is_next, shape), step, state)
+        return state
 
-            def add(turn: Step, block: Array) -> Array:
-                by_row, by_column = _at(children, turn)[:, :, corner:]
-                return block + _clipped(
-                    pool, by_row[:, :, None] + by_column[:, None, : block.shape[2]]
-                )
+    entries = _put(jnp.zeros(math.prod(plan.tiling.shape), values.dtype), load(plan.places), values)
+    signs = jnp.ones(plan.tiling.size, values.real.dtype)
+    factor = Panels(entries.reshape(plan.tiling.shape), signs)
+    first = _State(jnp.int32(0), factor, jax.lax.empty((plan.pool,), values.dtype).at[0].set(0))
+    return jax.lax.while_loop(
+        lambda state: any_lane(_read(tape, state.place, 1)[0] >= 0), one_round, first
+    ).factor
 
-            return jax.lax.fori_loop(begin, end, add, block)
 
-        given = _clipped(factor.entries, tiles).swapaxes(2, 3)
-        P, Q = jnp.split(with_children(given.reshape(len(tiles), -1, width), 0), [width], axis=1)
-        G, S = invert_pivots(P, Q, places == len(factor.signs))
-        W = matmul(Q, adjoint(G))
-        negated = -W * S[:, None]
-        panels = jnp.concatenate([G, matmul(negated, G)], axis=1).reshape(given.shape)
-        update = with_children(matmul(negated, adjoint(W)), width).ravel()
-        factor = jax.tree.map(_put, factor, Panels(tiles, places), Panels(panels.swapaxes(2, 3), S))
-        return factor, jax.lax.dynamic_update_slice(
-            pool, update, [base], allow_negative_indices=False
-        )
+def _eliminate(tape: Int[Array, " tape"], shape: Shape, state: _State) -> _State:
+    """Assemble a batch of fronts, eliminate their pivots, and put their updates in the pool.
 
-    entries = _put(
-        jnp.zeros(math.prod(plan.tiling.shape), values.dtype), plan.places.load(), values
+    In a lane of a `vmap` whose next step has another shape, only the pool's spare end changes.
+    """
+    (place, factor, pool), (_, width, _, batch) = state, shape
+    record = _read(tape, place, HEAD + batch * shape.of_a_front)
+    due = record[0] == shape.number
+    base, turns = jnp.where(due, record[1], len(pool)), jnp.where(due, record[2], 0)
+    fronts = jnp.where(due, record[HEAD:], NOTHING).reshape(batch, -1)
+    tiles, columns = fronts[:, 2:].reshape(batch, -1, width // TILE), np.arange(width, dtype="i")
+    padding = fronts[:, 1:2] <= columns
+
+    def with_children(block: Array, corner: int) -> Array:
+        """The block of the fronts that starts at this row and column, with the updates."""
+
+        def add(turn: Place, block: Array) -> Array:
+            parts = _read(tape, place + len(record) + turn * shape.of_a_child, shape.of_a_child)
+            by_row, by_column = parts.reshape(2, batch, -1)[:, :, corner:]
+            return block + _clipped(pool, by_row[:, :, None] + by_column[:, None, : block.shape[2]])
+
+        return jax.lax.fori_loop(np.int32(0), turns, add, block)
+
+    given = _clipped(factor.entries, tiles).swapaxes(2, 3)
+    P, Q = jnp.split(with_children(given.reshape(batch, -1, width), 0), [width], axis=1)
+    G, S = invert_pivots(P, Q, padding)
+    G = jnp.where(padding[:, :, None] | padding[:, None], 0, G)
+    W = matmul(Q, adjoint(G))
+    negated = -W * S[:, None]
+    panels = jnp.concatenate([G, matmul(negated, G)], axis=1).reshape(given.shape)
+    update = with_children(matmul(negated, adjoint(W)), width).ravel()
+    places = Panels(tiles, jnp.where(padding, NOTHING, fronts[:, :1] + columns))
+    return _State(
+        place + jnp.where(due, len(record) + turns * shape.of_a_child, 0),
+        jax.tree.map(_put, factor, places, Panels(panels.swapaxes(2, 3), S)),
+        jax.lax.dynamic_update_slice(pool, update, [base], allow_negative_indices=False),
     )
-    signs = jnp.ones(len(plan.tiling.unknown.indices), values.real.dtype)
-    first = Panels(entries.reshape(plan.tiling.shape), signs), jnp.zeros(plan.pool, values.dtype)
-
-    def one_round(state: Same, ranges: tuple[Array, Array]) -> tuple[Same, None]:
-        for s in range(len(plan.shapes)):
-            run = functools.partial(eliminate, s)
-            state = jax.lax.fori_loop(ranges[0][s], ranges[1][s], run, state)
-        return state, None
-
-    rounds = plan.rounds.load()
-    return jax.lax.scan(one_round, first, (rounds[:-1], rounds[1:]))[0][0]
 
 
-def _at(x: Array, index: Step) -> Array:
-    return jax.lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+def _read(tape: Int[Array, " tape"], place: Place, count: int) -> Int[Array, " count"]:
+    return jax.lax.dynamic_slice(tape, [place], [count], allow_negative_indices=False)
 
 
 def _clipped(x: Array, indices: Array) -> Array:

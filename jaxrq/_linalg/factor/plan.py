@@ -1,125 +1,115 @@
-"""The fronts as a few loops over index tables, so that a program's size does not follow a pattern.
+"""The fronts as a tape of indices, so that a program does not depend on the pattern.
 
-Fronts are padded to a few shapes. A *step* eliminates a batch of independent fronts of one shape,
-and a *round* runs some steps of each shape in turn. Updates wait for their parents in one flat
-*pool*.
+A *step* eliminates a batch of independent fronts of one shape. Updates wait for their parents in
+one flat *pool*. The tape has a record for each step in turn:
+
+- its shape, its place in the pool, and the most children that one of its fronts has;
+- for each front, the place and the number of its pivots, and the number of each tile of its panel;
+- for one child of each front at a time, the parts of an address in the pool that each row and each
+  column of the front gives.
 """
 
+import bisect
 import heapq
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._operators.layouts import Table
-from .fronts import TILE, Fronts, choose_shapes, in_tiles
-from .ordering import Indices
-from .tiles import Tiling, tile
+from ..._operators.patterns import Integers
+from .fronts import Fronts
+from .shapes import OTHERS, PIVOTS, TILE, in_tiles, shape_of
+from .tiles import Tiles, ranges, starts
 
-# Added to any address in the pool, or to itself, this is clipped to the zero at the pool's start.
-_ABSENT = -(2**30)
-# Each shape has at least this many steps, so that those which are not full waste little.
-_LEAST_STEPS = 12
+NOTHING = -(2**30)
+"""Added to any address in the pool, or to itself, this is clipped to the zero at the start."""
+
+HEAD = 3
 
 
 class Shape(NamedTuple):
-    """The fronts that are padded to `pivots` columns and `pivots + others` rows.
+    """`batch` fronts that are padded to `pivots` columns and `pivots + others` rows."""
 
-    Attributes:
-        tiles: For each step, the number of each tile of each panel. Padding has one too many.
-        places: Likewise, those of the pivots in a padded vector.
-        steps: For each step, its place in the pool and its range in `children`.
-        children: For one child of each front of a step, the parts of an address in the pool
-            that each row and each column of the front gives.
-    """
-
+    number: int
     pivots: int
     others: int
-    tiles: Table
-    places: Table
-    steps: Table
-    children: Table
+    batch: int
+
+    @property
+    def rows(self) -> int:
+        return self.pivots + self.others
+
+    @property
+    def of_a_front(self) -> int:
+        """The length of its part of a record."""
+        return 2 + self.rows * self.pivots // TILE**2
+
+    @property
+    def of_a_child(self) -> int:
+        return 2 * self.batch * self.rows
+
+    @property
+    def updates(self) -> int:
+        """Their entries."""
+        return self.batch * self.others**2
 
 
-class Plan(NamedTuple):
-    """All that a factorisation needs to know of a pattern.
+def shapes_for(entries: int, step_entries: int) -> tuple[Shape, ...]:
+    """All the shapes, for a triangle of so many entries and steps of at most so many.
 
-    Attributes:
-        rounds: `rounds[r, s]` is the first step of shape s in round r.
-        places: Where the entries of the matrix go among those of the tiles.
-        pool: Its length.
+    A mesh then has about a dozen steps of each, so those that are not full waste little.
     """
+    in_a_step = min(step_entries, 3 * entries // 2)
+    pairs = enumerate(zip(PIVOTS, OTHERS, strict=True))
+    return tuple(Shape(s, p, u, max(in_a_step // (p + u) ** 2, 1)) for s, (p, u) in pairs)
 
-    shapes: tuple[Shape, ...]
-    rounds: Table
-    tiling: Tiling
-    places: Table
+
+class Steps(NamedTuple):
+    """`pool` is its length, and `used` holds the numbers of the shapes."""
+
+    tape: Integers
     pool: int
+    used: set[int]
 
 
-def make_plan(fronts: Fronts, rows: Indices, columns: Indices, step_entries: int) -> Plan:
-    """The plan for these distinct entries, which after ordering lie in the lower triangle.
+def write_tape(fronts: Fronts, tiles: Tiles, shapes: tuple[Shape, ...]) -> Steps:
+    pivots, others, batches, rows, of_a_front, of_a_child, updates = np.array(
+        [(*x[1:], x.rows, x.of_a_front, x.of_a_child, x.updates) for x in shapes]
+    ).T
+    shape = shape_of(fronts.num_pivots, fronts.num_others)
+    shape_at, step, lane = _schedule(fronts.parent, shape, batches)
+    base, pool = _allocate(fronts.parent, step, updates[shape_at])
+    sibling, families = _number_children(fronts.parent, step)
 
-    `step_entries` is about how many entries the fronts of one step should have.
-    """
-    shape_of, pivots, others = choose_shapes(fronts.num_pivots, fronts.num_others)
-    heights, width, side = pivots + others, pivots[shape_of], others[shape_of]
-    batches = np.clip(step_entries // heights**2, 1, -(-np.bincount(shape_of) // _LEAST_STEPS))
-    shape_at, step_of, lane_of = _schedule(fronts.parent, shape_of, batches)
+    fixed = HEAD + (batches * of_a_front)[shape_at]
+    lengths = fixed + families * of_a_child[shape_at]
+    tape, record = np.full(lengths.sum(), NOTHING, np.int32), starts(lengths)
+    tape[record[:, None] + np.arange(HEAD)] = np.column_stack([shape_at, base, families])
+    own = record[step] + HEAD + lane * of_a_front[shape]
+    tape[own], tape[own + 1] = fronts.start[:-1], fronts.num_pivots
 
-    # Steps are numbered in time, and also within their shape.
-    is_shape = shape_at[:, None] == np.arange(len(pivots))
-    before = np.cumsum(np.vstack([is_shape[:1] * 0, is_shape]), axis=0)
-    rounds = before[np.flatnonzero(np.diff(shape_at, prepend=len(pivots), append=-1) < 0)]
-    index_of = before[step_of, shape_of]
-
-    # The matrix goes straight into the tiles.
-    tiling, first_tile, first_place = tile(fronts, step_entries // (16 * TILE**2))
-    across, below = in_tiles(fronts.num_pivots), in_tiles(fronts.num_others)
-    rows, columns = fronts.rank[rows], fronts.rank[columns]
-    front = fronts.owner[columns]
-    i, row = np.divmod(fronts.row_in(front, rows, TILE * across[front]), TILE)
-    j, column = np.divmod(columns - fronts.start[front], TILE)
-    places = ((first_tile[front] + i * across[front] + j) * TILE + row) * TILE + column
+    # The other rows of a padded panel start below all its padded pivots.
+    across, width = in_tiles(fronts.num_pivots), pivots[shape]
+    counts = across * (across + in_tiles(fronts.num_others))
+    front, number = np.repeat(np.arange(len(shape)), counts), ranges(0 * counts, counts)
+    i, j = np.divmod(number, across[front])
+    i += (i >= across[front]) * (width // TILE - across)[front]
+    tape[own[front] + 2 + i * (width // TILE)[front] + j] = tiles.first[front] + number
 
     # Where each row of an update lies in the pool, and in the parent.
-    base, pool = _allocate(fronts.parent, step_of, (batches * others**2)[shape_at])
-    child = np.repeat(np.arange(len(shape_of)), fronts.num_others)
+    child = np.repeat(np.arange(len(shape)), fronts.num_others)
     above, local = fronts.parent[child], np.arange(len(child)) - fronts.rest_start[child]
-    in_pool = (base[step_of] + lane_of * side**2)[child] + local * side[child]
-    in_parent = fronts.row_in(above, fronts.rest, width[above])
-    sibling, families = _number_children(fronts.parent, step_of)
-
-    def describe(s: int) -> Shape:
-        steps, own, taken = is_shape[:, s], shape_of == s, shape_of[above] == s
-
-        def in_steps(values: np.ndarray, real: np.ndarray, absent: int) -> Table:
-            table = np.full((before[-1, s], batches[s], *values.shape[1:]), absent, np.int32)
-            table[index_of[own], lane_of[own]] = np.where(real, values, absent)
-            return Table(table)
-
-        i, j = np.indices((heights[s] // TILE, pivots[s] // TILE), sparse=True)
-        a, b, first = (x[own, None, None] for x in (across, below, first_tile))
-        other = i - pivots[s] // TILE
-        numbers = first + np.where(other < 0, i, a + other) * a + j
-        tiles = in_steps(numbers, (j < a) & np.where(other < 0, i < a, other < b), tiling.shape[0])
-        j, padded = np.arange(pivots[s]), len(tiling.unknown.indices)
-        own_places = in_steps(first_place[own, None] + j, j < fronts.num_pivots[own, None], padded)
-
-        turns = np.cumsum([0, *families[steps]])
-        children = np.full((max(turns[-1], 1), 2, batches[s], heights[s]), _ABSENT, np.int32)
-        turn = turns[index_of[above[taken]]] + sibling[child[taken]]
-        parts = np.column_stack([in_pool[taken], local[taken]])
-        children[turn, :, lane_of[above[taken]], in_parent[taken]] = parts
-        facts = Table(np.column_stack([base[steps], turns[:-1], turns[1:]]))
-        return Shape(int(pivots[s]), int(others[s]), tiles, own_places, facts, Table(children))
-
-    shapes = tuple(map(describe, range(len(pivots))))
-    return Plan(shapes, Table(rounds), tiling, Table(places), pool)
+    place = ((record + fixed)[step] + lane * rows[shape])[above]
+    place += sibling[child] * of_a_child[shape][above]
+    place += fronts.row_in(above, fronts.rest, width[above])
+    side = others[shape]
+    tape[place] = (base[step] + lane * side**2)[child] + local * side[child]
+    tape[place + of_a_child[shape][above] // 2] = local
+    return Steps(tape, pool, set(shape_at.tolist()))
 
 
 def _schedule(
-    parent: Indices, shape_of: Indices, batches: Indices
-) -> tuple[Indices, Indices, Indices]:
+    parent: Integers, shape_of: Integers, batches: Integers
+) -> tuple[Integers, Integers, Integers]:
     """The shape of each step, and the step and the lane of each front.
 
     Full batches go first, and of those the earliest in postorder, which keeps the pool small.
@@ -147,20 +137,23 @@ def _schedule(
     return np.array(shape_at), np.array(step_of), np.array(lane_of)
 
 
-def _allocate(parent: Indices, step_of: Indices, lengths: Indices) -> tuple[Indices, int]:
+def _allocate(parent: Integers, step_of: Integers, lengths: Integers) -> tuple[Integers, int]:
     """The first gap in the pool that holds the updates of each step, and the length of the pool."""
     last_use = np.arange(len(lengths))
     np.maximum.at(last_use, step_of, np.append(step_of, 0)[parent])
-    base, live = np.ones(len(lengths), int), np.zeros(0, int)
-    for step in np.flatnonzero(lengths):
-        live = live[last_use[live] >= step]
-        free = np.append(1, base[live] + lengths[live])
-        gap = np.argmax(np.append(base[live] - free[:-1] >= lengths[step], True))
-        base[step], live = free[gap], np.insert(live, gap, step)
-    return base, int(np.max(base + lengths))
+    base, ends = [1] * len(lengths), (last_use.tolist(), lengths.tolist())
+    live: list[tuple[int, int, int]] = []
+    for step, (last, length) in enumerate(zip(*ends, strict=True)):
+        live = [held for held in live if held[2] >= step]
+        for start, end, _ in live:
+            if start - base[step] >= length:
+                break
+            base[step] = end
+        bisect.insort(live, (base[step], base[step] + length, last))
+    return np.array(base), int(np.max(base + lengths))
 
 
-def _number_children(parent: Indices, step_of: Indices) -> tuple[Indices, Indices]:
+def _number_children(parent: Integers, step_of: Integers) -> tuple[Integers, Integers]:
     """The place of each front among its siblings, and the most children of a front in each step."""
     order = np.argsort(parent, kind="stable")
     sibling = np.empty_like(parent)

@@ -5,54 +5,97 @@ the null space. The tiny diagonal D gives a redundant column its pivot. Refineme
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Shaped
 
 from ..._core.dtypes import epsilon, real_dtype
 from ..._core.space import Seed
-from ..._core.vectors import Real, reciprocal
-from ..._operators.base import LinearMap
-from ..._operators.dense import HermitianMatrix
-from ..._operators.layouts import Pattern
+from ..._core.tables import take_or_zero
+from ..._core.vectors import Real, matmul, reciprocal
+from ..._operators.banded import Banded
+from ..._operators.base import Columns, LinearMap
+from ..._operators.patterns import Pattern, pattern_of_bands
 from ..._operators.sparse import Sparse
-from .analysis import analyse
+from .analysis import Analysis
+from .entries import Entries, Extent
 from .shifted_matrix import PERTURBATION, Factor, ShiftedMatrix, Solved, Tall
 
-Columns = Inexact[Array, "n m"] | Sparse
+Side = Inexact[Array, "n m"] | Sparse
 
 
 def has_pattern(C: Array | Sparse | None) -> bool:
     return not isinstance(C, Sparse) or C._pattern() is not None
 
 
-def bordered(
-    A: LinearMap, B: LinearMap | None, C: Columns, dtype: np.dtype
-) -> tuple[LinearMap, LinearMap]:
-    """`[A, C; C', 0]` and `[B, 0; 0, 0]`. They are sparse if all the patterns are known."""
-    (n, m), shape = C.shape, 2 * (sum(C.shape),)
-    if analyse(A, B) is None or not has_pattern(C):
-        side = C._product(jnp.eye(m, dtype=dtype)) if isinstance(C, Sparse) else C
-        whole = jnp.block([[A._matrix(n, dtype), side], [side.conj().T, jnp.zeros((m, m), dtype)]])
-        mass = jnp.eye(n, dtype=dtype) if B is None else B._matrix(n, dtype)
-        return HermitianMatrix(whole), HermitianMatrix(jnp.pad(mass, (0, m)))
+def analyse_bordered(A: LinearMap, B: LinearMap | None, C: Sparse | int) -> Analysis | None:
+    """That of the whole matrices, if all the patterns are known. A number is a dense C's width."""
+    of_A, of_B = A._pattern(), None if B is None else B._pattern()
+    of_C = C if isinstance(C, int) else C._pattern()
+    if of_A is None or of_C is None or (B is not None and of_B is None):
+        return None
+    n, m = of_A.size, C if isinstance(C, int) else C.shape[1]
 
-    (values, rows, columns), diagonal = _entries(A), np.arange(n)
-    side, i, j = (
-        _entries(C) if isinstance(C, Sparse) else (C.ravel(), *np.divmod(np.arange(n * m), m))
-    )
-    values = jnp.concatenate([x.astype(dtype) for x in (values, side, side.conj())])
-    border = Sparse(values, np.r_[rows, i, j + n], np.r_[columns, j + n, i], shape)
-    values, i, j = (jnp.ones(n, dtype), diagonal, diagonal) if B is None else _entries(B)
-    return border, Sparse(values, i, j, shape)
+    def make() -> Analysis:
+        if isinstance(of_C, Pattern):
+            i, j, slots = of_C.within(n)
+        else:
+            i, j = np.divmod(slots := np.arange(n * m), m)
+        side = np.r_[i, j + n], np.r_[j + n, i], np.r_[slots, slots]
+        whole = tuple(np.concatenate(pair) for pair in zip(of_A.within(n), side, strict=True))
+        mass = (of_B or pattern_of_bands(1, n)).within(n)
+        return Analysis(whole, mass, n + m, Extent(n, A._is_padded, m))
+
+    key = of_B and of_B.key, m, isinstance(of_C, Pattern) and of_C.key, A._is_padded
+    return of_A.derived(key, make)
 
 
-def _entries(operator: LinearMap) -> tuple[Array, np.ndarray, np.ndarray]:
-    pattern = operator._pattern()
-    assert isinstance(pattern, Pattern)
-    values = operator._values_at(pattern.slots.load(), pattern.rows.load(), pattern.columns.load())
-    return values, pattern.rows.indices, pattern.columns.indices
+class Bordered(LinearMap):
+    """`[A, C; C', 0]`. A `side` of `None` stands for `count` columns of zeros."""
+
+    corner: LinearMap
+    side: Side | None
+    size: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size + self.count, self.size + self.count
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return self.corner.dtype
+
+    def _product(self, x: Columns) -> Columns:
+        (x, y), C = jnp.split(x, [self.size]), self.side
+        if C is None:
+            return jnp.concatenate([self.corner._product(x), jnp.zeros_like(y)])
+        if isinstance(C, Sparse):
+            down, up = C._product(y), C._adjoint_product(x)
+        else:
+            down, up = matmul(C, y), matmul(C.conj().T, x)
+        return jnp.concatenate([self.corner._product(x) + down, up])
+
+    def _matrix(self, size: int, dtype: np.dtype) -> Inexact[Array, "n n"]:
+        corner, C = self.corner._matrix(self.size, dtype), self.side
+        if C is None:
+            return jnp.pad(corner, (0, self.count))
+        zeros = jnp.zeros((self.count, self.count), dtype)
+        side = C._product(jnp.eye(self.count, dtype=dtype)) if isinstance(C, Sparse) else C
+        return jnp.block([[corner, side], [side.conj().T, zeros]])
+
+    def _absolute(self) -> "Bordered | None":
+        corner, C = self.corner._absolute(), self.side
+        side = C._absolute() if isinstance(C, Sparse) else None if C is None else jnp.abs(C)
+        return None if corner is None else Bordered(corner, side, self.size, self.count)
+
+    def _values_at(self, slots: Array, rows: Array, columns: Array) -> Shaped[Array, " entries"]:
+        inside, C = jnp.maximum(rows, columns) < self.size, self.side
+        values = self.corner._values_at(slots, rows * inside, columns * inside)
+        if C is None:
+            return values
+        side = take_or_zero((C.data if isinstance(C, Sparse) else C).ravel(), slots)
+        return jnp.where(inside, values, jnp.where(rows < columns, side, side.conj()))
 
 
 class SaddlePoint(eqx.Module):
@@ -66,10 +109,11 @@ class SaddlePoint(eqx.Module):
     def of(
         A: LinearMap,
         B: LinearMap | None,
-        C: Columns,
+        C: Side,
         free: Bool[Array, " n"] | None,
         dtype: np.dtype,
         unit: Real,
+        entries: Entries | None,
     ) -> "SaddlePoint":
         """The columns of C have unit length or are zero, and those of an array are orthogonal.
 
@@ -84,8 +128,9 @@ class SaddlePoint(eqx.Module):
             sums = jnp.sum(jnp.abs(C), axis=0)
             regularisation = jnp.zeros_like(sums)
         free = None if free is None else jnp.pad(free, (0, m), constant_values=True)
-        C = jax.tree.map(lambda x: x * unit, C)
-        whole = ShiftedMatrix.of(*bordered(A, B, C, dtype), free, n + m, dtype)
+        side = C._with_data(C.data * unit) if isinstance(C, Sparse) else C * unit
+        mass = Bordered(B or Banded(jnp.ones((1, n), dtype)), None, n, m)
+        whole = ShiftedMatrix.of(Bordered(A, side, n, m), mass, free, n + m, dtype, entries)
         return SaddlePoint(whole, jnp.where(sums > 0, regularisation, 1), unit)
 
     @property

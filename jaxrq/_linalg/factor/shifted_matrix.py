@@ -5,6 +5,7 @@ different one. Solves are refined, and `examine` tells whether the inertia is th
 """
 
 import abc
+import dataclasses
 import functools
 from typing import ClassVar, NamedTuple
 
@@ -20,14 +21,14 @@ from ..._core.blocks import PerColumn
 from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane, only_if
 from ..._core.space import Seed, Space
+from ..._core.tables import load, take
 from ..._core.vectors import Real, inner, matmul, power_of_two, reciprocal, safe_norm
 from ..._operators.base import LinearMap
 from ..._operators.dense import HermitianMatrix
-from ..._operators.layouts import take
 from ..._operators.measure import on_free
 from ..cg import NEGLIGIBLE, refine
 from . import multifrontal, tiles
-from .analysis import Entries, analyse
+from .entries import Entries
 from .multifrontal import Panels
 from .pivots import adjoint, invert_pivots
 
@@ -77,18 +78,18 @@ class Storage(eqx.Module):
 
 
 class _Sparse(Storage):
-    entries: Entries = eqx.field(static=True)
+    entries: Entries
 
     def spread(self, x: Shaped[Array, " n"]) -> tuple[Array, Array]:
-        return take(x, self.entries.rows.load()), take(x, self.entries.columns.load())
+        return take(x, self.entries.rows), take(x, self.entries.columns)
 
     def row_sums(self, sizes: Float[Array, " entries"], size: int) -> Scales:
-        rows, columns = self.entries.rows.load(), self.entries.columns.load()
+        rows, columns = load(self.entries.rows), load(self.entries.columns)
         sums = jnp.zeros(size, sizes.dtype).at[rows].add(sizes)
         return sums.at[columns].add(sizes) - sizes[self.diagonal()]
 
     def diagonal(self) -> tuple[Int[Array, " n"], ...]:
-        return (self.entries.diagonal.load(),)
+        return (load(self.entries.diagonal),)
 
     def factorise(self, values: Inexact[Array, " entries"]) -> Panels:
         return multifrontal.factorise(self.entries.plan, values)
@@ -190,23 +191,24 @@ class ShiftedMatrix(eqx.Module):
         free: Bool[Array, " n"] | None,
         size: int,
         dtype: np.dtype,
+        entries: Entries | None,
     ) -> "ShiftedMatrix":
-        """For specialised operators that `check_factorable` has passed."""
+        """For specialised operators that `check_factorable` has passed. Dense without `entries`."""
         storage: Storage
-        if (analysis := analyse(A, B)) is None:
+        if entries is None:
             mass = jnp.eye(size, dtype=dtype) if B is None else B._matrix(size, dtype)
             storage = _Dense(A._matrix(size, dtype), mass)
             A, B = HermitianMatrix(storage.A), B and HermitianMatrix(mass)
         else:
-            entries = analysis.entries
-            rows, columns = entries.rows.load(), entries.columns.load()
+            rows, columns = load(entries.rows), load(entries.columns)
             mass = (rows == columns).astype(dtype)
             if B is not None and entries.of_B is not None:
-                mass = B._values_at(entries.of_B.load(), rows, columns)
-            storage = _Sparse(A._values_at(entries.of_A.load(), rows, columns), mass, entries)
+                mass = B._values_at(load(entries.of_B), rows, columns)
+            storage = _Sparse(A._values_at(load(entries.of_A), rows, columns), mass, entries)
         if free is not None:
             kept = jnp.logical_and(*storage.spread(free))
-            storage = jax.tree.map(lambda values: jnp.where(kept, values, 0), storage)
+            of_A, of_B = (jnp.where(kept, values, 0) for values in (storage.A, storage.B))
+            storage = dataclasses.replace(storage, A=of_A, B=of_B)
         return ShiftedMatrix(A, B, free, storage, size)
 
     def factorise(
@@ -228,7 +230,12 @@ class ShiftedMatrix(eqx.Module):
 
     def lacks_diagonal(self, a: Real, b: Real) -> Bool[Array, ""]:
         place = self.storage.diagonal()
-        return jnp.any((a * self.storage.A[place] == 0) & (b * self.storage.B[place] == 0))
+        zero = (a * self.storage.A[place] == 0) & (b * self.storage.B[place] == 0)
+        return jnp.any(zero if self.free is None else zero & self.free)
+
+    @property
+    def num_free(self) -> Int[Array, ""] | int:
+        return self.size if self.free is None else jnp.sum(self.free)
 
     def _balance(self, sizes: Float[Array, "..."], by_rows: ArrayLike) -> Scales:
         """Ruiz's scales. They start from the diagonal, if that is a measure of the rows."""
@@ -330,6 +337,7 @@ class ShiftedMatrix(eqx.Module):
         finds what the residual and the worst rounding of the input do.
         """
         scales, half = factor.scales[:, None], epsilon(R.dtype) / 2
+        R = on_free(self.free, R)
         unit = power_of_two(blocks.peaks(R))
         R = R * (1 / unit)
         X, residual, backward = self.solve(factor, R, thorough=True)

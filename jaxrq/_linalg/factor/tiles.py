@@ -3,6 +3,9 @@
 The pivot columns of a front are its *panel*. It is cut into tiles, so a front of any size wastes
 little, and one loop with one body solves with them all. Tiles are sorted by the height of their
 front in the tree, and a *step* takes a fixed number of one height.
+
+A solve works on the right side and the result end to end, and a spare tile of entries. A tile of
+fewer columns has zeros in the others, which reach into the next front to no effect.
 """
 
 import functools
@@ -12,106 +15,127 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, Int
 
-from ..._core.compiling import with_numpy_promotion
+from ..._core.compiling import on_cpu, with_numpy_promotion
+from ..._core.lanes import lane_maximum
+from ..._core.tables import Indices, load, take
 from ..._core.vectors import matmul
-from ..._operators.layouts import Table, take
-from .fronts import TILE, Fronts, in_tiles
-from .ordering import Indices
-
-# The last step of a height is half empty, so a height has at least this many on average.
-_LEAST_STEPS = 4
+from ..._operators.patterns import Integers
+from .fronts import Fronts
+from .shapes import TILE, in_tiles
 
 
 class Tiling(NamedTuple):
-    """Where the tiles act. A *padded* vector has the pivots of each front in whole tiles.
-
-    A solve works on two of them end to end, the right side and the result, and one spare entry.
+    """Where the tiles act.
 
     Attributes:
-        columns, rows: The places there of the first column of each tile, and of its rows.
-        position, unknown: From an unknown to its place in a padded vector, and back.
+        columns, rows: The places of the first column of each tile, and of its rows.
+        steps: How many of the steps have any tiles.
+        position, unknown: From an unknown to its place in the order of elimination, and back.
     """
 
-    columns: Table
-    rows: Table
-    position: Table
-    unknown: Table
+    columns: Indices
+    rows: Indices
+    steps: Indices
+    position: Indices
+    unknown: Indices
+
+    @property
+    def size(self) -> int:
+        return self.position.shape[-1]
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """That of the tiles. The last is always zero."""
-        return self.columns.indices.size, TILE, TILE
+        """That of the tiles. The first is always zero."""
+        return self.columns.shape[-2] * self.columns.shape[-1], TILE, TILE
 
 
-def tile(fronts: Fronts, most: int) -> tuple[Tiling, Indices, Indices]:
-    """With at `most` so many tiles in a step. Also each front's first tile, and first place.
+class Tiles(NamedTuple):
+    """`columns` and `rows` as in a `Tiling`, and the `first` tile of each front.
 
     The tiles of a panel are numbered row by row, and its other rows start a new tile.
     """
+
+    columns: Int[np.ndarray, "steps batch"]
+    rows: Int[np.ndarray, "steps batch side"]
+    first: Integers
+
+    def places(self, fronts: Fronts, rows: Integers, columns: Integers) -> Integers:
+        """Among the entries of the tiles, those of these entries in the order of elimination."""
+        front, across = fronts.owner[columns], in_tiles(fronts.num_pivots)
+        i, row = np.divmod(fronts.row_in(front, rows, TILE * across[front]), TILE)
+        j, column = np.divmod(columns - fronts.start[front], TILE)
+        return ((self.first[front] + i * across[front] + j) * TILE + row) * TILE + column
+
+
+def tile(fronts: Fronts, batch: int, size: int) -> Tiles:
+    """With a `batch` of tiles in a step, for vectors of this size."""
     across, below = in_tiles(fronts.num_pivots), in_tiles(fronts.num_others)
     counts, heights = across * (across + below), [0] * (len(across) + 1)
     for front, above in enumerate(fronts.parent.tolist()):
         heights[above] = max(heights[above], heights[front] + 1)
     height = np.array(heights[:-1])
     totals = np.bincount(height, counts).astype(int)
-    totals[-1] += 1
-    batch = int(np.clip(totals.sum() // (_LEAST_STEPS * len(totals)), 1, most))
+    totals[0] += 1
     order, first = np.argsort(height, kind="stable"), np.empty_like(counts)
-    first[order] = _starts(counts[order]) + _starts(-totals % batch)[height[order]]
-
-    size, place, padded = len(fronts.rank), TILE * _starts(across), TILE * across.sum()
-    position = (place - fronts.start[:-1])[fronts.owner] + np.arange(size)
-    unknown = np.full(padded, size)
-    unknown[position[fronts.rank]] = np.arange(size)
+    first[order] = 1 + starts(counts[order]) + starts(-totals % batch)[height[order]]
 
     # The rows of all panels, end to end. The rows of the pivots go to the result.
-    corner = TILE * _starts(across + below)
-    targets = np.full(TILE * (across + below).sum(), 2 * padded, np.int32)
-    targets[_ranges(corner, TILE * across)] = padded + np.arange(padded)
-    targets[_ranges(corner + TILE * across, fronts.num_others)] = position[fronts.rest]
+    corner = TILE * starts(across + below)
+    targets = np.full(TILE * (across + below).sum(), 2 * size, np.int32)
+    targets[ranges(corner, fronts.num_pivots)] = size + np.arange(len(fronts.rank))
+    targets[ranges(corner + TILE * across, fronts.num_others)] = fronts.rest
 
-    owner, tiles = np.repeat(np.arange(len(counts)), counts), _ranges(first, counts)
+    owner, tiles = np.repeat(np.arange(len(counts)), counts), ranges(first, counts)
     i, j = np.divmod(tiles - first[owner], across[owner])
     columns = np.zeros((totals + -totals % batch).sum(), np.int32)
-    rows = np.full((len(columns), TILE), 2 * padded, np.int32)
-    columns[tiles] = place[owner] + TILE * j
+    rows = np.full((len(columns), TILE), 2 * size, np.int32)
+    columns[tiles] = fronts.start[owner] + TILE * j
     rows[tiles] = targets.reshape(-1, TILE)[corner[owner] // TILE + i]
-    tables = columns.reshape(-1, batch), rows.reshape(-1, batch, TILE), position[fronts.rank]
-    return Tiling(*map(Table, (*tables, unknown))), first, place
+    return Tiles(columns.reshape(-1, batch), rows.reshape(-1, batch, TILE), first)
 
 
-def _starts(counts: Indices) -> Indices:
+def starts(counts: Integers) -> Integers:
     return np.cumsum(counts) - counts
 
 
-def _ranges(starts: Indices, counts: Indices) -> Indices:
-    return np.repeat(starts - _starts(counts), counts) + np.arange(counts.sum())
+def ranges(first: Integers, counts: Integers) -> Integers:
+    return np.repeat(first - starts(counts), counts) + np.arange(counts.sum())
 
 
-Tiles = Inexact[Array, "tiles side side"]
+Values = Inexact[Array, "tiles side side"]
+Tall = Inexact[Array, "n k"]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 @with_numpy_promotion
-def forward(tiling: Tiling, tiles: Tiles, rhs: Inexact[Array, "n k"]) -> Inexact[Array, "padded k"]:
+def forward(tiling: Tiling, tiles: Values, rhs: Tall) -> Tall:
     """`F rhs`, where the inverse of the matrix is `F' S F`."""
-    x = rhs.at[tiling.unknown.load()].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-    return _sweep(tiling, tiles, jnp.pad(x, ((0, len(x) + 1), (0, 0))), adjoint=False)[len(x) : -1]
+    both = jnp.pad(take(rhs, tiling.unknown), ((0, len(rhs) + TILE), (0, 0)))
+    return _sweep(tiling, tiles, both, adjoint=False)[len(rhs) : -TILE]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 @with_numpy_promotion
-def backward(tiling: Tiling, tiles: Tiles, y: Inexact[Array, "padded k"]) -> Inexact[Array, "n k"]:
+def backward(tiling: Tiling, tiles: Values, y: Tall) -> Tall:
     """`F'y`."""
-    both = _sweep(tiling, tiles, jnp.pad(y, ((len(y), 1), (0, 0))), adjoint=True)
-    return take(both, tiling.position.load())
+    both = _sweep(tiling, tiles, jnp.pad(y, ((len(y), TILE), (0, 0))), adjoint=True)
+    return take(both, tiling.position)
 
 
-def _sweep(tiling: Tiling, tiles: Tiles, both: Array, *, adjoint: bool) -> Array:
-    def step(both: Array, parts: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        tiles, first, rows = parts
+def _sweep(tiling: Tiling, tiles: Values, both: Array, *, adjoint: bool) -> Array:
+    columns = load(tiling.columns)
+    parts = tiles.reshape(*columns.shape, TILE, TILE), columns, load(tiling.rows)
+    # An accelerator would wait for the host at each turn of a loop of unknown length.
+    steps = lane_maximum(load(tiling.steps)) if on_cpu() else np.int32(len(columns))
+
+    def step(turn: Int[Array, ""], both: Array) -> Array:
+        at = steps - 1 - turn if adjoint else turn
+        tiles, first, rows = (
+            jax.lax.dynamic_index_in_dim(x, at, keepdims=False, allow_negative_indices=False)
+            for x in parts
+        )
         source, target = first[:, None] + np.arange(TILE, dtype=np.int32)[None], rows
         if adjoint:
             tiles, source, target = tiles.conj().swapaxes(1, 2), target, source
@@ -121,9 +145,6 @@ def _sweep(tiling: Tiling, tiles: Tiles, both: Array, *, adjoint: bool) -> Array
         else:  # XLA would make a library call for each tile.
             terms = (tiles[:, :, j, None] * x[:, j, None] for j in range(TILE))
             image = functools.reduce(operator.add, terms)
-        place = both.at[target]
-        return place.add(image, mode="promise_in_bounds", wrap_negative_indices=False), None
+        return both.at[target].add(image, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    columns, rows = tiling.columns.load(), tiling.rows.load()
-    parts = tiles.reshape(*columns.shape, TILE, TILE), columns, rows
-    return jax.lax.scan(step, both, parts, reverse=adjoint)[0]
+    return jax.lax.fori_loop(np.int32(0), steps, step, both)

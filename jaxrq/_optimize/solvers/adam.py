@@ -1,23 +1,25 @@
 """Adam, with a learning rate that the homogeneous quotient finds."""
 
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Hashable
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from ..._core.compiling import with_numpy_promotion
 from ..._core.dtypes import RealLike, is_traced
 from ..._core.lanes import any_lane
-from ..._core.vectors import Real, Tree, as_pytree, select, size_of, zeros_like
-from . import probe
+from ..._core.vectors import Real, Tree, as_pytree, inner, reciprocal, select, size_of, zeros_like
+from . import probe, rate, replicas
+from .adam_state import ScaleByHBBAdamState
 from .loss import bind_loss, check_depends_on_parameters
 from .parameters import as_hyperparameter, matching, placed_in, scalar_dtype, trainable, widened
+from .probe import Curvature, PerLeaf, by_leaves
 
 Mask: TypeAlias = PyTree | Callable[[PyTree], PyTree]
 
@@ -25,6 +27,9 @@ _FIRST_RATE = 1e-5
 # In place of Adam's `eps`, which would tie the steps to the scale of the loss.
 _FLOOR_SHARE = 1e-3
 _LIKE_ADAMS_RATE = 0.01
+# A leaf's gradient is cut to this multiple of its usual length. After a huge one Adam moves each
+# entry by 30 times the rate, which a network survives only at a low rate.
+_MOST_LENGTH = 4
 
 _NO_VALUE_FN = """\
 `hbb_adam` measures the curvature of the loss, so it needs `params` and this step's loss:
@@ -35,43 +40,9 @@ With `nnx.Optimizer`, pass `value_fn=` to its `update`. Linen's `TrainState.appl
 passes nothing on, so call `state.tx.update` as above. The manual has both recipes."""
 
 
-class ScaleByHBBAdamState(NamedTuple):
-    """The state of `scale_by_hbb_adam`.
-
-    Attributes:
-        count: The number of updates so far.
-        mu: The running mean of the gradient, in single precision at least.
-        nu: That of its square.
-        rate: The learning rate that the last update used, before any schedule.
-        floor: What is added to the root of `nu`.
-        curvature: The running means from which the rate comes.
-        next_probe: The `count` at which the next measurement starts. It takes two updates.
-        probe_step: The step that the last one tried.
-        probe_change: The change that this made in the gradient.
-    """
-
-    count: Int[Array, "*lanes"]  # type: ignore[assignment]  # The name that optax uses.
-    mu: PyTree
-    nu: PyTree
-    rate: Float[Array, "*lanes"]
-    floor: Float[Array, "*lanes"]
-    curvature: Float[Array, "*lanes 4"]
-    next_probe: Int[Array, "*lanes"]
-    probe_step: PyTree
-    probe_change: PyTree
-
-
-ScaleByHBBAdamState.__module__ = "jaxrq"  # What pickles name, wherever this file moves.
-
-
-class _Moments(NamedTuple):
-    """Adam's numerator, with Nesterov's look ahead, and its denominator before the floor."""
-
-    momentum: Tree
-    root: Tree
-
-    def direction(self, floor: Real) -> Tree:
-        return self.momentum / (self.root + floor)
+_SINGLE_FLAG = """\
+`mask` is one boolean for many leaves. `optax.inject_hyperparams` makes that of a function, which \
+it takes for a schedule. Pass it `static_args="mask"`."""
 
 
 class HBBAdam(eqx.Module):
@@ -81,20 +52,22 @@ class HBBAdam(eqx.Module):
     b2: RealLike
     weight_decay: RealLike
     mask: Mask | None
+    axis_name: Hashable | None = eqx.field(static=True)
 
     def init(self, params: PyTree) -> ScaleByHBBAdamState:
         x = trainable(params)
-        dtype, wide = scalar_dtype(x), widened(x)
+        dtype, wide, leaves = scalar_dtype(x), widened(x), len(jax.tree.leaves(x))
         return ScaleByHBBAdamState(
             count=jnp.zeros((), jnp.int32),
             mu=as_pytree(zeros_like(wide)),
             nu=as_pytree(zeros_like(abs(wide))),
             rate=jnp.full((), _FIRST_RATE, dtype),
             floor=jnp.zeros((), dtype),
-            curvature=jnp.zeros(len(probe.Curvature._fields), dtype),
+            curvature=jnp.zeros(len(Curvature._fields), dtype),
             next_probe=jnp.zeros((), jnp.int32),
-            probe_step=zeros_like(x),
             probe_change=zeros_like(x),
+            leaf_factors=jnp.ones(leaves, dtype),
+            leaf_squares=jnp.zeros(leaves, dtype),
         )
 
     def __call__(
@@ -108,85 +81,131 @@ class HBBAdam(eqx.Module):
     ) -> tuple[PyTree, ScaleByHBBAdamState]:
         if value_fn is None or params is None:
             raise TypeError(_NO_VALUE_FN)
-        loss, x = bind_loss(value_fn, params, extra_args), matching(state.probe_step, params)
+        loss, x = bind_loss(value_fn, params, extra_args), matching(state.probe_change, params)
         if size_of(x) == 0:
             return updates, state
-        state = self._accumulated(state, Tree(matching(state.mu, updates)))
-        due = state.count > state.next_probe
+        if eqx.is_array_like(self.mask) and len(jax.tree.leaves(x)) > 1:
+            raise ValueError(_SINGLE_FLAG)
+        given = Tree(matching(state.mu, updates))
+        gradient, squares, empty = self._clipped(state, given)
+        # A batch without a gradient, as when all of it is masked, has no curvature either.
+        due = state.count >= state.next_probe
+        next_probe = jnp.where(due & empty, state.next_probe + 1, state.next_probe)
+        state, due = state._replace(next_probe=next_probe, leaf_squares=squares), due & ~empty
 
         def probed() -> ScaleByHBBAdamState:
             check_depends_on_parameters(loss, x)
-            moments = self._moments(state, updates)
-            return select(due, self._probed(_without_moments(state), moments, loss, x), unprobed)
+            return select(
+                due, _without_moments(self._probed(state, given, gradient, loss, x)), unprobed
+            )
 
         unprobed = _without_moments(state)
         if is_traced(due):
-            found = jax.lax.cond(any_lane(due), probed, lambda: unprobed)
+            found = jax.lax.cond(replicas.on_any_device(any_lane(due)), probed, lambda: unprobed)
         else:  # Outside `jit`, a `cond` would compile at every call.
             found = probed() if due else unprobed
-        state = found._replace(mu=state.mu, nu=state.nu)
-        return placed_in(updates, self._step(state, updates, x)), state
+        step, state = self._step(found._replace(mu=state.mu, nu=state.nu), gradient, x)
+        return placed_in(updates, step), state
 
     def _decays(self, state: ScaleByHBBAdamState) -> tuple[Real, Real]:
         dtype = state.rate.dtype
         return jnp.asarray(self.b1, dtype), jnp.asarray(self.b2, dtype)
 
     @with_numpy_promotion
-    def _accumulated(self, state: ScaleByHBBAdamState, gradient: Tree) -> ScaleByHBBAdamState:
-        b1, b2 = self._decays(state)
-        squares = jax.tree.map(lambda g: (g * jnp.conj(g)).real, gradient)
-        return state._replace(
-            count=optax.safe_increment(state.count),
-            mu=as_pytree(Tree(state.mu) * b1 + gradient * (1 - b1)),
-            nu=as_pytree(Tree(state.nu) * b2 + squares * (1 - b2)),
-        )
-
-    @with_numpy_promotion
-    def _moments(self, state: ScaleByHBBAdamState, updates: PyTree) -> _Moments:
-        (b1, b2), steps = self._decays(state), state.count.astype(state.rate.dtype)
-        gradient = Tree(matching(state.mu, updates))
-        momentum = Tree(state.mu) * (b1 / (1 - b1**steps)) + gradient * (1 - b1)
-        return _Moments(momentum, jax.tree.map(jnp.sqrt, Tree(state.nu) * (1 / (1 - b2**steps))))
+    def _clipped(
+        self, state: ScaleByHBBAdamState, gradient: Tree
+    ) -> tuple[Tree, PerLeaf, Bool[Array, ""]]:
+        """The gradient, the new `leaf_squares`, and whether all of it is zero."""
+        squares, usual = probe.inners(gradient, gradient), state.leaf_squares
+        kept = jnp.where(usual > 0, jnp.minimum(squares, _MOST_LENGTH**2 * usual), squares)
+        weight = jnp.maximum(1 - self._decays(state)[1], 1 / (1 + state.count.astype(usual.dtype)))
+        mean = jnp.where(usual > 0, usual + weight * (kept - usual), kept)
+        factors = jnp.sqrt(jnp.where(kept < squares, kept / squares, 1))
+        return by_leaves(factors, gradient), jnp.where(squares > 0, mean, usual), ~jnp.any(squares)
 
     def _probed(
-        self, state: ScaleByHBBAdamState, moments: _Moments, loss: Callable, x: PyTree[Array]
+        self,
+        state: ScaleByHBBAdamState,
+        given: Tree,
+        gradient: Tree,
+        loss: Callable,
+        x: PyTree[Array],
     ) -> ScaleByHBBAdamState:
         """One half of a measurement, which tries the same step on two batches in a row."""
-        first = state.count == state.next_probe + 1
-        total = sum(map(jnp.sum, jax.tree.leaves(moments.root)))
-        floor = _FLOOR_SHARE * total / float(size_of(x)) + jnp.finfo(state.floor.dtype).tiny
-        rate = probe.trial_rate(state.rate, widened(x))
-        fresh = with_numpy_promotion(lambda: moments.direction(floor) * -rate)()
-        step = select(first, matching(x, fresh), state.probe_step)
-        gradient, change = probe.gradient_and_change(loss, x, step)
-        begun = state._replace(floor=floor, probe_step=step, probe_change=matching(x, change))
-        finished = self._finished(
-            begun._replace(probe_change=state.probe_change), moments.root, x, gradient, change
+        first, sizes = (
+            state.count == state.next_probe,
+            with_numpy_promotion(rate.Sizes.of)(widened(x)),
         )
-        return select(first, begun, finished)
+        floor, metric, s = self._trial(state, gradient, first)
+        length, marks = (
+            rate.trial_length(state.rate, sizes),
+            replicas.marks_of(given, widened(x), s),
+        )
+        step = matching(x, with_numpy_promotion(lambda: s * length)())
+        here, change = (
+            replicas.mean_by_leaves(marks, found, self.axis_name)
+            for found in probe.gradient_and_change(loss, x, step)
+        )
 
-    @with_numpy_promotion
-    def _finished(
-        self, state: ScaleByHBBAdamState, root: Tree, x: PyTree[Array], gradient: Tree, change: Tree
-    ) -> ScaleByHBBAdamState:
-        inverse = jax.tree.map(lambda r: jnp.where(r > 0, 1 / (r + state.floor), 0), root)
-        s, earlier = widened(state.probe_step), widened(state.probe_change)
-        new = probe.measured(root + state.floor, inverse, s, earlier, change, gradient)
-        known, (b1, _) = probe.Curvature(*state.curvature), self._decays(state)
-        rate, known = probe.updated(state.rate, known, new, state.count, widened(x), b1)
-        next_probe = state.next_probe + probe.gap_after(state.next_probe)
-        return state._replace(rate=rate, curvature=jnp.stack(known), next_probe=next_probe)
-
-    @with_numpy_promotion
-    def _step(self, state: ScaleByHBBAdamState, updates: PyTree, x: PyTree[Array]) -> PyTree[Array]:
-        direction = as_pytree(self._moments(state, updates).direction(state.floor))
-        if is_traced(self.weight_decay) or self.weight_decay != 0:
-            decay, wide = (
-                optax.add_decayed_weights(self.weight_decay, self.mask),
-                as_pytree(widened(x)),
+        @with_numpy_promotion
+        def conclude() -> ScaleByHBBAdamState:
+            b1 = self._decays(state)[0]
+            old = rate.Rates(state.rate, Curvature(*state.curvature), state.leaf_factors)
+            size, own = (probe.size_in(metric, x) for x in (here, given))
+            damping = rate.damping(old.known, size)
+            y1, y2 = widened(state.probe_change), change * (damping / length)
+            # Gradients that outgrow their mean are no reason for a longer step.
+            size *= damping / jnp.maximum(damping * own, 1)
+            new, of_leaves = probe.measured(metric, old.factors, s, y1, y2, size)
+            found = rate.updated(old, new, of_leaves, state.count, sizes, b1)
+            found, shared_floor = replicas.mean_of_all(
+                marks * (1 + b1), (select(first, old, found), floor)
             )
+            gap = jnp.where(first, 0, rate.gap_after(state.next_probe))
+            return state._replace(
+                rate=found.rate,
+                floor=shared_floor,
+                curvature=jnp.stack(found.known),
+                next_probe=state.next_probe + gap,
+                probe_change=matching(x, y2),
+                leaf_factors=found.factors,
+            )
+
+        return conclude()
+
+    @with_numpy_promotion
+    def _trial(
+        self, state: ScaleByHBBAdamState, gradient: Tree, first: Bool[Array, ""]
+    ) -> tuple[Real, Tree, Tree]:
+        """The floor, the metric, and the direction of the step, with entries of about one.
+
+        The `first` half takes the moments after its update, and the second before: the same ones.
+        """
+        (b1, b2), old = self._decays(state), (Tree(state.mu), Tree(state.nu))
+        mu = optax.tree.update_moment(gradient, old[0], b1, 1)
+        nu = optax.tree.update_moment_per_elem_norm(gradient, old[1], b2, 2)
+        (mu, nu), count = select(first, (mu, nu), old), state.count + first
+        roots = jax.tree.map(jnp.sqrt, optax.tree.bias_correction(nu, b2, count))
+        mean = sum(map(jnp.sum, jax.tree.leaves(roots))) / float(size_of(roots))
+        floor = _FLOOR_SHARE * mean + jnp.finfo(state.floor.dtype).tiny
+        s = by_leaves(state.leaf_factors, mu / (roots + floor))
+        metric = jax.tree.map(lambda root: jnp.where(root > 0, root + floor, 0), roots)
+        return floor, metric, s * -reciprocal(jnp.sqrt(inner(s, s) / float(size_of(s))))
+
+    @with_numpy_promotion
+    def _step(
+        self, state: ScaleByHBBAdamState, gradient: Tree, x: PyTree[Array]
+    ) -> tuple[PyTree[Array], ScaleByHBBAdamState]:
+        floor = jnp.maximum(state.floor, jnp.finfo(state.floor.dtype).tiny)
+        adam = optax.scale_by_adam(*self._decays(state), floor, nesterov=True)
+        moments = optax.ScaleByAdamState(state.count, state.mu, state.nu)
+        direction, moments = adam.update(as_pytree(gradient), moments)
+        direction = as_pytree(by_leaves(state.leaf_factors, Tree(direction)))
+        if is_traced(self.weight_decay) or self.weight_decay != 0:
+            decay = optax.add_decayed_weights(self.weight_decay, self.mask)
+            wide = as_pytree(widened(x))
             direction, _ = decay.update(direction, decay.init(wide), wide)
-        return matching(x, Tree(direction) * state.rate)
+        return matching(x, Tree(direction) * state.rate), state._replace(**moments._asdict())
 
 
 def _without_moments(state: ScaleByHBBAdamState) -> ScaleByHBBAdamState:
@@ -197,9 +216,10 @@ def _without_moments(state: ScaleByHBBAdamState) -> ScaleByHBBAdamState:
 def scale_by_hbb_adam(
     *,
     b1: RealLike = 0.9,
-    b2: RealLike = 0.999,
+    b2: RealLike = 0.99,
     weight_decay: RealLike = 0.0,
     mask: Mask | None = None,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`hbb_adam` before its `learning_rate`: the update has the gradient's sign and the found rate.
 
@@ -207,7 +227,7 @@ def scale_by_hbb_adam(
     multiplies it too.
     """
     b1, b2 = (
-        as_hyperparameter(value, name, lambda b: 0 <= b < 1, "in [0, 1)")
+        as_hyperparameter(_unrounded(value), name, lambda b: 0 <= b < 1, "in [0, 1)")
         for name, value in {"b1": b1, "b2": b2}.items()
     )
     if callable(weight_decay):
@@ -218,7 +238,7 @@ def scale_by_hbb_adam(
     weight_decay = as_hyperparameter(
         weight_decay, "weight_decay", lambda x: 0 <= x < jnp.inf, "finite and at least 0"
     )
-    method = HBBAdam(b1, b2, weight_decay, mask)
+    method = HBBAdam(b1, b2, weight_decay, mask, axis_name)
     return optax.GradientTransformationExtraArgs(method.init, method)
 
 
@@ -226,9 +246,10 @@ def hbb_adam(
     learning_rate: RealLike | Callable[[Array], RealLike] = 1.0,
     *,
     b1: RealLike = 0.9,
-    b2: RealLike = 0.999,
+    b2: RealLike = 0.99,
     weight_decay: RealLike = 0.0,
     mask: Mask | None = None,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adam that finds its own learning rate, for training on minibatches.
 
@@ -237,8 +258,8 @@ def hbb_adam(
 
     With D Adam's denominator, s a trial step and y the change that it makes in the gradient, the
     rate starts from the homogeneous step size `sqrt(s'Ds / y'D^-1 y)`. It is longer where two
-    batches agree on y. Measuring takes four gradients in every 64 steps, and more at the start. The
-    momentum is Nesterov's.
+    batches agree on y, and each leaf has a factor on it. Measuring takes four gradients in every
+    128 steps, and more at the start. The momentum is Nesterov's.
 
     Args:
         learning_rate: A number or a schedule that multiplies the rate found. Its peak should be 1.
@@ -246,6 +267,8 @@ def hbb_adam(
         b2: That of its square.
         weight_decay: As in `optax.adamw`, so that the rate found and `learning_rate` multiply it.
         mask: Which leaves decay: a tree of booleans, or a function that makes it from `params`.
+        axis_name: The mapped axis over which the gradients were averaged. The measurement is then
+            averaged too. Without it that is done over the lanes that hold the same run.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, jaxrq
@@ -276,9 +299,16 @@ def hbb_adam(
             learning_rate, "learning_rate", lambda x: 0 <= x < jnp.inf, "finite and at least 0"
         )
     return optax.chain(
-        scale_by_hbb_adam(b1=b1, b2=b2, weight_decay=weight_decay, mask=mask),
+        scale_by_hbb_adam(b1=b1, b2=b2, weight_decay=weight_decay, mask=mask, axis_name=axis_name),
         optax.scale_by_learning_rate(learning_rate),
     )
+
+
+def _unrounded(decay: RealLike) -> RealLike:
+    """`optax.inject_hyperparams` rounds to the parameters' dtype, and in bfloat16 0.999 is one."""
+    if not isinstance(decay, jax.Array) or decay.dtype.itemsize != 2:
+        return decay
+    return jnp.where(decay == 1, jnp.float32(0.999), decay.astype(np.float32))
 
 
 @with_numpy_promotion

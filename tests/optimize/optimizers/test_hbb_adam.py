@@ -76,11 +76,12 @@ def test_the_update_is_that_of_adamw_at_the_rate_found():
         x, m, v = np.ones(4), 0, 0
         for t, g in enumerate(np.asarray(grads[name]), 1):
             m, v = 0.8 * m + 0.2 * g, 0.99 * v + 0.01 * g**2
-            momentum = 0.8 * m / (1 - 0.8**t) + 0.2 * g
+            momentum = 0.8 * m / (1 - 0.8 ** (t + 1)) + 0.2 * g / (1 - 0.8**t)
             direction = momentum / (np.sqrt(v / (1 - 0.99**t)) + states.floor[t - 1])
+            direction *= states.leaf_factors[t - 1, sorted(mask).index(name)]
             expected = -(1 - (t - 1) / STEPS) * states.rate[t - 1] * (direction + 0.1 * decays * x)
             assert_allclose(updates[name][t - 1], expected, rtol=1e-6)
-            x = x + expected
+            x = x + np.asarray(updates[name][t - 1])
 
 
 def test_the_curvature_is_the_homogeneous_quotient_in_adams_metric():
@@ -88,8 +89,10 @@ def test_the_curvature_is_the_homogeneous_quotient_in_adams_metric():
     _, (_, _, (states, _)) = fit(
         jaxrq.hbb_adam(), jnp.asarray(TRUTH), lambda w, batch: w @ hessian @ w / 2, first(2)
     )
-    root = np.sqrt(np.sqrt(states.nu[1] / (1 - 0.999**2)) + states.floor[1])
-    s, y = root * states.probe_step[1], hessian @ states.probe_step[1] / root
+    # The step tried is Adam's first, whose denominator is the size of the gradient.
+    gradient = hessian @ TRUTH
+    metric = np.abs(gradient) + states.floor[1]
+    s, y = gradient / np.sqrt(metric), hessian @ (gradient / metric) / np.sqrt(metric)
     bb1, bb2 = s @ s / (s @ y), s @ y / (y @ y)
     assert_allclose(1 / states.curvature[1, :2], [bb1, np.sqrt(bb1 * bb2)], rtol=1e-6)
 
@@ -169,7 +172,7 @@ def test_sharded_parameters_keep_their_state_sharded(axis_type):
         found = run(lambda a: jax.device_put(a, sharding))
     assert_allclose(found[0], run(jnp.asarray)[0], rtol=1e-7)
     long = [x for x in jax.tree.leaves(found) if x.size == 64]
-    assert [x.sharding.is_equivalent_to(sharding, 1) for x in long] == [True] * 5
+    assert [x.sharding.is_equivalent_to(sharding, 1) for x in long] == [True] * 4
 
 
 @pytest.mark.slow
@@ -223,7 +226,7 @@ def test_the_loss_is_seldom_evaluated():
 
     jax.block_until_ready(fit(jaxrq.hbb_adam(DECAY), loss=loss))
     jax.effects_barrier()
-    assert STEPS < len(calls) < 1.25 * STEPS
+    assert STEPS < len(calls) < 1.2 * STEPS
 
 
 def test_the_stored_format():
@@ -237,8 +240,9 @@ def test_the_stored_format():
         ".floor float32[]",
         ".curvature float32[4]",
         ".next_probe int32[]",
-        ".probe_step bfloat16[3]",
         ".probe_change bfloat16[3]",
+        ".leaf_factors float32[1]",
+        ".leaf_squares float32[1]",
     ]
 
 
