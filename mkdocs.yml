@@ -11,6 +11,7 @@ nav:
       - Their solvers: constrained-solvers.md
       - Eigenpairs and subspaces: eigsh.md
       - Constrained eigenpairs: eigen-constraints.md
+      - Singular triplets: svds.md
       - Factorisations: factorize.md
       - Eigenvector functions: eigenvector-functions.md
       - Quotients: quotients.md
@@ -24,6 +25,7 @@ nav:
       - Results, failures and remedies: results.md
       - Which method runs: methods.md
       - Batches: batches.md
+      - Data sets of meshes or graphs: data-sets.md
       - Derivatives: derivatives.md
       - Derivatives of eigenpairs: eigen-derivatives.md
       - The first call: first-call.md

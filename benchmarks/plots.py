@@ -21,14 +21,14 @@ def performance_profiles(costs):
 
 def loss_ratios(losses, reference):
     """Each seed's final loss on each task, over the mean of the `reference` optimizer's."""
-    figure = Figure((9, 3.4), layout="constrained")
+    figure = Figure((10, 4.2), layout="constrained")
     axes, names = figure.subplots(), list(next(iter(losses.values())))
     for offset, name in zip(np.linspace(-0.33, 0.33, len(names)), names, strict=True):
         ratios = np.array([found[name] / found[reference].mean() for found in losses.values()])
         places = np.indices(ratios.shape)[0] + offset
         axes.semilogy(places.ravel(), ratios.ravel(), ".", label=name)
     axes.axhline(1, color="grey", linewidth=0.5)
-    axes.set_xticks(range(len(losses)), list(losses))
+    axes.set_xticks(range(len(losses)), list(losses), rotation=35, ha="right")
     axes.set_ylabel(f"final loss over {reference}'s")
     figure.legend(loc="outside right center")
     figure.savefig("training.png", dpi=90)

@@ -225,9 +225,11 @@ class _ShiftInvert(NamedTuple):
         at = at._replace(multiplier=at.multiplier + change, lowest=at.lowest + change)
         # Beside the centre, a small radius magnifies the rounding of y.
         point = point._replace(length=point.length * jax.lax.rsqrt(scale))
+        # At an eigenvalue to rounding, a nearer shift would only spoil the point. A count decides.
+        tied = at.lowest - at.multiplier <= rounding_level(sphere._bulk) / 8
         return found._replace(
             at=at,
-            converged=found.converged & sphere.is_stationary(point),
+            converged=(found.converged | tied) & sphere.is_stationary(point),
             result=found.result._replace(num_matvecs=found.result.num_matvecs + 4),
         )
 

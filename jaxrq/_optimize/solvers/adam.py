@@ -87,24 +87,25 @@ class HBBAdam(eqx.Module):
         if eqx.is_array_like(self.mask) and len(jax.tree.leaves(x)) > 1:
             raise ValueError(_SINGLE_FLAG)
         given = Tree(matching(state.mu, updates))
-        gradient, squares, empty = self._clipped(state, given)
+        cuts, squares, empty = self._clipping(state, given)
         # A batch without a gradient, as when all of it is masked, has no curvature either.
         due = state.count >= state.next_probe
         next_probe = jnp.where(due & empty, state.next_probe + 1, state.next_probe)
-        state, due = state._replace(next_probe=next_probe, leaf_squares=squares), due & ~empty
+        factors, due = rate.after_cuts(state.leaf_factors, cuts, state.count), due & ~empty
+        state = state._replace(next_probe=next_probe, leaf_factors=factors, leaf_squares=squares)
 
-        def probed() -> ScaleByHBBAdamState:
+        def probed() -> tuple[ScaleByHBBAdamState, PerLeaf]:
             check_depends_on_parameters(loss, x)
-            return select(
-                due, _without_moments(self._probed(state, given, gradient, loss, x)), unprobed
-            )
+            found = _without_moments(self._probed(state, given, cuts, loss, x))
+            return select(due, found, unprobed[0]), cuts
 
-        unprobed = _without_moments(state)
+        # Having passed through the branch, the factors are not worked out again for each entry.
+        unprobed = _without_moments(state), cuts
         if is_traced(due):
             found = jax.lax.cond(replicas.on_any_device(any_lane(due)), probed, lambda: unprobed)
         else:  # Outside `jit`, a `cond` would compile at every call.
             found = probed() if due else unprobed
-        step, state = self._step(found._replace(mu=state.mu, nu=state.nu), gradient, x)
+        step, state = self._step(found[0]._replace(mu=state.mu, nu=state.nu), given, found[1], x)
         return placed_in(updates, step), state
 
     def _decays(self, state: ScaleByHBBAdamState) -> tuple[Real, Real]:
@@ -112,22 +113,22 @@ class HBBAdam(eqx.Module):
         return jnp.asarray(self.b1, dtype), jnp.asarray(self.b2, dtype)
 
     @with_numpy_promotion
-    def _clipped(
+    def _clipping(
         self, state: ScaleByHBBAdamState, gradient: Tree
-    ) -> tuple[Tree, PerLeaf, Bool[Array, ""]]:
-        """The gradient, the new `leaf_squares`, and whether all of it is zero."""
+    ) -> tuple[PerLeaf, PerLeaf, Bool[Array, ""]]:
+        """The factors on the leaves, the new `leaf_squares`, and whether all are zero."""
         squares, usual = probe.inners(gradient, gradient), state.leaf_squares
         kept = jnp.where(usual > 0, jnp.minimum(squares, _MOST_LENGTH**2 * usual), squares)
         weight = jnp.maximum(1 - self._decays(state)[1], 1 / (1 + state.count.astype(usual.dtype)))
         mean = jnp.where(usual > 0, usual + weight * (kept - usual), kept)
         factors = jnp.sqrt(jnp.where(kept < squares, kept / squares, 1))
-        return by_leaves(factors, gradient), jnp.where(squares > 0, mean, usual), ~jnp.any(squares)
+        return factors, jnp.where(squares > 0, mean, usual), ~jnp.any(squares)
 
     def _probed(
         self,
         state: ScaleByHBBAdamState,
         given: Tree,
-        gradient: Tree,
+        cuts: PerLeaf,
         loss: Callable,
         x: PyTree[Array],
     ) -> ScaleByHBBAdamState:
@@ -136,7 +137,7 @@ class HBBAdam(eqx.Module):
             state.count == state.next_probe,
             with_numpy_promotion(rate.Sizes.of)(widened(x)),
         )
-        floor, metric, s = self._trial(state, gradient, first)
+        floor, metric, s = self._trial(state, given, cuts, first)
         length, marks = (
             rate.trial_length(state.rate, sizes),
             replicas.marks_of(given, widened(x), s),
@@ -175,13 +176,14 @@ class HBBAdam(eqx.Module):
 
     @with_numpy_promotion
     def _trial(
-        self, state: ScaleByHBBAdamState, gradient: Tree, first: Bool[Array, ""]
+        self, state: ScaleByHBBAdamState, given: Tree, cuts: PerLeaf, first: Bool[Array, ""]
     ) -> tuple[Real, Tree, Tree]:
         """The floor, the metric, and the direction of the step, with entries of about one.
 
         The `first` half takes the moments after its update, and the second before: the same ones.
         """
         (b1, b2), old = self._decays(state), (Tree(state.mu), Tree(state.nu))
+        gradient = by_leaves(cuts, given)
         mu = optax.tree.update_moment(gradient, old[0], b1, 1)
         nu = optax.tree.update_moment_per_elem_norm(gradient, old[1], b2, 2)
         (mu, nu), count = select(first, (mu, nu), old), state.count + first
@@ -194,12 +196,12 @@ class HBBAdam(eqx.Module):
 
     @with_numpy_promotion
     def _step(
-        self, state: ScaleByHBBAdamState, gradient: Tree, x: PyTree[Array]
+        self, state: ScaleByHBBAdamState, given: Tree, cuts: PerLeaf, x: PyTree[Array]
     ) -> tuple[PyTree[Array], ScaleByHBBAdamState]:
         floor = jnp.maximum(state.floor, jnp.finfo(state.floor.dtype).tiny)
         adam = optax.scale_by_adam(*self._decays(state), floor, nesterov=True)
         moments = optax.ScaleByAdamState(state.count, state.mu, state.nu)
-        direction, moments = adam.update(as_pytree(gradient), moments)
+        direction, moments = adam.update(as_pytree(by_leaves(cuts, given)), moments)
         direction = as_pytree(by_leaves(state.leaf_factors, Tree(direction)))
         if is_traced(self.weight_decay) or self.weight_decay != 0:
             decay = optax.add_decayed_weights(self.weight_decay, self.mask)

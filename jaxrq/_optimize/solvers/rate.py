@@ -26,7 +26,7 @@ _BASE, _NOISE_SHARE, _STABLE_SHARE, _SIZE_SHARE, _HOLD, _PROBE_SHARE = (
     10,
     0.03,
 )
-_BY_CURVATURE, _MOST_FACTOR = 0.3, 5
+_BY_CURVATURE, _MOST_FACTOR, _LEAST_FACTOR = 0.3, 5, 0.05
 # Past about so many steps the cap falls as their inverse, and a rate that is held as their root.
 _SETTLED = 4000
 
@@ -82,6 +82,12 @@ def updated(
     too_far = jnp.isfinite(new.size) & (new.size > 0) & ~usable
     found = select(usable, found, old._replace(rate=jnp.where(too_far, old.rate / 2, old.rate)))
     return jax.tree.map(lambda x: x.astype(age.dtype), found)
+
+
+def after_cuts(factors: PerLeaf, cuts: PerLeaf, count: Int[Array, ""]) -> PerLeaf:
+    """Gradients that stay huge show that the loss has changed, so their leaves warm up again."""
+    lowered = jnp.maximum(factors * jnp.maximum(cuts, 1 / 2), _LEAST_FACTOR)
+    return jnp.where(count < _YOUNG, factors, lowered)
 
 
 def damping(known: Curvature, size: Real) -> Real:
