@@ -155,7 +155,7 @@ def _graphs():
             other, w = timed(lambda L=L, kind=kind: _in_scipy(L, kind))
             ours, theirs = ours + own, theirs + other
             differ += not np.allclose(found.eigenvalues, w, atol=1e-8)
-            if number % 500 == 0:
+            if number % 250 == 0:
                 print(
                     f"  {number} graphs: {ours:.0f} s, with {sum(compiling):.0f} s of compiling "
                     f"{len(compiling)} programs. SciPy {theirs:.0f} s, and differs on {differ}. "

@@ -10,7 +10,7 @@ import optax
 
 import jaxrq
 
-SEEDS, WIDTH, BATCH, INPUTS = 8, 32, 32, 8
+SEEDS, WIDTH, BATCH, INPUTS = 12, 32, 32, 8
 # A run has diverged if its loss is not finite, or if it ends above the loss of a constant answer.
 NETWORKS = {"ReLU regression": jax.nn.relu, "tanh regression": jnp.tanh, "classifier": jax.nn.gelu}
 # The steps, and for each step the factor on its loss.

@@ -142,6 +142,17 @@ def test_a_gradient_on_another_mesh_compiles_no_stage_of_the_solver():
     assert sum(x.operations for x in set(programs._kept.values()) - before) < 1000
 
 
+def test_nothing_is_kept_of_all_but_the_last_few_patterns():
+    def solved(n):
+        A = jaxrq.as_operator(surface(n, n)[0])
+        jaxrq.eigsh(A, 2, which="SA")
+        return weakref.ref(A.pattern)
+
+    patterns = [solved(n) for n in range(300, 312)]
+    gc.collect()
+    assert [x() for x in patterns[:4]] == 4 * [None]
+
+
 def test_an_index_that_reaches_into_the_padding_is_out_of_range():
     def status(i):
         return jaxrq.eigsh(surface(20, 0)[0], 1, fixed=i, throw=False).status
@@ -161,7 +172,7 @@ def test_a_solver_of_ones_own_sees_the_true_size_and_can_call_a_factorisation():
 
 
 def test_the_ladder_wastes_little_where_the_solve_takes_long():
-    for least, most in (2**10, 1.5), (2**12, 1.25), (2**15, 1.125), (2**18, 1.0625):
+    for least, most in (2**11, 1.5), (2**13, 1.25), (2**15, 1.125), (2**18, 1.0625):
         for n in np.geomspace(least, 50 * least, 200).astype(int).tolist():
             assert n <= padded_size(n) == padded_size(padded_size(n)) <= most * n
             assert 7 * n <= room_for(7 * n, n) <= 2 * 7 * most * n

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._core.dtypes import epsilon
+from .._core.implicit import stop_gradient
 from .._core.options import Tolerance, krylov_step_limit
 from .._core.results import Diagnosis, Failure, History, Status
 from .._core.space import Space, seed_of
@@ -92,7 +93,7 @@ def reduce_to_sphere(
     arguments, options, seed = ravelled(arguments, space), request.options, seed_of(request.key)
     (operands, failures), ball = arguments.operands(), arguments.g is not None
     weights, name = weights_for(operands, space, seed + 32), "H" if ball else "A"
-    operands = jax.lax.stop_gradient(equilibrated(operands, weights))
+    operands = stop_gradient(equilibrated(operands, weights), arguments)
     dtype, A = operands.constraints.b.dtype, operands.A.operator
     tolerance = options.tolerance(dtype)
     pencil, shortest, _, indefinite, faults = measure_pencil(operands, space, tolerance, seed, name)

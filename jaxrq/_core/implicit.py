@@ -233,9 +233,13 @@ def partial_jvp(function: Callable, primal: PyTree, tangent: PyTree) -> tuple[Py
     return jax.jvp(of_moving, [leaves[i] for i in moving], [directions[i] for i in moving])
 
 
-def stop_gradient(tree: Same) -> Same:
-    """`jax.lax.stop_gradient` for a tree that also has leaves other than arrays."""
-    return _map_inexact(jax.lax.stop_gradient, tree)
+def stop_gradient(tree: Same, stopped: PyTree = None) -> Same:
+    """`jax.lax.stop_gradient` for a tree that also has leaves other than arrays.
+
+    Those that are `stopped` already stay the same objects, which a stage returns without a copy.
+    """
+    known = set(map(id, jax.tree.leaves(stopped)))
+    return _map_inexact(lambda x: x if id(x) in known else jax.lax.stop_gradient(x), tree)
 
 
 def undefined_derivative(condition: Flags, tree: Same) -> Same:

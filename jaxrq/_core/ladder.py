@@ -17,7 +17,11 @@ from .dtypes import as_numbers, is_staging, is_traced
 
 _LEAST_SIZE = 32
 # Past each of these numbers of unknowns there are twice as many rungs in an octave.
-_FINER_PAST = 2**10, 2**12, 2**15, 2**18
+_FINER_PAST = 2**11, 2**13, 2**15, 2**18
+SMALL = _FINER_PAST[1]
+"""Up to so many unknowns, a solve takes a hundredth of the time of compiling it or less."""
+_TINY = 2**10
+
 # Many meshes have a power of two of something for each unknown, which must not be a rung.
 _OFFSET = 9 / 8
 # An accelerator compiles a copy in less time than it sends more entries to the host and back.
@@ -29,9 +33,17 @@ def padded_size(size: int) -> int:
     return int(_rung(max(size, _LEAST_SIZE), _rungs_in_an_octave(size)))
 
 
-def room_for(count: float, size: int) -> int:
-    """Room for so many entries. It is the same for all that pad to one size and are as dense."""
-    share = _rung(count / size / _OFFSET, max(_rungs_in_an_octave(size) // 2, 1))
+def room_for(count: float, size: int, least_share: float = 0) -> int:
+    """Room for so many entries. It is the same for all that pad to one size and are as dense.
+
+    A small matrix has at least the `least_share` of them for each unknown, or else a multiple.
+    """
+    share = count / size / _OFFSET
+    if least_share and size <= SMALL:
+        ratio = 4 if size <= _TINY else 2
+        share = least_share * ratio ** math.ceil(math.log(max(share / least_share, 1), ratio))
+    else:
+        share = _rung(share, max(_rungs_in_an_octave(size) // 2, 1))
     return math.ceil(padded_size(size) * share * _OFFSET)
 
 

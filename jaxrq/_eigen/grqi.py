@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._core import blocks
 from .._core.blocks import Block
 from .._core.dtypes import RealLike, epsilon
-from .._core.implicit import hermitian_solve
+from .._core.implicit import hermitian_solve, stop_gradient
 from .._core.options import FixedLike, Options, static_flag
 from .._core.results import Diagnosis, Failure, Status, raise_on_failure
 from .._core.space import Space
@@ -155,7 +155,8 @@ def _iterate(
 
 
 def _step(arguments: Arguments, plan: Plan) -> tuple[PyTree[Array], Diagnosis]:
-    reduced = reduce_to_unit_scale(arguments, None, 0, None)._replace(start=arguments.start)
+    reduced = reduce_to_unit_scale(stop_gradient(arguments), None, 0, None)
+    reduced = reduced._replace(start=arguments.start)
     (problem, diagnosis, X0), start = _prepared(reduced, plan, True, "X")
     pencil, active = with_gradients(arguments, problem), ~diagnosis.failed
     # A constant change of basis keeps the subspace. This one makes H diagonal, as `solve` needs.

@@ -13,6 +13,7 @@ from .._core import blocks, vectors
 from .._core.accuracy import Accuracy, rounding_level
 from .._core.blocks import Block, PerColumn
 from .._core.dtypes import epsilon, real_dtype
+from .._core.implicit import stop_gradient
 from .._core.lanes import only_if
 from .._core.options import Tolerance
 from .._core.results import Diagnosis, Failure, Status
@@ -233,11 +234,18 @@ def reduce_to_unit_scale(
     order: Reordering | None = None,
     rough: bool = False,
 ) -> Reduced:
-    """It does not look at the start, nor at what is wanted, so `eigsh` and `grqi` share it."""
+    """It does not look at the start, nor at what is wanted, so `eigsh` and `grqi` share it.
+
+    The arrays among the arguments must carry no gradients.
+    """
     operands, failures = arguments.reordered(order).operands()
     tolerance = Tolerance.of(rtol, atol, operands.constraints.b.dtype)
     pencil, _, images, _, faults = measure_pencil(
-        operands, arguments.space, tolerance, seed_of(key)
+        stop_gradient(operands, arguments),
+        arguments.space,
+        tolerance,
+        seed_of(key),
+        in_a_block=rough,
     )
     pencil = dataclasses.replace(pencil, norm=jnp.where(pencil.norm == 0, 1, pencil.norm))
     norm_of_B, rows_of_B, factor = pencil.norm_of_B, None, pencil.A.factor

@@ -37,6 +37,7 @@ Rank: TypeAlias = Callable[[Float[Array, " m"]], Float[Array, " m"]]
 _HIGHEST = jax.lax.Precision.HIGHEST
 # The basis is read in pieces of so many rows, as far as it is filled.
 _PIECE = 16
+_MOST_UNROLLED = 64
 # About this many products lie between two looks at the Ritz pairs.
 _USUAL_STEPS = 4
 
@@ -255,7 +256,8 @@ def _along(rows: Rows, X: Block) -> Small:
 
 def _combine(rows: Rows, weights: Small) -> Rows:
     def of_leaf(v: Array) -> Array:
-        if len(v) <= 2:  # One loop, which does not copy the rows.
+        # One loop, which does not copy the rows. For one column, XLA's product is far slower.
+        if len(v) <= (_MOST_UNROLLED if weights.shape[1] == 1 and on_cpu() else 2):
             terms = (
                 jnp.expand_dims(weights[i], range(1, v.ndim)) * v[i][None] for i in range(len(v))
             )

@@ -13,7 +13,7 @@ import scipy.sparse.csgraph
 from jaxtyping import Array, Int, Shaped
 
 from .._core.dtypes import working_dtype
-from .._core.ladder import padded_size, room_for, without_compiling
+from .._core.ladder import SMALL, padded_size, room_for, without_compiling
 from .._core.stages import Stages, as_stage
 from .._core.tables import HostOnly, Indices, Table, load, take_or_zero
 from .layouts import MAX_BANDWIDTH, Diagonals, Layout, Overflow, Segments, on_diagonals
@@ -30,8 +30,8 @@ ABSENT = np.iinfo(np.int32).max
 # Unrolling more than this takes longer to compile than it saves.
 _MAX_DIAGONALS = 32
 _WIDTHS = range(1, 17)
-# Up to the first size, all matrices but bands have one width. Up to the second they have few.
-_ONE_WIDTH_UP_TO, _FEW_WIDTHS_UP_TO = 256, 4096
+# That of all small matrices, of which only bands keep their diagonals up to the second size.
+_SMALL_WIDTH, _TINY = 8, 256
 # Costs in units of one gathered entry, from timings on a CPU.
 _DIAGONAL_ENTRY_COST = 0.4
 _SEGMENT_COST = 2.0
@@ -105,7 +105,7 @@ def choose_layout(
     rows, columns, entry = distinct(row_table.indices, column_table.indices, shape[1])
     size, room = shape[0], padded_size(shape[0]) if roomy else shape[0]
     lengths = np.bincount(rows, minlength=size)
-    cost, width = best_width([lengths], room if roomy else None)
+    cost, width = best_width([lengths], None)[0], best_width([lengths], room if roomy else None)[1]
 
     layout: Diagonals | Segments
     offsets = _offsets(rows, columns, size, cost, roomy) if shape[0] == shape[1] else None
@@ -142,7 +142,7 @@ def _offsets(
     """Those of the occupied diagonals, if they beat segments of this cost."""
     offsets = np.flatnonzero(np.bincount(columns - rows + size)) - size
     most = min(_MAX_DIAGONALS, cost / (_DIAGONAL_ENTRY_COST * size))
-    if roomy and size <= _ONE_WIDTH_UP_TO and offsets.any():
+    if roomy and size <= _TINY and offsets.any():
         # Many a small graph has few diagonals by chance, and would have a program of its own.
         most = 1.5 * len(rows) / size * (np.abs(offsets).max() <= MAX_BANDWIDTH)
     return offsets if 0 < len(offsets) <= most else None
@@ -156,16 +156,15 @@ def best_width(lengths: Iterable[Integers], room: int | None) -> tuple[float, in
         extra = int(counts @ _extra_segments(np.arange(len(counts)), width))
         return counts.sum() * (width + (extra > 0)) + extra * (width + _SEGMENT_COST)
 
-    few = (8,) if room is not None and room <= _ONE_WIDTH_UP_TO else (4, 8, 16)
-    return min((cost(w), w) for w in (_WIDTHS if room is None or room > _FEW_WIDTHS_UP_TO else few))
+    return min((cost(w), w) for w in (_WIDTHS if room is None or room > SMALL else [_SMALL_WIDTH]))
 
 
 def room_for_overflow(lengths: list[Integers], width: int) -> int:
     """A small matrix always has some, so that those with and without long rows are alike."""
-    size = max(map(len, lengths))
-    share = max(_extra_segments(x, width).sum() for x in lengths) / size
-    least = 1 if size <= _ONE_WIDTH_UP_TO else 1 / 4 if size <= _FEW_WIDTHS_UP_TO else 1 / 64
-    return room_for(max(share, least) * size, size) if share or size <= _FEW_WIDTHS_UP_TO else 0
+    size, count = max(map(len, lengths)), max(_extra_segments(x, width).sum() for x in lengths)
+    if size <= SMALL:
+        return room_for(count, size, 1 if size <= 2 * _TINY else 1 / 4)
+    return count and room_for(max(count, size / 64), size)
 
 
 def in_segments(

@@ -1,6 +1,5 @@
 """Sparse operators."""
 
-import copy
 import numbers
 from collections.abc import Sequence
 from typing import ClassVar, Self
@@ -72,8 +71,8 @@ class Sparse(LinearMap):
             self.data = jnp.where(self.layout.in_range(), values, jnp.nan)
 
     def _with(self, **fields: object) -> Self:
-        other = copy.copy(self)
-        vars(other).update(fields)
+        other = object.__new__(type(self))  # Equinox would keep a `copy.copy` for ever.
+        vars(other).update(vars(self), **fields)
         return other
 
     @property

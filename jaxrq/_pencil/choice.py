@@ -232,7 +232,7 @@ def choose(facts: Facts) -> Plan | None:
     lanczos, apart = Plan("lanczos", _UNFINISHED, budget), _may_stand_apart(facts)
     found = lookup.analyse(A, None) if apart and given is None else None
     if found and facts.request.target.kind == "low" and found.is_small_world:
-        return lanczos
+        return lanczos._replace(budget=4 * budget)
     plan = _from_table(facts) if given is None else Plan(given)
     if plan is None:
         return None

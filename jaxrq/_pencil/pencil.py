@@ -191,10 +191,16 @@ class Measured(NamedTuple):
 
 
 def measure_pencil(
-    operands: Operands, space: Space, tolerance: Tolerance, seed: Seed, name: str = "A"
+    operands: Operands,
+    space: Space,
+    tolerance: Tolerance,
+    seed: Seed,
+    name: str = "A",
+    *,
+    in_a_block: bool = False,
 ) -> Measured:
-    """Two products with each operator give its size, and test its symmetry."""
-    (A, B, M, constraints), rtol = jax.lax.stop_gradient(operands), tolerance.rtol
+    """Two products with each operator give its size, and test its symmetry. None has gradients."""
+    (A, B, M, constraints), rtol = operands, tolerance.rtol
     subspace, centre = constraints.factorise(space, seed + 2)
     dtype, free = constraints.b.dtype, subspace.free
     x, y = (random_signs(space, seed + np.uint32(i), dtype) for i in (0, 1))
@@ -203,7 +209,7 @@ def measure_pencil(
 
     def measured(name: str, prepared: Prepared) -> Measurement:
         images = None
-        if prepared.operator._is_array:  # One pass over it gives both.
+        if in_a_block or prepared.operator._is_array:  # One pass over it gives both.
             both = prepared.operator._apply_to_columns(blocks.join(*map(blocks.as_column, probes)))
             images = blocks.columns(both, 0), blocks.columns(both, 1)
         found = measure(name, prepared, probes, free, rtol, images)

@@ -41,7 +41,8 @@ FORMS = {
     [
         ("array", (40, 9), np.float64, "LM"),
         ("array", (9, 40), np.complex128, "SM"),
-        ("array", (300, 500), np.float32, "LM"),
+        ("array", (300, 1500), np.float32, "LM"),
+        ("array", (1100, 270), np.complex128, "LM"),
         ("sparse", (500, 300), np.complex128, "LM"),
         ("sparse", (20, 35), np.float32, "SM"),
         ("function", (280, 400), np.float64, "SM"),

@@ -5,8 +5,10 @@ condition. But they are first sought in `A'A`, which is smaller and takes half t
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Shaped
@@ -35,6 +37,7 @@ from .sides import Eliminated, Sides, joined
 from .two_sided import TwoSided, block_width
 
 _DEFAULT_MAX_STEPS = 3000
+_ROWS, _PANELS = 1024, 4
 
 
 class Squared(NamedTuple):
@@ -100,11 +103,24 @@ def _if_linear(given: LinearMap, reduced: Reduced) -> Reduced:
 
 
 def _gram_matrix(array: Shaped[Array, "_ _"], problem: Eigenproblem) -> HermitianMatrix:
-    A = array.astype(problem.dtype) * problem.A.factor
-    tall = len(A) >= A.shape[1]
-    return HermitianMatrix(
-        blocks.hermitian_part(blocks.gram(A, A) if tall else matmul(A, A.conj().T))
-    )
+    """A few rows at a time, which are scaled in cache, and only about one triangle of it."""
+    tall = len(array) >= array.shape[1]
+    length, size = array.shape if tall else array.shape[::-1]
+    rows, edges = min(length, _ROWS), [*range(0, size, max(-(-size // _PANELS), 128)), size]
+
+    def add(number: Array, panels: list[Array]) -> list[Array]:
+        start = jnp.minimum(number * rows, length - rows)
+        part = jax.lax.dynamic_slice_in_dim(array, start, rows, int(not tall)).astype(problem.dtype)
+        # The last rows overlap those before.
+        new = start + jnp.arange(rows, dtype=start.dtype) >= number * rows
+        part = jnp.where(new, (part.T.conj() if tall else part) * problem.A.factor, 0)
+        pairs = zip(panels, itertools.pairwise(edges), strict=True)
+        return [old + matmul(part[i:], part[i:j].conj().T) for old, (i, j) in pairs]
+
+    zeros = [jnp.zeros((size - i, j - i), problem.dtype) for i, j in itertools.pairwise(edges)]
+    panels = jax.lax.fori_loop(0, -(-length // rows), add, zeros)
+    lower = jnp.hstack([jnp.pad(panel, ((size - len(panel), 0), (0, 0))) for panel in panels])
+    return HermitianMatrix(jnp.tril(lower) + jnp.tril(lower, -1).conj().T)
 
 
 def _sized(reduced: Reduced, gram: Eigenproblem, found: Attempt) -> Reduced:
@@ -121,10 +137,10 @@ def _sized(reduced: Reduced, gram: Eigenproblem, found: Attempt) -> Reduced:
 
 def _lifted(squared: Squared) -> Judged:
     (problem, diagnosis, _), gram, (pairs, of_gram, log, solver) = squared
-    V = pairs.ritz.vectors
-    W = Sides(problem.A).forward(V)
-    values = blocks.lengths(W)
-    ritz = evaluate(problem, joined(W * reciprocal(values), V) * 0.5**0.5, values)
+    V = pairs.ritz.vectors * 0.5**0.5
+    W = Sides(problem.A).forward(V)  # The compiler reuses this product for the residuals.
+    values = blocks.lengths(W) * 2**0.5
+    ritz = evaluate(problem, joined(W * reciprocal(values), V), values)
     # The squares of smaller values are too near rounding for their order to be known.
     known = ~of_gram.failed & (jnp.min(values) > 32 * epsilon(values.dtype) ** 0.5 * problem.norm)
     outcome = Outcome(

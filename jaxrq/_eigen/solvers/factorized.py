@@ -296,9 +296,8 @@ class _Task(NamedTuple):
             return jnp.asarray(self.target.centre)
         # Just below zero, where a free structure or a graph has an eigenvalue. The next ones lie
         # near `1 / n` for a Laplacian, and `1 / n^2` for a plate.
-        share = max(
-            (1 + self.k / 2) * self.problem.space.size**-1.8, 32 * epsilon(self.problem.dtype)
-        )
+        free = jnp.maximum(self.problem.subspace.num_free, 1).astype(self.zero.dtype)
+        share = jnp.maximum((1 + self.k / 2) * free**-1.8, 32 * epsilon(self.problem.dtype))
         return self.zero - share * self.problem.typical
 
     def _other_shift(self, state: _State, inertia: Inertia) -> Real:

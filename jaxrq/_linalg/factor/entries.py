@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..._core.compiling import on_cpu
-from ..._core.ladder import padded_size, room_for
+from ..._core.ladder import SMALL, padded_size, room_for
 from ..._core.tables import Indices, Table, load, take
 from ..._operators.patterns import ABSENT, Integers, Reordering
 from .fronts import Fronts
@@ -20,11 +20,13 @@ from .tiles import Tiles, Tiling, tile
 
 # The entries of the fronts in one step: what a CPU's cache holds, or what fills an accelerator.
 _STEP_ON_CPU, _STEP_ON_ACCELERATOR = 2**16, 2**25
-# Room that is not used costs memory alone. So each array gets at least the first number of entries,
-# and up to the second as many as the largest. Patterns then differ in one size, not in three.
-_LEAST_ROOM, _MOST_SHARED = 2**18, 2**21
-# Up to this size, a program holds all the shapes that a mesh in the plane may need.
-_PLANAR_UP_TO = 2**15
+# Up to this many entries, each array gets as many as the largest. Patterns then differ in one size,
+# and not in three.
+_MOST_SHARED = 2**21
+# For each unknown, more than a mesh in the plane has in its triangle, and in the tiles.
+_PLANAR_ENTRIES, _PLANAR_FILL = 6, 64
+# Up to this size, a program holds all the shapes that such a mesh may need, and for so many rows.
+_PLANAR_UP_TO, _LEAST_FRONT = 2**15, 112
 
 
 class Entries(NamedTuple):
@@ -81,6 +83,9 @@ class Extent(NamedTuple):
     def total(self) -> int:
         return (padded_size(self.size) if self.padded else self.size) + self.border
 
+    def room_for(self, count: float, least_share: float = 0) -> int:
+        return room_for(count, self.size, least_share) if self.padded else math.ceil(count)
+
 
 def make_entries(triangle: Triangle, extent: Extent) -> Entries:
     return _tables([triangle], extent, lambda arrays: Table(arrays[0]), spare=False)
@@ -100,19 +105,16 @@ def _tables(
 ) -> Entries:
     total, sizes = extent.total, [len(x.fronts.rank) - extent.border for x in triangles]
 
-    def room(counts: Sequence[int]) -> int:
-        return room_for(max(counts), extent.size) if extent.padded else max(counts)
-
     def table(arrays: Sequence[np.ndarray], length: int, filler: int) -> Indices:
         return joined([_lengthened(x, length, filler) for x in arrays])
 
-    count = room([len(x.rows) + extent.padded for x in triangles])
+    count = extent.room_for(max(len(x.rows) for x in triangles) + extent.padded, _PLANAR_ENTRIES)
     in_a_step = _STEP_ON_CPU if on_cpu() else _STEP_ON_ACCELERATOR
     shapes, batch = shapes_for(count, in_a_step), min(count // 256 + 4, in_a_step // (16 * TILE**2))
     tiles = [tile(x.fronts, batch, total) for x in triangles]
     steps = [write_tape(x.fronts, own, shapes) for x, own in zip(triangles, tiles, strict=True)]
+    num_entries, pool, tape = _lengths(tiles, steps, extent)
     shapes = _kept_shapes(shapes, set.union(*(x.used for x in steps)), extent)
-    num_entries, pool, tape = _lengths(tiles, steps, room, total if extent.padded else None)
     if pool >= -NOTHING:
         raise ValueError(f"The factorisation would hold {pool:,} entries of updates at once.")
     # A lane that waits for others writes to the end of the pool. A record is read whole.
@@ -155,22 +157,25 @@ def _tables(
 
 
 def _kept_shapes(shapes: tuple[Shape, ...], used: set[int], extent: Extent) -> tuple[Shape, ...]:
+    """A shape that is not used still costs each call its memory, so few are kept to spare."""
     if not extent.padded:
         return tuple(shapes[number] for number in sorted(used))
     planar = 2.5 * math.sqrt(extent.total) * (extent.size <= _PLANAR_UP_TO)
-    return shapes[: 1 + max(*used, int(np.searchsorted(OTHERS, planar)))]
+    return shapes[: 1 + max(*used, int(np.searchsorted(OTHERS, max(planar, _LEAST_FRONT))))]
 
 
-def _lengths(
-    tiles: list[Tiles], steps: list[Steps], room: Callable[[list[int]], int], padded: int | None
-) -> tuple[int, int, int]:
-    """Those of the tiles, the pool and the tape, for vectors that are `padded` to a size or not."""
-    entries, pool = room([x.columns.size * TILE**2 for x in tiles]), room([x.pool for x in steps])
-    tape = room([len(x.tape) for x in steps])
-    if padded is None:
+def _lengths(tiles: list[Tiles], steps: list[Steps], extent: Extent) -> tuple[int, int, int]:
+    """Those of the tiles, the pool and the tape."""
+    entries, pool = max(x.columns.size * TILE**2 for x in tiles), max(x.pool for x in steps)
+    tape = max(len(x.tape) for x in steps)
+    if not extent.padded:
         return entries, pool, tape
-    least = min(max(entries, pool // 2, 2 * tape, min(_LEAST_ROOM, 128 * padded)), _MOST_SHARED)
-    return max(entries, least), max(pool, 2 * least), max(tape, least // 2)
+    shared = extent.room_for(max(entries, pool / 2, 1.5 * tape), _PLANAR_FILL)
+    shared = shared if extent.size <= SMALL else min(shared, _MOST_SHARED)
+    least = shared, 2 * shared, math.ceil(shared / 1.5)
+    pairs = zip((entries, pool, tape), least, strict=True)
+    entries, pool, tape = (own if count <= own else extent.room_for(count) for count, own in pairs)
+    return entries, pool, tape
 
 
 def _lengthened(x: np.ndarray, length: int, filler: int) -> np.ndarray:

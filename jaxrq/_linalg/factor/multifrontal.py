@@ -71,7 +71,8 @@ def factorise(plan: Plan, values: Inexact[Array, " values"]) -> Panels:
     entries = _put(jnp.zeros(math.prod(plan.tiling.shape), values.dtype), load(plan.places), values)
     signs = jnp.ones(plan.tiling.size, values.real.dtype)
     factor = Panels(entries.reshape(plan.tiling.shape), signs)
-    first = _State(jnp.int32(0), factor, jax.lax.empty((plan.pool,), values.dtype).at[0].set(0))
+    # Any filler will do. XLA would make a constant one outside the caller's loop, and copy it.
+    first = _State(jnp.int32(0), factor, jnp.full(plan.pool, values[0]).at[0].set(0))
     return jax.lax.while_loop(
         lambda state: any_lane(_read(tape, state.place, 1)[0] >= 0), one_round, first
     ).factor
