@@ -24,7 +24,7 @@ _STEP_ON_CPU, _STEP_ON_ACCELERATOR = 2**16, 2**25
 # and not in three.
 _MOST_SHARED = 2**21
 # For each unknown, more than a mesh in the plane has in its triangle, and in the tiles.
-_PLANAR_ENTRIES, _PLANAR_FILL = 6, 64
+_PLANAR_ENTRIES, _PLANAR_FILL = 6, 88
 # Up to this size, a program holds all the shapes that such a mesh may need, and for so many rows.
 _PLANAR_UP_TO, _LEAST_FRONT = 2**15, 112
 
