@@ -8,7 +8,7 @@ import scipy.sparse
 from ..._operators.patterns import ABSENT, Integers, Pattern, Places
 from .entries import Entries, Extent, Triangle, make_entries
 from .fronts import find_fronts
-from .orders import Graph, as_graph, level_sizes, suits_dissection
+from .orders import Graph, as_graph, can_dissect, level_sizes
 from .shapes import MAX_FRONT
 from .tree import EliminationTree, eliminate
 
@@ -22,6 +22,9 @@ With their padding they then take about 10 GB in float64.
 _CHEAP = 1e9
 # Up to this size, ordering takes so little time that no estimate is made first.
 _ALWAYS_ORDERED = 4096
+# Dissection takes five times as long as minimum degree, and saves about a third of a solve. Inside
+# `jit` a pattern serves many solves. With wider levels of the graph, minimum degree is no match.
+_WORTH_DISSECTING, _WORTH_IT_IN_JIT, _WIDEST_LEVEL = 3e8, 1e7, 450
 # An iteration for an end of the spectrum takes as long as this many operations for each entry and
 # level of the graph. With B or in the interior it takes far longer, and often fails. A diagonal
 # B lies between: meshes in three dimensions stay below that figure, and graphs in five exceed it.
@@ -67,8 +70,16 @@ class Analysis:
 
     @functools.cached_property
     def tree(self) -> EliminationTree:
-        dissect = suits_dissection(self._size, lambda: self._levels)
-        return eliminate(self._graph, self._zero_diagonal, dissect=dissect)
+        """By minimum degree, unless nested dissection is worth its time and gives less work."""
+        ordered = functools.partial(eliminate, self._graph, self._zero_diagonal)
+        if self._size <= _ALWAYS_ORDERED or not can_dissect():
+            return ordered(dissect=False)
+        if self._levels.max() > _WIDEST_LEVEL:
+            return ordered(dissect=True)
+        tree = ordered(dissect=False)
+        if tree.operations < (_WORTH_DISSECTING if self._extent.padded else _WORTH_IT_IN_JIT):
+            return tree
+        return min(tree, ordered(dissect=True), key=lambda x: x.operations)
 
     @functools.cached_property
     def fits(self) -> bool:

@@ -4,7 +4,6 @@ import importlib.util
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -17,10 +16,6 @@ from ..._operators.patterns import Integers
 
 Graph: TypeAlias = scipy.sparse.csr_array
 """A symmetric pattern with a full diagonal."""
-
-# Minimum degree takes a fifth of the time. Its factors are as small up to so many unknowns, or so
-# many in a level of the graph.
-_MOST_UNKNOWNS, _WIDEST_LEVEL = 4096, 450
 
 # METIS holds Python's lock and takes over the handler of SIGTERM, so it gets a process of its own.
 _METIS = """
@@ -58,11 +53,7 @@ def level_sizes(graph: Graph) -> Integers:
     return np.bincount(distance[component == np.bincount(component).argmax()])
 
 
-def suits_dissection(size: int, levels: Callable[[], Integers]) -> bool:
-    return size > _MOST_UNKNOWNS and levels().max() > _WIDEST_LEVEL and _has_metis()
-
-
-def _has_metis() -> bool:
+def can_dissect() -> bool:
     return importlib.util.find_spec("pymetis") is not None
 
 
