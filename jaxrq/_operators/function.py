@@ -218,6 +218,19 @@ def hessian_operator(f: Callable[..., ArrayLike], params: PyTree, *args: PyTree)
     return Linearised(product, Space.of(unknowns), dtype_of(unknowns))
 
 
+class Blockwise(Function):
+    """A function of ours that closes over nothing, and takes a block faster than under `vmap`."""
+
+    def __init__(self, function: Callable, space: Space, dtype: np.dtype):
+        super().__init__(function, space, dtype)
+
+    def _apply_to_columns(self, X: Block, *, for_derivative: bool = False) -> Block:
+        return self._call(X)
+
+    def _specialise(self, size: int, dtype: np.dtype) -> Function:
+        return self
+
+
 class Linearised(Function):
     """A function with work that does not depend on the vector, such as a pass through a network."""
 

@@ -23,7 +23,7 @@ from .convert import (
     is_sparse,
     numbers_as_array,
 )
-from .function import Function, Linearised
+from .function import Blockwise, Function, Linearised
 from .host import dtype_on_device, on_host
 from .sparse import Sparse
 
@@ -39,7 +39,7 @@ class Rectangular(NamedTuple):
     right: Space
     dtype: np.dtype
     array: Shaped[Array, "m n"] | None = None
-    kind: type[Function] = Function
+    kind: type[Function] = Blockwise
 
     def swapped(self) -> "Rectangular":
         """The adjoint map, whose `array` stays as it is."""
@@ -64,7 +64,7 @@ def as_rectangular(A: OperatorLike, like: PyTree) -> Rectangular:
         return flat(Partial(_times, A), Partial(_transposed_times, A.T), A.shape, A)
     if isinstance(A, LinearOperator):
         dtype = jax.ShapeDtypeStruct((), dtype_on_device(A))
-        return flat(on_host(A), on_host(A, adjoint=True), A.shape, dtype)
+        return flat(on_host(A), on_host(A, adjoint=True), A.shape, dtype)._replace(kind=Function)
     if isinstance(A, Operator):
         operator = as_square_operator(A, "A")
         if like is None and operator._space is not None:
@@ -110,17 +110,21 @@ def _general_product(operator: LinearMap, x: PyTree[Array]) -> PyTree[Array]:
     return as_pytree(space.unflatten(operator._general_product(space.flatten(x))))
 
 
-def _times(A: Sparse, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+def _times(A: Sparse, x: Inexact[Array, " n *block"]) -> Inexact[Array, " m *block"]:
     return A._product(x)
 
 
-def _transposed_times(transposed: Sparse, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+def _transposed_times(
+    transposed: Sparse, y: Inexact[Array, " m *block"]
+) -> Inexact[Array, " n *block"]:
     return transposed._product(y.conj()).conj()
 
 
-def _dot(A: Shaped[Array, "m n"], x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+def _dot(A: Shaped[Array, "m n"], x: Inexact[Array, " n *block"]) -> Inexact[Array, " m *block"]:
     return matmul(A.astype(x.dtype), x)
 
 
-def _adjoint_dot(A: Shaped[Array, "m n"], y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-    return matmul(y.conj(), A.astype(y.dtype)).conj()
+def _adjoint_dot(
+    A: Shaped[Array, "m n"], y: Inexact[Array, " m *block"]
+) -> Inexact[Array, " n *block"]:
+    return matmul(y.T.conj(), A.astype(y.dtype)).T.conj()

@@ -22,7 +22,7 @@ from ..._core.vectors import matmul, reciprocal, safe_norm
 from ..._linalg.definite import DENSE_UP_TO, MAX_MATERIALISED_SIZE
 from ..._operators.base import LinearMap
 from ..._operators.dense import HermitianMatrix
-from ..._operators.function import Function, Linearised
+from ..._operators.function import Blockwise, Linearised
 from ..._pencil.arguments import Arguments, Request
 from ..._pencil.choice import Plan
 from ..._pencil.driver import Attempt, solve
@@ -67,7 +67,7 @@ class SingularFamily(NamedTuple):
         if isinstance(arguments.A, Linearised):
             reduced = stages.run(_if_linear, arguments.A, reduced)
         problem, right = reduced.problem, Sides(reduced.problem.A).spaces[1]
-        gram: LinearMap = Function(Partial(Sides.gram, Sides(problem.A)), right, problem.dtype)
+        gram: LinearMap = Blockwise(Partial(Sides.gram, Sides(problem.A)), right, problem.dtype)
         if self.array is not None and right.size <= MAX_MATERIALISED_SIZE:
             gram = stages.run(_gram_matrix, stop_gradient(self.array), problem)
         inner = request._replace(
