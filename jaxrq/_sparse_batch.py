@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree, Shaped
@@ -13,12 +14,14 @@ from ._core.space import Structure
 from ._core.tables import Table
 from ._core.vectors import Vector
 from ._linalg.definite import DENSE_UP_TO
+from ._linalg.factor.analysis import Analysis
+from ._linalg.factor.entries import Extent
 from ._linalg.factor.lane import Lane, Summary
 from ._operators import patterns
 from ._operators.base import Operator
 from ._operators.convert import SparseLike, as_sparse, is_sparse
 from ._operators.layouts import Diagonals, Segments, on_diagonals
-from ._operators.patterns import ABSENT, Integers, Pattern
+from ._operators.patterns import ABSENT, Integers
 
 
 class SparseBatch(Operator):
@@ -69,6 +72,9 @@ class SparseBatch(Operator):
 
     def mv(self, x: Vector) -> Vector:
         return self._as_linear_map("op") @ x
+
+    def __repr__(self) -> str:
+        return f"SparseBatch(shape={self.shape}, values={eqx.tree_pformat(self.values)})"
 
     def __len__(self) -> int:
         return len(self.size)
@@ -135,9 +141,10 @@ def sparse_batch(samples: Sequence[PyTree]) -> PyTree:
     diagonal = {place for place, part in matrices.items() if all(x.is_diagonal for x in part)}
     for group in filter(None, (sorted(diagonal), sorted(matrices.keys() - diagonal))):
         found |= zip(group, _with_one_pattern([matrices[place] for place in group]), strict=True)
+    paths = (jax.tree_util.keystr(x) for x, _ in jax.tree.leaves_with_path(samples[0], is_sparse))
     return structure.unflatten(
-        found[place] if place in found else _stacked(part, sizes)
-        for place, part in enumerate(parts)
+        found[place] if place in found else _stacked(part, sizes, f"sample{path}")
+        for place, (part, path) in enumerate(zip(parts, paths, strict=True))
     )
 
 
@@ -152,7 +159,7 @@ class _Matrix:
     def of(matrix: SparseLike, name: str) -> "_Matrix":
         if not is_sparse(matrix):
             raise TypeError(f"`{name}` has no sparse matrix where another sample has one.")
-        sparse = as_sparse(matrix, name)
+        sparse = as_sparse(matrix, name, keep_zeros=True)
         if sparse.shape[0] != sparse.shape[1]:
             raise ValueError(f"`{name}` must be a square matrix, but has shape {sparse.shape}.")
         if (pattern := sparse._pattern()) is None or is_traced(sparse.data):
@@ -166,6 +173,10 @@ class _Matrix:
     @property
     def is_diagonal(self) -> bool:
         return np.array_equal(self.rows, self.columns)
+
+    @property
+    def zeros_on_diagonal(self) -> Integers:
+        return self.rows[(self.rows == self.columns) & (self.values == 0)]
 
 
 def _with_one_pattern(parts: list[list[_Matrix]]) -> list[SparseBatch]:
@@ -182,8 +193,9 @@ def _with_one_pattern(parts: list[list[_Matrix]]) -> list[SparseBatch]:
     def indices(lanes: Sequence[Integers], filler: int) -> Array:
         return _joined([x.astype(np.int32) for x in lanes], count, filler)
 
-    analysed = [
-        Pattern(Table(x.rows), Table(x.columns), Table(own), x.size)
+    extent = Extent(largest, padded=True)
+    analyses = [
+        Analysis((x.rows, x.columns, own), None, x.size, extent, x.zeros_on_diagonal)
         for x, own in zip(firsts, slots, strict=True)
     ]
     shared = (
@@ -192,7 +204,7 @@ def _with_one_pattern(parts: list[list[_Matrix]]) -> list[SparseBatch]:
         jax.device_put(np.array([x.size for x in firsts], np.int32)),
         indices(slots, ABSENT),
         jax.tree.map(tables, *layouts, is_leaf=lambda x: isinstance(x, Table)),
-        Summary.of(analysed) if size > DENSE_UP_TO else None,
+        Summary.of(analyses, extent) if size > DENSE_UP_TO else None,
     )
     return [
         SparseBatch(_joined([x.values for x in part], count, 0), *shared)
@@ -223,14 +235,16 @@ def _layouts(matrices: list[_Matrix], size: int) -> list[tuple[Diagonals | Segme
     return [(layout.padded(size), slots) for layout, slots in found]
 
 
-def _stacked(part: Sequence[Numbers], sizes: list[int]) -> Array:
+def _stacked(part: Sequence[Numbers], sizes: list[int], name: str) -> Array:
     arrays = [np.asarray(x) for x in part]
+    if any(x.dtype.kind in "OSU" for x in arrays):
+        raise TypeError(f"`{name}` must hold numbers, since a batch passes through `jit`.")
     by_rows = [x.shape[:1] for x in arrays] == [(size,) for size in sizes]
     if len({x.shape[by_rows:] for x in arrays}) > 1:
         raise ValueError(
-            "An array in the samples must have one shape in all, or else a row for each row of "
+            f"`{name}` must have one shape in all the samples, or else a row for each row of "
             f"the matrices. Its shapes begin {[x.shape for x in arrays[:4]]}, beside sizes "
-            f"{sizes[:4]}."
+            f"{sizes[:4]}. Pad it yourself, or give data on the edges as a sparse matrix."
         )
     if by_rows:
         return _joined(arrays, padded_size(max(sizes)), 0)

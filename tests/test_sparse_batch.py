@@ -114,7 +114,8 @@ def test_mistakes_are_named():
         ([A, (A, A)], ValueError, "Sample 1"),
         ([A.tocsr()[:3]], ValueError, "square"),
         ([(A, grid(4))], ValueError, "one size"),
-        ([(A, np.ones(9)), (B, np.ones(8))], ValueError, "a row for each row"),
+        ([(A, np.ones(9)), (B, np.ones(8))], ValueError, r"sample\[1\].*a row for each row"),
+        ([{"A": A, "name": "cow"}], TypeError, "'name'.* must hold numbers"),
     ]:
         with pytest.raises(error, match=words):
             jaxrq.sparse_batch(samples)
@@ -125,3 +126,29 @@ def test_mistakes_are_named():
     one, other = (jaxrq.sparse_batch([x])[0] for x in (A, B))
     with pytest.raises(Exception, match="different batches"):
         jaxrq.count_eigenvalues(one, 0, 1, B=other)
+
+
+def test_a_stored_zero_on_the_diagonal_can_be_written_to_and_is_no_pivot():
+    isolated = scipy.sparse.csgraph.laplacian(
+        scipy.sparse.csr_array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])
+    )
+    L = jaxrq.sparse_batch([isolated])[0]
+    w, _ = jaxrq.eigsh(L.with_values(jnp.where(L.rows == L.columns, L.values + 1, L.values)), 3)
+    assert_allclose(w, [1, 1, 3])
+
+    G, zeros = (
+        scipy.sparse.eye_array(300, 100),
+        scipy.sparse.coo_array((np.zeros(100), np.diag_indices(100))),
+    )
+    saddle = scipy.sparse.block_array([[grid(20, 15), G], [G.T, zeros]])
+    F, b = jaxrq.factorize(jaxrq.sparse_batch([saddle])[0]), np.cos(np.arange(512))
+    assert tuple(map(int, F.inertia)) == (100, 0, 300)
+    assert_allclose(saddle @ F.solve(b)[:400], b[:400], atol=1e-9)
+
+
+def test_an_isolated_vertex_leaves_the_structure_of_a_batch_alone():
+    K = surface(300, 0)[0]
+    wider = scipy.sparse.block_diag([K, scipy.sparse.csr_array((1, 1))])
+    one, other = (jaxrq.sparse_batch([x]) for x in (K, wider))
+    assert jax.tree.structure(one) == jax.tree.structure(other)
+    assert repr(one).startswith("SparseBatch(shape=(512, 512), values=f64[1,")

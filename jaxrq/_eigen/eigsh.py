@@ -42,6 +42,8 @@ _FROM_SCIPY = {
     "v0": "Pass a start as `X0`.",
     "maxiter": "Pass the step limit as `max_steps`.",
     "OPinv": "Pass an inverse of `A - sigma B`, exact or rough, as `preconditioner`.",
+    "rng": "Pass a JAX random key as `key`.",
+    "mode": "For buckling, pass the geometric stiffness as `B`.",
     "return_eigenvectors": "Read the result's `eigenvalues`.",
 }
 
@@ -156,7 +158,8 @@ def eigsh(
 def _check_target(which: object, sigma: object) -> Target:
     """The target in the caller's units."""
     if not isinstance(which, str) or which not in _KINDS:
-        raise ValueError(f"`which` must be one of {', '.join(_KINDS)}, but is {which!r}.")
+        hint = " Make one call for each end." * (str(which) == "BE")
+        raise ValueError(f"`which` must be one of {', '.join(_KINDS)}, but is {which!r}.{hint}")
     if sigma is None:
         return Target(_KINDS[which])
     if which == "SM":

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+from scipy.sparse.linalg import LinearOperator
 
 from .._core.blocks import Block
 from .._core.dtypes import as_numbers, is_traced
@@ -42,6 +43,8 @@ def check_arguments(
 ) -> Arguments:
     operators = as_operators(A=A, B=B, preconditioner=preconditioner)
     fixed = None if fixed is None else as_mask_or_indices(fixed)
+    if isinstance(C, LinearOperator):
+        raise TypeError("`C` must be a matrix, or a projection written in JAX: no LinearOperator.")
     projection, C = (Function(C), None) if callable(C) else (None, C)
     C = _as_sparse_columns(C) if is_sparse(C) else C
     given = dtypes_of(**{start_name: X0, "like": like, "C": C.data if isinstance(C, Sparse) else C})

@@ -208,7 +208,9 @@ class Reduced(NamedTuple):
         if entries is not None and problem.reordering is not None:
             entries = entries.reordered(problem.reordering)
         problem = dataclasses.replace(problem, entries=entries)
-        few = f"`fixed` leaves fewer free entries than the {count} eigenvectors asked for."
+        few = (
+            f"Fewer entries are free, of `fixed` and of padding, than the {count} pairs asked for."
+        )
         failures = [Failure(subspace.num_free < count, Status.invalid_input, few)]
         if subspace.is_constrained:
             few = f"The constraints leave fewer dimensions than the {count} eigenvectors asked for."

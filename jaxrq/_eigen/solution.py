@@ -49,6 +49,9 @@ class EigenSolution(Solution):
     def __getitem__(self, index: int | slice) -> Array | Block:
         return tuple(self)[index]
 
+    def __len__(self) -> int:
+        return 2
+
     def function(self, f: Elementwise) -> Inexact[Array, "*lanes k k"]:
         """`f` of `projected`, so that `basis @ sol.function(f) @ basis'` is `V f(w) V'`.
 

@@ -124,7 +124,7 @@ class Gaps(NamedTuple):
         return Gaps(jnp.where(unknown, jnp.minimum(gaps, gap), gaps), None)
 
     def failure(self, ritz: Ritz) -> Failure:
-        return imprecise(~jnp.all(ritz.resolved(self.sizes)), "an eigenvalue")
+        return imprecise(~jnp.all(ritz.resolved(self.sizes)), "a value that is asked for")
 
 
 def gaps_to_guards(target: Target, ritz: Ritz, k: int) -> tuple[PerColumn, PerColumn]:

@@ -95,7 +95,7 @@ def is_sparse(matrix: object) -> TypeGuard[SparseLike]:
     return isinstance(matrix, Sparse | BCOO | BCSR) or bool(scipy.sparse.issparse(matrix))
 
 
-def as_sparse(matrix: SparseLike, name: str) -> Sparse:
+def as_sparse(matrix: SparseLike, name: str, *, keep_zeros: bool = False) -> Sparse:
     """Anything that `is_sparse`, of any shape, as a `Sparse`."""
     if isinstance(matrix, Sparse):
         return matrix
@@ -108,7 +108,7 @@ def as_sparse(matrix: SparseLike, name: str) -> Sparse:
         entries = matrix.tocoo(copy=False)
         triples = entries.data, entries.row, entries.col
         # A factorisation would take a stored zero for a pivot.
-        if np.any(absent := (entries.row == entries.col) & (entries.data == 0)):
+        if not keep_zeros and np.any(absent := (entries.row == entries.col) & (entries.data == 0)):
             triples = tuple(x[~absent] for x in triples)
         return Sparse(*triples, entries.shape)
     if matrix.n_batch or matrix.n_dense:
@@ -236,8 +236,11 @@ def acting_on(
 
     def fit(name: str, operator: LinearMap) -> LinearMap:
         if operator.shape not in (None, (space.size, space.size)):
+            padded = any(x is not None and x._is_padded for x in operators.values())
             raise ValueError(
                 f"`{name}` has shape {operator.shape}, but the vectors have {space.size} entries."
+                + " Those of a `sparse_batch` are padded: put both matrices in its samples."
+                * padded
             )
         return operator._acting_on(space)
 

@@ -63,6 +63,7 @@ def as_rectangular(A: OperatorLike, like: PyTree) -> Rectangular:
         A = as_sparse(A, "A")
         return flat(Partial(_times, A), Partial(_transposed_times, A.T), A.shape, A)
     if isinstance(A, LinearOperator):
+        A.rmatvec(np.zeros(A.shape[0], A.dtype))  # SciPy says here if that is not defined.
         dtype = jax.ShapeDtypeStruct((), dtype_on_device(A))
         return flat(on_host(A), on_host(A, adjoint=True), A.shape, dtype)._replace(kind=Function)
     if isinstance(A, Operator):
@@ -84,7 +85,11 @@ def _of_function(f: Callable, like: PyTree) -> Rectangular:
             "`like`, such as `like=jnp.zeros(n)`."
         )
     right, dtype = Space.of(like), working_dtype(*dtypes_of(like=like))
-    image = eqx.filter_eval_shape(_call, f, as_pytree(right.example(dtype)))
+    try:
+        image = eqx.filter_eval_shape(_call, f, as_pytree(right.example(dtype)))
+    except (TypeError, ValueError) as error:
+        error.add_note(f"`A` must be written in JAX, and take what `like` shows: {right}.")
+        raise
     dtype = working_dtype(jax.ShapeDtypeStruct((), dtype), *jax.tree.leaves(image))
     adjoint = Partial(_pulled_back, f, right)
     return Rectangular(Partial(_call, f), adjoint, Space.of(image), right, dtype, kind=Linearised)

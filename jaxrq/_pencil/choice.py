@@ -328,7 +328,7 @@ def check_factorable(facts: Facts) -> None:
 def check_one_sided(facts: Facts) -> None:
     if facts.request.method == "iterate" or not (facts.is_factorable or facts.may_be_dense):
         raise ValueError(
-            '`sigma` with "LA" or "SA" takes a factorisation, and so needs matrices past '
-            f'{MAX_MATERIALISED_SIZE:,} unknowns and no `method="iterate"`. An iteration can find '
-            'the eigenvalues on both sides, with `which="LM"`.'
+            '`sigma` with "LA" or "SA" takes a factorisation, and so no `method="iterate"`. Past '
+            f"{MAX_MATERIALISED_SIZE:,} unknowns it needs `A`, `B` and `C` as matrices. An "
+            'iteration can find the eigenvalues on both sides, with `which="LM"`.'
         )

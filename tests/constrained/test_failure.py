@@ -17,10 +17,9 @@ from tests.matrices import SMALL_A, SMALL_C, SMALL_V, as_function, generic_probl
     ("arguments", "error", "message"),
     [
         ({"A": np.ones((3, 2))}, ValueError, "`A` must be a square matrix"),
-        ({"B": np.ones(3)}, ValueError, "For a diagonal matrix pass"),
+        ({"B": np.ones(2)}, ValueError, "`B` has shape"),
         ({"A": np.ones((2, 3, 3))}, ValueError, "jax.vmap"),
         ({"A": "matrix"}, TypeError, "`A` must be an array of numbers"),
-        ({"A": scipy.sparse.linalg.aslinearoperator(SMALL_A)}, TypeError, "cannot trace"),
         ({"A": lambda v: np.asarray(v)}, TypeError, "written in JAX"),
         ({"A": lambda v: v[:2]}, ValueError, "its argument's shape"),
         ({"A": lambda v: v, "C": None, "b": None}, ValueError, "size of the problem"),

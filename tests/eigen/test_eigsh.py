@@ -321,7 +321,7 @@ def test_sharded_vectors_stay_sharded():
         ({"k": 3, "fixed": [0]}, ValueError, "free entries, 2"),
         ({"k": 0}, ValueError, "`k` must be between"),
         ({"which": "BE"}, ValueError, "LM, SM, SA, LA"),
-        ({"sigma": 1.0, "which": "SA"}, ValueError, "leave out"),
+        ({"sigma": 1.0, "which": "SM"}, ValueError, "not with `which"),
         ({"sigma": 1j}, ValueError, "real scalar"),
         ({"A": lambda v: v}, ValueError, "`like`"),
         ({"B": np.eye(4)}, ValueError, "`B` has shape"),

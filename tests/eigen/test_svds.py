@@ -174,11 +174,15 @@ def test_a_rectangular_sparse_operator_has_a_transpose(form):
 
 def test_mistakes_are_named():
     A = np.ones((3, 2))
+    one_way = scipy.sparse.linalg.LinearOperator(A.shape, A.dot)
     for call, error, words in [
         (lambda: jaxrq.svds(A, 3), ValueError, "between 1 and 2"),
         (lambda: jaxrq.svds(A, 1, which="LA"), ValueError, '"LM" or "SM"'),
         (lambda: jaxrq.svds(A[0], 1), ValueError, "must be a matrix"),
         (lambda: jaxrq.svds(lambda v: A @ v, 1), ValueError, "`like`"),
+        (lambda: jaxrq.svds(jnp.array(A).dot, 1, like=A[:, 0]), TypeError, "what `like` shows"),
+        (lambda: jaxrq.svds(one_way, 1), NotImplementedError, "rmatvec"),
+        (lambda: jaxrq.eigsh(A @ A.T, 1, C=one_way), TypeError, "no LinearOperator"),
         (lambda: jaxrq.svds(A, 1, tol=0), TypeError, "`rtol`"),
         (lambda: jaxrq.svds(lambda v: A @ jnp.sin(v), 1, like=A[0]), Exception, "must be linear"),
     ]:

@@ -25,6 +25,8 @@ _FROM_SCIPY = {
     "tol": "Pass the tolerance as `rtol`.",
     "maxiter": "Pass the step limit as `max_steps`.",
     "rng": "Pass a JAX random key as `key`.",
+    "random_state": "Pass a JAX random key as `key`.",
+    "v0": "It starts at random.",
     "return_singular_vectors": "Read the result's `s`.",
 }
 
@@ -65,6 +67,9 @@ class SingularSolution(Solution):
 
     def __getitem__(self, index: int | slice) -> PyTree[Array]:
         return tuple(self)[index]
+
+    def __len__(self) -> int:
+        return 3
 
 
 @keeping_double

@@ -35,10 +35,15 @@ _SMALL_WORLD_FROM, _LEAST_DEGREE = 1024, 3
 
 
 class Analysis:
-    """The patterns of A and B together. Each stage is computed when it is first asked for."""
+    """The patterns of A and B together. Each stage is computed when it is first asked for.
 
-    def __init__(self, A: Places, B: Places | None, size: int, extent: Extent):
-        self._A, self._B, self._size, self._extent = A, B, size, extent
+    The diagonal entries of A in the rows `zeros` are stored, but may be no use as pivots.
+    """
+
+    def __init__(
+        self, A: Places, B: Places | None, size: int, extent: Extent, zeros: Integers | None = None
+    ):
+        self._A, self._B, self._size, self._extent, self._zeros = A, B, size, extent, zeros
 
     @staticmethod
     def of(A: Pattern, B: Pattern | None, extent: Extent) -> "Analysis":
@@ -47,11 +52,15 @@ class Analysis:
     @functools.cached_property
     def _zero_diagonal(self) -> np.ndarray:
         rows, columns, _ = self._A
-        return np.bincount(rows[rows == columns], minlength=self._size) == 0
+        lacking = np.bincount(rows[rows == columns], minlength=self._size) == 0
+        if self._zeros is not None:
+            lacking[self._zeros] = True
+        return lacking
 
     @property
     def lacks_diagonal(self) -> bool:
-        return bool(self._zero_diagonal.any())
+        """In a row that has other entries."""
+        return bool(np.any(self._zero_diagonal & (np.diff(self._graph.indptr) > 1)))
 
     @functools.cached_property
     def _graph(self) -> Graph:

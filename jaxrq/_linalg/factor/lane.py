@@ -13,7 +13,7 @@ from ..._core.stages import as_stage
 from ..._core.tables import HostOnly, Indices, load
 from ..._operators.base import LinearMap
 from ..._operators.layouts import Layout
-from ..._operators.patterns import ABSENT, Pattern
+from ..._operators.patterns import ABSENT
 from ..._operators.sparse import Sparse
 from .analysis import EFFORTS, Analysis
 from .entries import Entries, Extent, stack_entries
@@ -32,10 +32,8 @@ class Summary(eqx.Module):
     is_small_world: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(patterns: Sequence[Pattern]) -> "Summary | None":
+    def of(analyses: Sequence[Analysis], extent: Extent) -> "Summary | None":
         """It is `None` if a factor would be too large."""
-        extent = Extent(max(x.size for x in patterns), padded=True)
-        analyses = [Analysis.of(x, None, extent) for x in patterns]
         if not all(x.fits for x in analyses):
             return None
         return Summary(
