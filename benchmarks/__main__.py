@@ -27,6 +27,7 @@ NAMES = (
     "training",
     "stability",
     "everyday",
+    "minima",
     "datasets",
     "svds",
     "eigsh_sparse",

@@ -19,7 +19,8 @@ from ._core.blocks import at_unit_size
 from ._core.compiling import with_numpy_promotion
 from ._core.dtypes import Numbers, as_numbers, epsilon, has_own_precision, working_dtype
 from ._core.implicit import custom_jvp, substitute, undefined_derivative
-from ._core.vectors import Real, all_finite, inner, matmul, reciprocal, select
+from ._core.precision import matmul
+from ._core.vectors import Real, all_finite, inner, reciprocal, select
 
 __all__ = ["principal_angles", "squared_chordal_distance", "subspace_distance"]
 

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._core.dtypes import Numbers, RealLike, as_numbers, is_traced, working_dtype
 from ._core.options import check_key, static_count
-from ._core.vectors import Real, inner, matmul, norm, normalise, reciprocal
+from ._core.precision import matmul
+from ._core.vectors import Real, inner, norm, normalise, reciprocal
 
 __all__ = [
     "OBJECTIVES",

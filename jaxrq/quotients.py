@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ._core.dtypes import Numbers, as_numbers, epsilon, working_dtype
 from ._core.implicit import custom_jvp, substitute
+from ._core.precision import matmul
 from ._core.stages import as_stage
-from ._core.vectors import matmul, norm, power_of_two, vdot
+from ._core.vectors import norm, power_of_two, vdot
 from ._linalg.proportion import Proportion, Scalar, at_unit_size, ratio
 from ._operators.convert import MatrixPair, OperatorLike, as_matrix_pair
 

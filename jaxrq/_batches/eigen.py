@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._core import blocks
 from .._core.compiling import Result
 from .._core.dtypes import epsilon
-from .._core.vectors import matmul, stored
+from .._core.precision import matmul
+from .._core.vectors import stored
 from .._pencil.arguments import Arguments, Request
 from .._pencil.target import Target
 from . import lanewise

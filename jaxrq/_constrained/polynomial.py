@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._core.dtypes import real_dtype
+from .._core.precision import matmul
 from .._core.space import Space
-from .._core.vectors import Real, Vector, dtype_of, in_single, inner, matmul, zeros_like
+from .._core.vectors import Real, Vector, dtype_of, in_single, inner, zeros_like
 from .._linalg import lanczos
 from .._linalg.cg import Linear
 from .._linalg.orthonormal import pseudo_inverse

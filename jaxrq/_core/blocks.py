@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from .dtypes import epsilon
+from .precision import contract
 from .vectors import Same, power_of_two
 
 Block: TypeAlias = PyTree[Inexact[Array, "..."]]
@@ -19,8 +20,6 @@ Block: TypeAlias = PyTree[Inexact[Array, "..."]]
 
 PerColumn: TypeAlias = Float[Array, " _"]
 Small: TypeAlias = Inexact[Array, "_ _"]
-
-_HIGHEST = jax.lax.Precision.HIGHEST
 
 
 def width(X: Block) -> int:
@@ -60,14 +59,14 @@ def gram(X: Block, Y: Block) -> Small:
     """`X'Y`."""
 
     def of_leaves(x: Array, y: Array) -> Array:
-        return jnp.tensordot(x.conj(), y, (_long_axes(x),) * 2, precision=_HIGHEST)
+        return contract(x.conj(), y, (_long_axes(x), _long_axes(x)))
 
     return _total(of_leaves, X, Y)
 
 
 def mix(X: Block, weights: Small) -> Block:
     """`X @ weights`."""
-    return jax.tree.map(lambda x: jnp.matmul(x, weights.astype(x.dtype), precision=_HIGHEST), X)
+    return jax.tree.map(lambda x: contract(x, weights.astype(x.dtype), ((x.ndim - 1,), (0,))), X)
 
 
 def remove(X: Block, along: Block, dual: Block) -> Block:

@@ -68,11 +68,6 @@ def as_pytree(x: PyTree) -> PyTree:
     return x.leaves if isinstance(x, Tree) else x
 
 
-def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Inexact[Array, "..."]:
-    """`a @ b` at full precision, which accelerators do not give by default."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
-
-
 def vdot(x: Vector, y: Vector) -> Inexact[Array, ""]:
     """`x'y`."""
     # A sum is pairwise on a CPU where a dot product is sequential, which float32 cannot afford.

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._core.dtypes import epsilon
-from .._core.vectors import magnitude, matmul, reciprocal, stored
+from .._core.precision import matmul
+from .._core.vectors import magnitude, reciprocal, stored
 from .affinity import ImageGraph, Stencil, Window
 from .graph import Nodes, short_sum
 from .grid import IN_BOUNDS, Grid

@@ -14,8 +14,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.implicit import custom_jvp
+from .._core.precision import matmul
 from .._core.results import Failure
-from .._core.vectors import Real, matmul, reciprocal, stored
+from .._core.vectors import Real, reciprocal, stored
 from .affinity import Stencil
 from .graph import random_walk, short_sum
 from .grid import IN_BOUNDS, Classes, Count, Grid, Pixels, Planes

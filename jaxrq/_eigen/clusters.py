@@ -20,7 +20,8 @@ from .._core.blocks import Block, PerColumn, Small
 from .._core.compiling import with_numpy_promotion
 from .._core.dtypes import epsilon
 from .._core.implicit import linear_map
-from .._core.vectors import Real, Same, largest_size, matmul, zeros_like
+from .._core.precision import matmul
+from .._core.vectors import Real, Same, largest_size, zeros_like
 from .ritz import Ritz
 
 # In radians. So slight a turn adds no more than rounding to a vector's residual.

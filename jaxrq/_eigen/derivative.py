@@ -30,7 +30,8 @@ from .._core.implicit import (
     hermitian_solve,
     partial_jvp,
 )
-from .._core.vectors import matmul, power_of_two, reciprocal, zeros_like
+from .._core.precision import matmul
+from .._core.vectors import power_of_two, reciprocal, zeros_like
 from .._linalg.cg import solve_until_accurate
 from .._pencil.constraints import Constraints
 from .._pencil.pencil import Scaled

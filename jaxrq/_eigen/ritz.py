@@ -11,7 +11,8 @@ from .._core import blocks
 from .._core.accuracy import Accuracy, rounding_level
 from .._core.blocks import Block, PerColumn, Small
 from .._core.dtypes import real_dtype
-from .._core.vectors import Real, Same, magnitude, matmul, reciprocal
+from .._core.precision import matmul
+from .._core.vectors import Real, Same, magnitude, reciprocal
 from .._linalg.orthonormal import diagonal, polishing, set_aside
 from .._linalg.small_eigh import small_eigh
 from .._pencil.shifted import Shifted

@@ -14,7 +14,8 @@ from jaxtyping import Array, Inexact
 from .._core.accuracy import rounding_level
 from .._core.dtypes import epsilon
 from .._core.lanes import only_if
-from .._core.vectors import all_finite, matmul
+from .._core.precision import matmul
+from .._core.vectors import all_finite
 
 # Each turn of the loop costs some microseconds, whatever its size.
 _LEAST_BLOCK = 8

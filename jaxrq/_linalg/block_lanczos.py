@@ -23,7 +23,8 @@ from .._core.compiling import on_cpu
 from .._core.dtypes import real_dtype
 from .._core.lanes import any_lane
 from .._core.loops import repeat_while
-from .._core.vectors import Real, dtype_of, matmul, power_of_two, zeros_like
+from .._core.precision import contract, matmul
+from .._core.vectors import Real, dtype_of, power_of_two, zeros_like
 from .orthonormal import orthonormalise, set_aside
 from .small_eigh import small_eigh
 
@@ -34,7 +35,6 @@ Count: TypeAlias = Int[Array, ""]
 Map: TypeAlias = Callable[[Block], Block]
 Rank: TypeAlias = Callable[[Float[Array, " m"]], Float[Array, " m"]]
 
-_HIGHEST = jax.lax.Precision.HIGHEST
 # The basis is read in pieces of so many rows, as far as it is filled.
 _PIECE = 16
 _MOST_UNROLLED = 64
@@ -247,9 +247,7 @@ def _along(rows: Rows, X: Block) -> Small:
         long = tuple(range(1, v.ndim))
         if x.shape[-1] == 1:  # On a CPU a sum is the faster, and pairwise, which float32 needs.
             return jnp.sum(v.conj() * x[None, ..., 0], long)[:, None]
-        return jnp.tensordot(
-            v, x.conj(), (long, tuple(range(len(long)))), precision=_HIGHEST
-        ).conj()
+        return contract(v, x.conj(), (long, tuple(range(len(long))))).conj()
 
     return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(of_leaves, rows, X)))
 
@@ -262,7 +260,7 @@ def _combine(rows: Rows, weights: Small) -> Rows:
                 jnp.expand_dims(weights[i], range(1, v.ndim)) * v[i][None] for i in range(len(v))
             )
             return functools.reduce(operator.add, terms)
-        return jnp.tensordot(weights.T.astype(v.dtype), v, 1, precision=_HIGHEST)
+        return contract(weights.T.astype(v.dtype), v, ((1,), (0,)))
 
     return jax.tree.map(of_leaf, rows)
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._core.vectors import matmul, safe_norm, vdot, with_sign
+from .._core.precision import matmul
+from .._core.vectors import safe_norm, vdot, with_sign
 
 
 class Rotation(NamedTuple):

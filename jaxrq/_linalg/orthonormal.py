@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 from .._core import blocks
 from .._core.blocks import Block, PerColumn, Small
 from .._core.dtypes import epsilon, real_dtype
-from .._core.vectors import dtype_of, inner, matmul, reciprocal
+from .._core.precision import matmul
+from .._core.vectors import dtype_of, inner, reciprocal
 from .._operators.dense import diagonal_of
 from .small_eigh import small_eigh
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Inexact, PyTree, Shaped
 
 from .._core.dtypes import Numbers, as_numbers, has_own_precision, is_traced, working_dtype
 from .._core.ladder import may_be_padded, without_compiling
-from .._core.precision import at_highest_precision
+from .._core.precision import at_full_precision
 from .._core.results import Failure
 from .._core.space import Space
 from .banded import Banded
@@ -168,7 +168,7 @@ def _lineax_product(operator: LineaxOperator, x: jax.Array) -> jax.Array:
     if jnp.iscomplexobj(x) and not jnp.issubdtype(dtype, jnp.complexfloating):
         return jax.lax.complex(*(_lineax_product(operator, part) for part in (x.real, x.imag)))
     # lineax traces a function when its operator is made, which fixes the precision of that time.
-    return at_highest_precision(operator.mv, x.astype(dtype))
+    return at_full_precision(operator.mv, x.astype(dtype))
 
 
 def _is_instance(value: object, module: str, class_name: str) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Shaped
 
 from .._core.accuracy import rounding_level
-from .._core.vectors import Real, inner, magnitude, matmul, reciprocal
+from .._core.precision import matmul
+from .._core.vectors import Real, inner, magnitude, reciprocal
 from .base import Columns, LinearMap
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Shaped
 
 from .._core.blocks import Block
 from .._core.dtypes import as_numbers, has_own_precision, working_dtype
+from .._core.precision import at_full_precision
 from .._core.space import Space
 from .._core.stages import as_stage
 from .._core.static import Data, Static, by_identity, closed, opened, split
@@ -115,7 +116,7 @@ class Function(LinearMap):
 
     def _specialise(self, size: int, dtype: np.dtype) -> "Function":
         def product(x: PyTree[Array]) -> PyTree[Array]:
-            y = as_pytree(self._call(x))
+            y = as_pytree(at_full_precision(self._call, x))
             for leaf in jax.tree.leaves(y):
                 if leaf.dtype != dtype:
                     raise TypeError(

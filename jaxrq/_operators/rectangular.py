@@ -12,8 +12,9 @@ from jaxtyping import Array, Inexact, PyTree, Shaped
 from scipy.sparse.linalg import LinearOperator
 
 from .._core.dtypes import as_numbers, working_dtype
+from .._core.precision import matmul
 from .._core.space import Space
-from .._core.vectors import as_pytree, matmul
+from .._core.vectors import as_pytree
 from .base import LinearMap, Operator
 from .convert import (
     OperatorLike,

@@ -15,9 +15,10 @@ from .._core.accuracy import rounding_level
 from .._core.blocks import PerColumn
 from .._core.dtypes import single_dtype
 from .._core.options import Tolerance, krylov_step_limit
+from .._core.precision import matmul
 from .._core.results import Failure, Status
 from .._core.space import Seed, Space
-from .._core.vectors import Real, Vector, inner, matmul, reciprocal
+from .._core.vectors import Real, Vector, inner, reciprocal
 from .._linalg.definite import DENSE_UP_TO, Cholesky, Square, factorise_mass, probe_mass
 from .._linalg.factor.entries import Entries
 from .._linalg.orthonormal import pseudo_inverse

@@ -16,8 +16,9 @@ from .._core import blocks
 from .._core.accuracy import rounding_level
 from .._core.blocks import Block
 from .._core.dtypes import epsilon
+from .._core.precision import matmul
 from .._core.space import Seed, Space
-from .._core.vectors import Real, Vector, inner, matmul, reciprocal, safe_norm, stored, vdot
+from .._core.vectors import Real, Vector, inner, reciprocal, safe_norm, stored, vdot
 from .._linalg.definite import Square
 from .._linalg.orthonormal import FEW_ROWS, pseudo_inverse, tall_svd
 from .._operators.measure import on_free

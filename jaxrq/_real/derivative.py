@@ -22,7 +22,8 @@ from .._core.implicit import (
     partial_jvp,
     stop_gradient,
 )
-from .._core.vectors import Real, all_finite, inner, matmul, norm, normalise, select, zeros_like
+from .._core.precision import matmul
+from .._core.vectors import Real, all_finite, inner, norm, normalise, select, zeros_like
 from .._linalg.cg import cg, refine
 from .._linalg.proportion import at_unit_size
 from .._operators.base import LinearMap

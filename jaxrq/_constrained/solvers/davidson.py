@@ -15,18 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.dtypes import epsilon
 from ..._core.loops import cheaply_if
+from ..._core.precision import contract, matmul
 from ..._core.space import Space
-from ..._core.vectors import (
-    Real,
-    Tree,
-    Vector,
-    dtype_of,
-    inner,
-    matmul,
-    normalise,
-    reciprocal,
-    select,
-)
+from ..._core.vectors import Real, Tree, Vector, dtype_of, inner, normalise, reciprocal, select
 from ..._linalg.polynomial import pairs_for
 from ..._linalg.small_eigh import small_eigh
 from ..._pencil.pencil import Preconditioner
@@ -236,12 +227,14 @@ def _with_row(rows: Vector, index: Int[Array, ""], x: Vector) -> Vector:
 def _coordinates(rows: Vector, x: Vector) -> Short:
     """`Re(row'x)` for each row."""
     parts = jax.tree.map(
-        lambda a, b: jnp.tensordot(a, b.conj(), b.ndim, precision="highest").real, rows, x
+        lambda a, b: contract(a, b.conj(), (tuple(range(1, a.ndim)), tuple(range(b.ndim)))).real,
+        rows,
+        x,
     )
     return jax.tree.reduce(jnp.add, parts)
 
 
 def _combination(weights: Float[Array, "*m k"], rows: Vector) -> Vector:
     return jax.tree.map(
-        lambda leaf: jnp.tensordot(weights.astype(leaf.dtype), leaf, 1, precision="highest"), rows
+        lambda leaf: contract(weights.astype(leaf.dtype), leaf, ((weights.ndim - 1,), (0,))), rows
     )

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Inexact, Int
 from ..._core.accuracy import rounding_level
 from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane, when_batched
-from ..._core.vectors import Real, inner, matmul, norm, reciprocal, select
+from ..._core.precision import matmul
+from ..._core.vectors import Real, inner, norm, reciprocal, select
 from ..._linalg.cg import Linear
 from ..._linalg.definite import Cholesky, Square
 from ..._linalg.householder import tridiagonalise

@@ -18,7 +18,8 @@ from ..._core import blocks
 from ..._core.accuracy import MOST_ERROR, rounding_level
 from ..._core.dtypes import epsilon
 from ..._core.lanes import in_turn_if_large, lane_maximum, only_if
-from ..._core.vectors import Real, all_finite, inner, matmul, norm, select
+from ..._core.precision import matmul
+from ..._core.vectors import Real, all_finite, inner, norm, select
 from ..._linalg.block_lanczos import Krylov, Run
 from ..._linalg.factor.shifted_matrix import Factor, Tall
 from ..._linalg.secular import step_to_sphere

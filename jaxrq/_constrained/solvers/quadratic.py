@@ -12,18 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._core.vectors import (
-    Real,
-    Tree,
-    Vector,
-    inner,
-    matmul,
-    norm,
-    reciprocal,
-    select,
-    vdot,
-    zeros_like,
-)
+from ..._core.precision import matmul
+from ..._core.vectors import Real, Tree, Vector, inner, norm, reciprocal, select, vdot, zeros_like
 from ..._linalg.cg import Linear
 from ..sphere import Point
 from .model import Model

@@ -16,9 +16,10 @@ from jaxtyping import Array, ArrayLike, Shaped
 from ..._core import blocks
 from ..._core.dtypes import epsilon
 from ..._core.implicit import stop_gradient
+from ..._core.precision import matmul
 from ..._core.results import Diagnosis, Failure, Status
 from ..._core.stages import Stages
-from ..._core.vectors import matmul, reciprocal, safe_norm
+from ..._core.vectors import reciprocal, safe_norm
 from ..._linalg.definite import DENSE_UP_TO, MAX_MATERIALISED_SIZE
 from ..._operators.base import LinearMap
 from ..._operators.dense import HermitianMatrix

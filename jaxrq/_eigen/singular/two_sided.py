@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Inexact, Int
 from ..._core import blocks
 from ..._core.accuracy import rounding_level
 from ..._core.blocks import Block, PerColumn
+from ..._core.precision import matmul
 from ..._core.results import Failure, Log, Status
-from ..._core.vectors import Real, matmul, reciprocal
+from ..._core.vectors import Real, reciprocal
 from ..._linalg.cg import probe_curvature
 from ..._pencil.shifted import ShiftedSolver
 from ..._pencil.target import Target

@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Inexact, Int
 from ..._core import blocks
 from ..._core.blocks import Block, PerColumn, Small
 from ..._core.dtypes import epsilon
+from ..._core.precision import matmul
 from ..._core.results import Failure, Log, Status
-from ..._core.vectors import matmul, reciprocal
+from ..._core.vectors import reciprocal
 from ..._linalg.minres import Goal, Solved
 from ..._linalg.orthonormal import orthonormalise
 from ..._pencil.shifted import Shifted, ShiftedSolver

@@ -18,8 +18,9 @@ from jaxtyping import Array, Bool, Int
 from ..._core import blocks
 from ..._core.blocks import Block, PerColumn
 from ..._core.lanes import only_if
+from ..._core.precision import matmul
 from ..._core.results import Log
-from ..._core.vectors import Real, matmul, reciprocal, select
+from ..._core.vectors import Real, reciprocal, select
 from ..._linalg.minres import Solved
 from ..._pencil.factored import Factored
 from ..._pencil.shifted import Shifted, ShiftedSolver

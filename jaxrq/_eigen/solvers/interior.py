@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool
 from ..._core import blocks
 from ..._core.blocks import Block, PerColumn, Small
 from ..._core.dtypes import epsilon
-from ..._core.vectors import matmul, reciprocal
+from ..._core.precision import matmul
+from ..._core.vectors import reciprocal
 from ..._linalg.minres import minres
 from ..._linalg.orthonormal import orthonormalise, set_aside
 from ..._pencil.target import Target

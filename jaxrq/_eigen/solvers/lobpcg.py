@@ -14,7 +14,8 @@ from ..._core import blocks
 from ..._core.blocks import Block, PerColumn
 from ..._core.dtypes import epsilon
 from ..._core.lanes import only_if
-from ..._core.vectors import Real, matmul, reciprocal, select, with_sign, zeros_like
+from ..._core.precision import matmul
+from ..._core.vectors import Real, reciprocal, select, with_sign, zeros_like
 from ..._pencil.shifted import Shifted
 from ..._pencil.target import Target
 from ..reduction import Eigenproblem

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._core.compiling import with_numpy_promotion
 from ..._core.lanes import any_lane
+from ..._core.precision import matmul
 from ..._core.tables import Indices, load
-from ..._core.vectors import matmul
 from .pivots import adjoint, invert_pivots
 from .plan import HEAD, NOTHING, Shape
 from .shapes import TILE

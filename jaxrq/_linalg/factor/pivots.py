@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane
-from ..._core.vectors import matmul
+from ..._core.precision import matmul
 from .shapes import TILE
 
 Square = Inexact[Array, "batch p p"]

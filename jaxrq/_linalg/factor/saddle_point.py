@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Shaped
 
 from ..._core.dtypes import epsilon, real_dtype
+from ..._core.precision import matmul
 from ..._core.space import Seed
 from ..._core.tables import take_or_zero
-from ..._core.vectors import Real, matmul, reciprocal
+from ..._core.vectors import Real, reciprocal
 from ..._operators.banded import Banded
 from ..._operators.base import Columns, LinearMap
 from ..._operators.patterns import Pattern, pattern_of_bands

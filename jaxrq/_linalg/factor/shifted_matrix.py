@@ -20,9 +20,10 @@ from ..._core.accuracy import Accuracy
 from ..._core.blocks import PerColumn
 from ..._core.dtypes import epsilon
 from ..._core.lanes import any_lane, only_if
+from ..._core.precision import matmul
 from ..._core.space import Seed, Space
 from ..._core.tables import load, take
-from ..._core.vectors import Real, inner, matmul, power_of_two, reciprocal, safe_norm
+from ..._core.vectors import Real, inner, power_of_two, reciprocal, safe_norm
 from ..._operators.base import LinearMap
 from ..._operators.dense import HermitianMatrix
 from ..._operators.measure import on_free

@@ -19,8 +19,8 @@ from jaxtyping import Array, Inexact, Int
 
 from ..._core.compiling import on_cpu, with_numpy_promotion
 from ..._core.lanes import lane_maximum
+from ..._core.precision import matmul
 from ..._core.tables import Indices, load, take
-from ..._core.vectors import matmul
 from ..._operators.patterns import Integers
 from .fronts import Fronts
 from .shapes import TILE, in_tiles
