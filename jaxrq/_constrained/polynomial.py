@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 from .._core.dtypes import real_dtype
 from .._core.precision import matmul
 from .._core.space import Space
-from .._core.vectors import Real, Vector, dtype_of, in_single, inner, zeros_like
+from .._core.vectors import Real, Vector, dtype_of, in_single, inner, reciprocal, zeros_like
 from .._linalg import lanczos
 from .._linalg.cg import Linear
 from .._linalg.orthonormal import pseudo_inverse
@@ -78,10 +78,7 @@ class Rows(NamedTuple):
     @property
     def floor(self) -> Real:
         """About the lowest that the spectrum of H can reach."""
-        ends = self.discs.centres - self.discs.radii
-        if self.free is not None and ends.ndim:
-            ends = jnp.where(self.free, ends, jnp.inf)
-        return jnp.min(ends)
+        return _lowest_end(self.discs, self.free)
 
     def scaling(self, shift: Real, gap: Real) -> "Scaling":
         """For eigenvalues that lie from `gap` above the shift."""
@@ -172,8 +169,22 @@ def _stored_discs(sphere: SphereProblem, operator: LinearMap, factor: Real | flo
     if not Space.of(sphere.linear).is_flat:
         return None
     ones = jnp.ones_like(sphere.linear, real_dtype(sphere.linear.dtype))
-    discs = operator._discs(on_free(sphere.subspace.free, ones))
-    return discs and Discs(factor * discs.centres, factor * discs.radii)
+    free = sphere.subspace.free
+    if (plain := operator._discs(on_free(free, ones))) is None:
+        return None
+    # Any positive weights give discs (Schur's test). With these a hub's is about as wide as the
+    # spectrum, and those of a Laplacian stay as they are.
+    reach = plain.centres - _lowest_end(plain, free)
+    squares = plain.radii / jnp.maximum(reach, plain.radii)
+    squares = on_free(free, jnp.where(squares > 0, squares, 1))
+    weighted = operator._discs(jnp.sqrt(squares))
+    assert weighted is not None
+    return Discs(factor * plain.centres, factor * weighted.radii * reciprocal(squares))
+
+
+def _lowest_end(discs: Discs, free: Bool[Array, " n"] | None) -> Real:
+    ends = discs.centres - discs.radii
+    return jnp.min(ends if free is None or not ends.ndim else jnp.where(free, ends, jnp.inf))
 
 
 def _estimated_discs(sphere: SphereProblem, apply: Linear, start: Vector) -> Discs:
