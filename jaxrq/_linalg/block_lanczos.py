@@ -37,7 +37,6 @@ Rank: TypeAlias = Callable[[Float[Array, " m"]], Float[Array, " m"]]
 
 # The basis is read in pieces of so many rows, as far as it is filled.
 _PIECE = 16
-_MOST_UNROLLED = 64
 # About this many products lie between two looks at the Ritz pairs.
 _USUAL_STEPS = 4
 
@@ -245,7 +244,9 @@ def _without(
 def _along(rows: Rows, X: Block) -> Small:
     def of_leaves(v: Array, x: Array) -> Array:
         long = tuple(range(1, v.ndim))
-        if x.shape[-1] == 1:  # On a CPU a sum is the faster, and pairwise, which float32 needs.
+        if x.shape[-1] == 1 and (
+            x.dtype != np.float64 or len(v) <= 2
+        ):  # A sum is pairwise, which float32 needs.
             return jnp.sum(v.conj() * x[None, ..., 0], long)[:, None]
         return contract(v, x.conj(), (long, tuple(range(len(long))))).conj()
 
@@ -254,8 +255,7 @@ def _along(rows: Rows, X: Block) -> Small:
 
 def _combine(rows: Rows, weights: Small) -> Rows:
     def of_leaf(v: Array) -> Array:
-        # One loop, which does not copy the rows. For one column, XLA's product is far slower.
-        if len(v) <= (_MOST_UNROLLED if weights.shape[1] == 1 and on_cpu() else 2):
+        if len(v) <= 2:  # One loop, which does not copy the rows.
             terms = (
                 jnp.expand_dims(weights[i], range(1, v.ndim)) * v[i][None] for i in range(len(v))
             )
