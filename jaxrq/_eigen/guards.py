@@ -5,6 +5,7 @@ singular, so it is inverted exactly on them, and on the rest of the spectrum by 
 factor. That is the balancing preconditioner of Mandel. It is definite however poor the guards are.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,11 +15,13 @@ from jaxtyping import Array, Int
 
 from .._core import blocks, vectors
 from .._core.blocks import Block, PerColumn
+from .._core.lanes import only_if
 from .._core.vectors import Real, reciprocal, with_sign
 from .._linalg.cg import Linear
+from .._linalg.factor.shifted_matrix import Factor
 from .._linalg.minres import Goal, Solved
 from .._linalg.polynomial import MAX_PAIRS, chebyshev_solve, pairs_for
-from .._pencil.factored import Factored
+from .._pencil.factored import Factored, factorise
 from .._pencil.pencil import Pencil, Scaled
 from .._pencil.shifted import Shifted, ShiftedSolver
 from .._pencil.target import Target
@@ -31,6 +34,8 @@ _MARGIN = 0.1
 _GAIN, _GROWTH = 7.5, 9.0
 # The guards of a warm start overstate the gap. With cheap products, none above this is believed.
 _WIDEST_SPARSE_GAP = 0.01
+# For so many columns, a factorisation costs less than the steps that it saves.
+_MANY_SHIFTS = 32
 
 
 class Counted(NamedTuple):
@@ -135,11 +140,12 @@ class FactorWithGuards(ShiftedSolver):
     factor: Factored
     guards: Ritz
     sign: int = eqx.field(static=True)
+    at_an_end: bool = eqx.field(static=True)
 
     @staticmethod
     def of(factor: Factored, target: Target, ritz: Ritz, k: int) -> ShiftedSolver:
         guards = blocks.columns(ritz, slice(k, None))
-        return FactorWithGuards(factor, guards, target.sign if target.is_end else 1)
+        return FactorWithGuards(factor, guards, target.sign if target.is_end else 1, target.is_end)
 
     @property
     def is_factor(self) -> bool:
@@ -159,3 +165,25 @@ class FactorWithGuards(ShiftedSolver):
             )
 
         return apply
+
+    def solve(self, system: Shifted, rhs: Block, goal: Goal) -> Solved:
+        solver = self
+        if self.at_an_end and system.shifts.size >= _MANY_SHIFTS:
+            solver = dataclasses.replace(self, factor=self._amid(system))
+        return system.minres(rhs, goal, solver.preconditioner(system))
+
+    def _amid(self, system: Shifted) -> Factored:
+        """A factor in a gap, where it serves the first and the last shift about equally well."""
+        ranks, matrices = jnp.sort(self.sign * system.shifts), self.factor.matrices
+        guards = jnp.where(self.guards.present, self.sign * self.guards.values, ranks[-1])
+        rest, spread = jnp.max(guards, initial=ranks[-1]), ranks[-1] - ranks[0]
+        best = rest - jnp.sqrt((rest - ranks[0]) * (rest - ranks[-1]))
+        gaps, middles = jnp.diff(ranks), (ranks[1:] + ranks[:-1]) / 2
+        place = jnp.argmax(gaps / (jnp.abs(middles - best) + spread / 16))
+
+        def renewed(_: Factor) -> Factor:
+            return factorise(system.pencil, matrices, self.sign, -middles[place])
+
+        # Where the guards reach as far again, or all the shifts are one, the old factor will do.
+        pays = spread > jnp.maximum(rest - ranks[-1], 2**10 * system.pencil.rounding(ranks[-1]))
+        return Factored(matrices, only_if(pays, renewed, self.factor.factor))
