@@ -36,6 +36,8 @@ FACTORISING = {
 
 def count(program):
     bodies = dict(re.findall(r"func\.func \w+ @([^(]+)\((.*?)^  \}", program, re.S | re.M))
+    # The platform leaves these with one branch, which is inlined too.
+    bodies |= {x: bodies[x].replace("stablehlo.case", "") for x in bodies if "by_platform" in x}
 
     @functools.cache
     def within(name, pattern):

@@ -99,15 +99,15 @@ class Run(NamedTuple):
         new = orthonormalise(blocks.at_unit_size(krylov.start(self.top)), krylov.metric)
         return self._with(new, blocks.peaks(new) > 0, jnp.array(False))
 
-    def extend(self, krylov: Krylov, width: int, pending: ArrayLike, done: ArrayLike) -> "Run":
+    def extend(self, krylov: Krylov, width: int, pending: Count | None, done: ArrayLike) -> "Run":
         """By steps of this `width` until so many vectors are `done`, and so many `pending`.
 
-        Where that is a Python integer, they must be so already, as `with_start` leaves them.
+        `None` is for a run `with_start`, which has one block pending and needs no other.
         """
         step = functools.partial(Run._step, krylov=krylov, width=width, pending=pending)
         return repeat_while(lambda run: run.done < done, step, self, _USUAL_STEPS // width)
 
-    def _step(self, krylov: Krylov, width: int, pending: ArrayLike) -> "Run":
+    def _step(self, krylov: Krylov, width: int, pending: Count | None) -> "Run":
         basis, done, top, size = self.basis, self.done, self.top, len(self.H)
 
         def product() -> Block:
@@ -116,11 +116,12 @@ class Run(NamedTuple):
         def start() -> Block:
             return blocks.at_unit_size(krylov.start(top // width))
 
-        begun = isinstance(pending, int) or top >= pending
+        begun = pending is None or top >= pending
         image = product() if begun is True else jax.lax.cond(begun, product, start)
         # In exact arithmetic the image has nothing along earlier vectors than these. An accelerator
         # reads them all, which saves it a loop.
-        earliest, piece = jnp.maximum(done - pending, 0), 2 * width if on_cpu() else size
+        earliest = jnp.maximum(done - (width if pending is None else pending), 0)
+        piece = 2 * width if on_cpu() else size
         rest, column = _without(basis, krylov, image, earliest, top, piece)
         rest = rest if krylov.project is None else krylov.project(rest)
         sketch, needed = self.sketch, jnp.array(True)

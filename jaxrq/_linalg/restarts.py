@@ -58,7 +58,7 @@ class Schedule(NamedTuple):
         width: Those of a step.
         kept: Those that a restart keeps. No more may be pending.
         size: The room in the basis.
-        pending: Those that a start has. A Python integer must be the `width`.
+        pending: Those that a start has. `None` is for one block, which takes no branch.
         first: The products before the first look at the Ritz pairs.
         patience: The products after which it gives up if, at its pace, the `most` would not do.
     """
@@ -66,7 +66,7 @@ class Schedule(NamedTuple):
     width: int
     kept: int
     size: int
-    pending: Count | int
+    pending: Count | None
     first: ArrayLike
     patience: ArrayLike
     most: ArrayLike
@@ -101,7 +101,8 @@ def run_cycle(
         return jnp.sum(jnp.where(present, jnp.log(jnp.abs(probes[:, None] - values)), 0), axis=1)
 
     def look(old: _State) -> _State:
-        room = (size - old.run.top - jnp.where(old.run.top == 0, pending, 0)) // width * width
+        taken = old.run.top if pending is None else jnp.maximum(old.run.top, pending)
+        room = (size - taken) // width * width
         steps = jnp.minimum(-(-old.more // width) * width, room)
         run = old.run.extend(krylov, width, pending, old.run.done + steps)
         values, weights = run.ritz_pairs(rank)
@@ -125,7 +126,7 @@ def run_cycle(
         return _State(run, found, values, weights[:, :kept], left, more, old.dropped)
 
     def restart(old: _State) -> _State:
-        places, wide = np.arange(size), width if isinstance(pending, int) else kept
+        places, wide = np.arange(size), width if pending is None else kept
         dropped = distances(old.values, (jnp.sum(old.run.used) > places) & (places >= kept))
         run = old.run.restarted(old.found.values, old.weights, wide)
         return old._replace(run=run, dropped=old.dropped + dropped)
@@ -134,7 +135,7 @@ def run_cycle(
         return look(jax.lax.while_loop(lambda s: s.run.top + width > size, restart, state))
 
     run, none = Run.begin(like, size, sketched=width == 1 and on_cpu()), jnp.zeros(kept, real)
-    if isinstance(pending, int):
+    if pending is None:
         run = run.with_start(krylov)
     far = jnp.array([np.inf, -np.inf], real)
     found = Cycle(none, none, none > 0, far, jnp.zeros_like(probes), jnp.int32(0))

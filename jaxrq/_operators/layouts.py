@@ -9,7 +9,7 @@ import abc
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -22,6 +22,8 @@ from .._core.tables import Indices, Table, load, take
 
 MAX_BANDWIDTH = 8
 """A sparse matrix with a wider band is mostly zeros, which a band solver would fill in."""
+
+_MOST_COLUMNS_APART = 16
 
 
 class Layout(eqx.Module):
@@ -55,6 +57,12 @@ class Layout(eqx.Module):
     ) -> Inexact[Array, " columns *block"]:
         like = jax.ShapeDtypeStruct((self.shape[1], *y.shape[1:]), y.dtype)
         return jax.linear_transpose(functools.partial(self.product, data), like)(y)[0]
+
+    def hermitian_product(
+        self, data: Inexact[Array, "..."], x: Inexact[Array, " n *block"]
+    ) -> Inexact[Array, " n *block"]:
+        """That of the Hermitian part, in the form that is best to differentiate."""
+        return _with_adjoint(functools.partial(self.product, data), x)
 
 
 class Diagonals(Layout):
@@ -158,7 +166,7 @@ class Segments(Layout):
     def product(
         self, data: Inexact[Array, "segments width"], x: Inexact[Array, " columns *block"]
     ) -> Inexact[Array, " rows *block"]:
-        columns, size, overflow = load(self.columns), self.shape[0], self.overflow
+        columns = load(self.columns)
 
         # Unrolled, this is one kernel that reads two streams. A sum over the axis is far slower.
         def sums(part: slice) -> Array:
@@ -167,6 +175,27 @@ class Segments(Layout):
             # XLA would hand the sum to the library that takes a later one, and store each term.
             return jax.lax.optimization_barrier(total)
 
+        return self._by_rows(sums)
+
+    def hermitian_product(
+        self, data: Inexact[Array, "segments width"], x: Inexact[Array, " n *block"]
+    ) -> Inexact[Array, " n *block"]:
+        def product(x: Array) -> Array:
+            def sums(part: slice) -> Array:
+                terms = take(x, load(self.columns)[part])
+                return jnp.sum(jnp.expand_dims(data[part], range(2, terms.ndim)) * terms, axis=1)
+
+            return self._by_rows(sums)
+
+        both = jax.jit(functools.partial(_with_adjoint, product))
+        if x.ndim == 1 or not 0 < x.shape[1] <= _MOST_COLUMNS_APART:
+            return both(x)
+        # The gradient in the values is then one kernel. For a block, each gathered row is stored.
+        return jnp.stack([both(column) for column in jnp.unstack(x, axis=1)], axis=1)
+
+    def _by_rows(self, sums: Callable[[slice], Array]) -> Array:
+        """The total of each row, from the `sums` of some of the segments."""
+        size, overflow = self.shape[0], self.overflow
         if overflow is None or not self.extra:
             return sums(slice(size))
         # A scatter runs on one core and fuses with nothing, so it sees the long rows alone.
@@ -213,6 +242,11 @@ class Coordinates(Layout):
 def on_diagonals(offsets: Int[np.ndarray, " diagonals"], size: int, room: int) -> Diagonals:
     known, margin = tuple(offsets.tolist()), int(np.abs(offsets).max())
     return Diagonals((size, size), (len(offsets), room), margin, known, Table(offsets))
+
+
+def _with_adjoint(product: Callable[[Array], Array], x: Array) -> Array:
+    (transposed,) = jax.linear_transpose(product, x)(x.conj())
+    return (product(x) + transposed.conj()) / 2
 
 
 def _times(values: Array, x: Array) -> Array:

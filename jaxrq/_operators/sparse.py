@@ -132,8 +132,7 @@ class Sparse(LinearMap):
 
     def _hermitian_product(self, x: Inexact[Array, " n *block"]) -> Inexact[Array, " n *block"]:
         # Mirrored entries get one gradient, so that a step along it keeps the matrix symmetric.
-        (transposed,) = jax.linear_transpose(self._product, x)(x.conj())
-        return (self._product(x) + transposed.conj()) / 2
+        return self.layout.hermitian_product(self.data.astype(x.dtype), x)
 
     def _pattern(self) -> Pattern | None:
         return self.pattern if isinstance(self.pattern, Pattern) else None

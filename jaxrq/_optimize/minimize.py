@@ -1,5 +1,6 @@
 """Minimising a smooth function in one call."""
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._core.dtypes import RealLike, working_dtype
 from .._core.implicit import stop_gradient, undefined_derivative
 from .._core.options import Options, static_flag
+from .._core.precision import at_full_precision
 from .._core.results import Diagnosis, Failure, Solution, Status, raise_on_failure, unconverged
 from .._core.stages import as_stage
 from .._core.static import closed, opened
@@ -139,7 +141,7 @@ def _solve(
 
     projection = _projection_of(method, x0)
     objective = Objective(
-        eqx.filter_closure_convert(lambda x: call(x)[0], x0),
+        eqx.filter_closure_convert(functools.partial(at_full_precision, lambda x: call(x)[0]), x0),
         None if projection is None else eqx.filter_closure_convert(projection, x0),
     )
     tolerance = options.tolerance(scalar_dtype(x0), _DOUBLE_RTOL)

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Int
 from .._core.accuracy import ROUNDING_MULTIPLE
 from .._core.compiling import explicit_sharding
 from .._core.dtypes import epsilon, working_dtype
-from .._core.precision import at_full_precision
 from .._core.space import Space, seed_of
 from .._core.vectors import Real, Vector, as_pytree, as_vector, safe_norm, size_of, zeros_like
 from .solvers.parameters import matching
@@ -57,12 +56,14 @@ class Objective(eqx.Module):
     projection: Callable | None
 
     def value(self, x: Vector) -> Real:
-        return at_full_precision(self.f, as_pytree(x))
+        with jax.default_matmul_precision("highest"):
+            return self.f(as_pytree(x))
 
     def evaluate(self, x: Vector) -> tuple[Real, Vector]:
         """The value, and the direction of steepest ascent."""
         # The rules of differentiation in f are traced only now.
-        value, grad = at_full_precision(jax.value_and_grad(lambda x: self.f(as_pytree(x))), x)
+        with jax.default_matmul_precision("highest"):
+            value, grad = jax.value_and_grad(self.value)(x)
         return value, jax.tree.map(jnp.conj, grad)
 
     def gradient(self, x: Vector) -> Vector:
@@ -77,7 +78,8 @@ class Objective(eqx.Module):
     def project(self, x: Vector) -> Vector:
         if self.projection is None:
             return x
-        return as_vector(matching(as_pytree(x), at_full_precision(self.projection, as_pytree(x))))
+        with jax.default_matmul_precision("highest"):
+            return as_vector(matching(as_pytree(x), self.projection(as_pytree(x))))
 
     def stationarity(self, x: Vector, gradient: Vector) -> Stationarity:
         size, length = safe_norm(gradient), safe_norm(x)

@@ -176,6 +176,25 @@ def test_products_at_the_default_precision_are_noticed():
     assert len(rough_products(jax.jit(lambda d: lineax_operator(d).mv(d)).lower(d).as_text())) == 2
 
 
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda A: jaxrq.as_operator(A) @ A[0],
+        lambda A: (
+            jaxrq.crqopt(lambda v: A @ v, A[0], 0.1, solver=jaxrq.Lanczos(), throw=False).vector
+        ),
+        lambda A: jaxrq.minimize(lambda x: jnp.sum(jnp.cosh(A @ x)), A[0], throw=False).x,
+    ],
+    ids=["array", "function", "objective"],
+)
+def test_a_cpu_multiplies_by_a_vector_at_its_default_precision_which_is_the_fast_one(solve):
+    exported = jax.export.export(jax.jit(solve), platforms=["cpu"])
+    program = exported(np.eye(300)).mlir_module()
+    products = re.findall(r"dot_general.*\(tensor<300x300xf64>, tensor<300xf64>\)", program)
+    assert products
+    assert not any("HIGHEST" in line for line in products)
+
+
 def test_no_public_function_is_left_out():
     covered = {word for name in ENTRY_POINTS for word in name.split(", ")} | set(OPTIMIZERS)
     public = {name for name in jaxrq.__all__ if inspect.isfunction(getattr(jaxrq, name))}

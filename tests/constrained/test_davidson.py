@@ -195,3 +195,14 @@ def test_the_hubs_of_a_graph_do_not_end_the_solve_at_their_own_rounding_level():
         # L is semidefinite, so a stationary point with a negative multiplier is the minimum.
         assert multiplier < 0
         assert np.linalg.norm(L @ v - multiplier * v - force) < 1e-7 * L.max()
+
+
+def test_hubs_cost_the_polynomial_few_more_products_than_lanczos_takes():
+    rng, n = np.random.default_rng(0), 3000
+    L = laplacian_with_hubs(rng, n, 5, 0.8)
+    W, g = scipy.sparse.diags_array(L.diagonal()) - L, rng.standard_normal(n)
+    found, plain = (
+        jaxrq.trust_region(W, g, 10.0, solver=x) for x in (jaxrq.Davidson(), jaxrq.Lanczos())
+    )
+    assert_allclose(W @ found.step + found.multiplier * found.step, -g, atol=1e-8)
+    assert found.num_matvecs < 2 * plain.num_matvecs

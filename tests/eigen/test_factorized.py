@@ -312,3 +312,25 @@ def test_large_lanes_go_one_at_a_time_with_their_own_status_and_gradient():
     assert proved.tolist() == [True, False, True]
     least = 2 - 2 * np.cos(np.pi / 1201)
     assert_allclose(slopes, [least, 0, 4 - least], rtol=1e-8)
+
+
+@pytest.mark.slow(keep=0)
+@pytest.mark.parametrize("which", ["SA", "LA"])
+def test_the_gradient_of_many_modes_whether_or_not_they_repeat(which):
+    rng, k = np.random.default_rng(0), 32
+    weights, wanted = rng.standard_normal((N, N)), slice(k) if which == "SA" else slice(-k, None)
+
+    def loss(A):
+        X = jaxrq.eigsh(A, k, which=which, method="factorize").basis
+        return jnp.vdot(weights, X @ X.T)
+
+    gradient = jax.jit(jax.grad(lambda A: loss(on_pattern(A))))
+    copies = np.diag(np.where(np.isin(PLACES, PLACES[wanted]), 1.0, 1 + (PLACES - 84.5) ** 2 / N))
+    for A in weighted_grid(rng, 1), PATTERN.toarray(), copies * (1 if which == "SA" else -1):
+        w, V = np.linalg.eigh(A)
+        inside = np.isin(PLACES, PLACES[wanted])
+        X, Y, gaps = V[:, inside], V[:, ~inside], w[inside] - w[~inside, None]
+        assert abs(gaps).min() > 1e-4
+        expected = Y @ (Y.T @ (weights + weights.T) @ X / gaps) @ X.T
+        expected = (expected + expected.T) / 2 * (PATTERN.toarray() != 0)
+        assert_allclose(gradient(A), expected, atol=1e-7 * abs(expected).max())

@@ -108,7 +108,7 @@ class _Run(NamedTuple):
 
         begin = deflate(start)
         first = jnp.where(warm & (number == 0), k, k + _GUARDS)
-        schedule = Schedule(1, kept, size, 1, first, budget // 3, budget)
+        schedule = Schedule(1, kept, size, None, first, budget // 3, budget)
         sides = np.array([target.sign] if target.is_end else [1, -1], old.norm.dtype)
         found, run, weights = run_cycle(
             Krylov(problem.A, lambda _: begin, project=project),

@@ -163,10 +163,12 @@ class ShiftInvert(NamedTuple):
         problem, matrices, factor = self.problem, self.matrices, self.factor
         schedule, wanted = self._schedule(search), search.ritz.first(self.k)
         known, dual = map(problem.space.flatten, (wanted.vectors, wanted.weighted))
+        pending = schedule.pending
+        assert pending is not None
 
         # Most factors are accurate enough as they are. If not, the next cycle is a short one.
         plain = not problem.subspace.is_constrained
-        refined = jnp.logical_or(schedule.pending > schedule.width, not plain)
+        refined = jnp.logical_or(pending > schedule.width, not plain)
 
         def beside(X: Tall) -> Tall:
             return only_if(search.renew, lambda X: blocks.remove(X, known, dual), X)
@@ -176,9 +178,7 @@ class ShiftInvert(NamedTuple):
             places = number * schedule.width + np.arange(schedule.width, dtype=np.int32)
             columns = np.arange(schedule.kept, dtype=np.int32)[:, None]
             sizes = reciprocal(blocks.lengths(X)) * jnp.where(fresh, _FILLER, 1)
-            return beside(
-                blocks.mix(X, (columns % schedule.pending == places[None]) * sizes[:, None])
-            )
+            return beside(blocks.mix(X, (columns % pending == places[None]) * sizes[:, None]))
 
         def solve(X: Tall, check: ArrayLike = True) -> Solved:
             return matrices.solve(
