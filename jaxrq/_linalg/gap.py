@@ -48,20 +48,25 @@ def gap_to_next(
         shifted, mass: `A - lam B` and B.
         project: The orthogonal projection on the space in which to solve.
         deflate: A projection within it that removes the known eigenvectors.
-        rounding_of: Gives that of another vector's eigenvalue, where that may be far larger.
+        rounding_of: Gives that of another vector's eigenvalue, where that may be far different.
     """
     distances = jnp.array(_DISTANCES, rounding.dtype) * rounding
 
+    def scatter_of_copies(x: Vector) -> Real:
+        """The most that rounding scatters the values in x, since none has more than the largest."""
+        mean = rounding if rounding_of is None else rounding_of(x)
+        return jnp.sqrt(mean) * jnp.sqrt(jnp.maximum(mean, rounding))
+
     def step(state: _Search) -> _Search:
         x, distance = state.x, distances[state.steps]
-        rhs = mass(x)
+        rhs, least = mass(x), jnp.minimum(scatter_of_copies(x), rounding)
         y, solved = cg(
             lambda y: shifted(y) + mass(y) * distance,
             project(rhs) * distance,
             project=project,
             precondition=precondition,
             rtol=1.0,
-            backward_tol=_COPIES / 4 * rounding * jnp.abs(inner(x, rhs)) * reciprocal(inner(x, x)),
+            backward_tol=_COPIES / 4 * least * jnp.abs(inner(x, rhs)) * reciprocal(inner(x, x)),
             max_steps=krylov_step_limit(size_of(x)),
             definite=False,
         )
@@ -70,6 +75,13 @@ def gap_to_next(
         spread = distance * norm(x - y) * inverse
         own = rounding if rounding_of is None else jnp.maximum(rounding_of(y), rounding)
         copies = spread <= _COPIES * own
+        if rounding_of is not None:
+            # Within the rounding of a light vector, heavy ones can still be told from each other.
+            weighted = mass(y)
+            scale = reciprocal(inner(y, weighted))
+            rest = x - y * (inner(weighted, x) * scale)
+            scatter = distance * jnp.sqrt(jnp.abs(inner(rest, mass(rest)) * scale))
+            copies &= scatter <= _COPIES * scatter_of_copies(y)
         # So near a singularity a solve may not settle. If it reproduces x, that still shows copies.
         spread = jnp.where(solved | copies, spread, jnp.where(state.steps < 2, distance, jnp.nan))
         return _Search(y * inverse, spread, copies, state.steps + 1)

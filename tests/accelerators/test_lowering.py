@@ -95,7 +95,7 @@ ENTRY_POINTS = {
     "svds": lambda d: jaxrq.svds(block(d), 2, throw=False).U,
     "sparse_batch": lambda d: jax.vmap(
         lambda A: jaxrq.factorize(A, throw=False).solve(np.ones(512))
-    )(BATCH.with_values(d[0] * BATCH.values)),
+    )(BATCH.with_values(d[0] * BATCH.values.astype(d.dtype))),
     "grqi_step": lambda d: jaxrq.grqi_step(function(d), d, throw=False),
     "real_eigenpair, function": lambda d: (
         jaxrq.real_eigenpair(function(d), d, throw=False).eigenvector

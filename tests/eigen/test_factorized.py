@@ -123,6 +123,19 @@ def test_every_stiffness_with_every_mass(where, with_mass, dtype):
 
 
 @pytest.mark.slow
+def test_zeros_whose_light_masses_blur_them_past_the_next_eigenvalue_are_refused_from_any_start():
+    A = stiffnesses(np.random.default_rng(0))["thirteen null vectors"]
+    for key in jax.random.split(jax.random.key(0), 8):
+        # The next eigenvalue is 0.02. Rounding moves the lightest zero by more, or by far less.
+        drowned, clear = (
+            solve(A, np.diag(np.logspace(0, least, N)), np.float32, which="SA", key=key)
+            for least in (-8, -2)
+        )
+        assert drowned.status == Status.imprecise
+        assert clear.success
+        assert_allclose(clear.eigenvalues, 0, atol=2e-4)
+
+
 def test_the_residual_beside_a_penalty_does_not_underflow():
     rng = np.random.default_rng(0)
     A, B = stiffnesses(rng)["penalties"], masses(rng)["graded"]
