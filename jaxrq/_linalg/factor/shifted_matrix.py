@@ -311,8 +311,9 @@ class ShiftedMatrix(eqx.Module):
                 rest, length = R - self.product(factor, X), blocks.peaks(step / scales)
                 shares = jnp.abs(rest) * reciprocal(self.terms(factor, X, R, thorough))
                 backward = blocks.lengths(shares) / self.size**0.5
-                # After an enlarged pivot the residual can rise for a step, but the error falls.
-                pays = (backward > _STABLE * epsilon(R.dtype)) & (length < 0.75 * old.step)
+                # After an enlarged pivot either the residual or the step can rise for a turn.
+                gains = (length < 0.75 * old.step) | (8 * backward < old.backward)
+                pays = (backward > _STABLE * epsilon(R.dtype)) & gains
                 return _Remainder(rest, backward, length), jnp.asarray(check) & jnp.any(pays)
 
             return jax.lax.cond(
