@@ -147,7 +147,7 @@ def test_a_penalty_beside_a_constraint(inside_jit):
     A, edge = diffusion(1.0), np.arange(676) < 26
 
     def entry(b, penalty, fixed=None):
-        values = A.data + penalty * (edge[A.row] & (A.row == A.col))
+        values = A.data + penalty * np.float64(edge[A.row] & (A.row == A.col))
         penalised = jaxrq.Sparse(values, A.row, A.col, A.shape)
         return jaxrq.crqopt(penalised, np.ones(676), b, fixed=fixed).vector[-1]
 

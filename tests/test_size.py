@@ -18,10 +18,10 @@ LIMITS = {
     "crqopt, B": ((4300, 20), (5550, 26)),
     "crqopt, preconditioner": ((3400, 17), (4450, 22)),
     "trust_region": ((2800, 16), (3650, 21)),
-    "eigsh": ((1950, 10), (2900, 14)),
-    "eigsh, B": ((2100, 8), (3200, 12)),
+    "eigsh": ((2000, 10), (2950, 14)),
+    "eigsh, B": ((2150, 8), (3300, 12)),
     "eigsh, sigma": ((2950, 17), (3900, 21)),
-    "grqi": ((1300, 5), (2700, 15)),
+    "grqi": ((1300, 5), (2750, 15)),
     "segment": ((4950, 117), (8100, 202)),
 }
 # These hold a factorisation, as their first method or their second.

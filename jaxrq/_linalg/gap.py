@@ -25,6 +25,7 @@ class _Search(NamedTuple):
     spread: Real
     copies: Bool[Array, ""]
     steps: Int[Array, ""]
+    level: Real
 
 
 def gap_to_next(
@@ -52,39 +53,38 @@ def gap_to_next(
     """
     distances = jnp.array(_DISTANCES, rounding.dtype) * rounding
 
-    def scatter_of_copies(x: Vector) -> Real:
-        """The most that rounding scatters the values in x, since none has more than the largest."""
-        mean = rounding if rounding_of is None else rounding_of(x)
-        return jnp.sqrt(mean) * jnp.sqrt(jnp.maximum(mean, rounding))
-
     def step(state: _Search) -> _Search:
         x, distance = state.x, distances[state.steps]
-        rhs, least = mass(x), jnp.minimum(scatter_of_copies(x), rounding)
+        rhs = mass(x)
         y, solved = cg(
             lambda y: shifted(y) + mass(y) * distance,
             project(rhs) * distance,
             project=project,
             precondition=precondition,
             rtol=1.0,
-            backward_tol=_COPIES / 4 * least * jnp.abs(inner(x, rhs)) * reciprocal(inner(x, x)),
+            backward_tol=_COPIES
+            / 4
+            * state.level
+            * jnp.abs(inner(x, rhs))
+            * reciprocal(inner(x, x)),
             max_steps=krylov_step_limit(size_of(x)),
             definite=False,
         )
         y = deflate(y)
         inverse = reciprocal(norm(y))
         spread = distance * norm(x - y) * inverse
-        own = rounding if rounding_of is None else jnp.maximum(rounding_of(y), rounding)
-        copies = spread <= _COPIES * own
+        level, copies = rounding, spread <= _COPIES * rounding
         if rounding_of is not None:
             # Within the rounding of a light vector, heavy ones can still be told from each other.
-            weighted = mass(y)
-            scale = reciprocal(inner(y, weighted))
-            rest = x - y * (inner(weighted, x) * scale)
+            # The variance of copies is at most their mean rounding times their largest.
+            weighted, mean = mass(y), rounding_of(y)
+            scale, most = reciprocal(inner(y, weighted)), jnp.maximum(mean, rounding)
+            rest, level = x - y * (inner(weighted, x) * scale), most * jnp.sqrt(mean / most)
             scatter = distance * jnp.sqrt(jnp.abs(inner(rest, mass(rest)) * scale))
-            copies &= scatter <= _COPIES * scatter_of_copies(y)
+            copies = (spread <= _COPIES * most) & (scatter <= _COPIES * level)
         # So near a singularity a solve may not settle. If it reproduces x, that still shows copies.
         spread = jnp.where(solved | copies, spread, jnp.where(state.steps < 2, distance, jnp.nan))
-        return _Search(y * inverse, spread, copies, state.steps + 1)
+        return _Search(y * inverse, spread, copies, state.steps + 1, jnp.minimum(level, rounding))
 
     def goes_on(state: _Search) -> Bool[Array, ""]:
         # Beside so distant an eigenvalue, the wide steps would have brought out any near one.
@@ -92,6 +92,6 @@ def gap_to_next(
         clear = (state.steps >= 2) & (state.steps <= _WIDE_STEPS) & (gain > _CLEAR)
         return needed & ~clear & ~state.copies & (state.spread > 0) & (state.steps < len(distances))
 
-    first = _Search(deflate(start), distances[0], jnp.array(False), jnp.int32(0))
+    first = _Search(deflate(start), distances[0], jnp.array(False), jnp.int32(0), rounding)
     end = jax.lax.while_loop(goes_on, step, first)
     return jnp.where(end.copies & (end.steps <= _WIDE_STEPS), jnp.inf, end.spread)
