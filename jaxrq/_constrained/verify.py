@@ -204,8 +204,9 @@ def by_rows(reduction: Reduction, verdict: Verdict) -> Verdict:
         length = sphere.unit * safe_norm(over(reduction.weights, residual))
         minimum = minimum._replace(answer=answer, residual=jnp.where(due, length, minimum.residual))
     accuracy = Accuracy.of(x, residual, plain.size, rows, None, inner).at_most(plain)
-    passes = accuracy.excess(sphere.tolerance.rtol) <= 1
-    passes |= safe_norm(verdict.residual) <= sphere.radius * sphere.tolerance.atol
+    # The two tolerances add up, as they do for the solver that stopped here.
+    beyond = 1 - sphere.radius * sphere.tolerance.atol * reciprocal(safe_norm(verdict.residual))
+    passes = beyond * accuracy.excess(sphere.tolerance.rtol) <= 1
     diagnosis = verdict.diagnosis.also(_badly_scaled("H" if sphere.ball else "A", due & ~passes))
     blur = jnp.minimum(minimum.blur, accuracy.error * reciprocal(inner(x, x)))
     verdict = verdict._replace(
