@@ -72,7 +72,7 @@ MASS = {"mass": True, "constrained": True}
             "penalties",
             1221,
             np.float32,
-            "stagnated",
+            "unverified",
         ),
         # Only its gap could resolve the value.
         (Crqopt(6, "array", jaxrq.LOPCG(), **MASS), "beams", 2, np.float32, "stagnated"),

@@ -96,7 +96,12 @@ class Gaps(NamedTuple):
             return jnp.min(jnp.where(distances > 2 * slack, distances, jnp.inf), axis=0)
 
         if seen.slack is None:
-            return Gaps(nearest(ritz.slack), None)
+            # A decomposition can scatter copies widely, but hardly moves their mean.
+            near = distances <= 2 * ritz.slack
+            offsets = jnp.sum(jnp.where(near, seen.values[:, None] - ritz.values, 0), axis=0)
+            apart = jnp.abs(offsets) * reciprocal(jnp.sum(near, axis=0, dtype=offsets.dtype))
+            copies = apart <= (ritz.slack + ritz.accuracy.error) / 2
+            return Gaps(jnp.where(copies, nearest(ritz.slack), apart), None)
         gaps = nearest(jnp.maximum(ritz.slack, seen.slack[:, None]))
         unknown = active & ~ritz.resolved(0.0) & ritz.resolved(gaps)
         if neighbours is not None:
@@ -112,14 +117,15 @@ class Gaps(NamedTuple):
         system = ritz.beside(problem, ritz.values[place, None])
         maps = system.apply, problem.mass, problem.project, ritz.project_vectors
         start, precondition = problem.random(-3, 1), solver.preconditioner(system)
+        # A projection by iteration adds rounding of its own.
+        margin = 4 if problem.subspace.is_iterative else 1
 
         def rounding_of(x: Block) -> Real:
             """That of a copy with less mass is far larger."""
             own = problem.accuracy(x, 0 * x, system.shifts, system.shifts).rounding[0]
-            return own * reciprocal(jnp.abs(inner(x, problem.mass(x))))
+            return margin * own * reciprocal(jnp.abs(inner(x, problem.mass(x))))
 
-        # A projection by iteration adds rounding of its own.
-        level = rounding[place] * (2 if problem.subspace.is_iterative else 1)
+        level = rounding[place] * margin
         gap = gap_to_next(*maps, precondition, start, level, jnp.any(unknown), rounding_of)
         return Gaps(jnp.where(unknown, jnp.minimum(gaps, gap), gaps), None)
 

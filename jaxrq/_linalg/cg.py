@@ -113,7 +113,7 @@ def cg(
     x, end = repeat_while(
         lambda state: (state[1].ending == _RUNNING) & (state[1].steps < max_steps),
         step,
-        (zeros_like(rhs), _start(rhs, square, ending, precondition is not None)),
+        (zeros_like(rhs), _start(rhs, square, ending, definite and precondition is not None)),
         usual_steps(precondition),
     )
     return unit * x, end.ending == _CONVERGED

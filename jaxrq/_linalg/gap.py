@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._core.accuracy import MOST_ERROR
 from .._core.options import krylov_step_limit
-from .._core.vectors import Real, Vector, inner, norm, reciprocal, size_of
+from .._core.vectors import Real, Vector, inner, norm, reciprocal, select, size_of
 from .cg import Linear, cg
 
 # In units of the eigenvalue's rounding: how near its copies lie, and how far below it to solve.
@@ -26,6 +26,7 @@ class _Search(NamedTuple):
     copies: Bool[Array, ""]
     steps: Int[Array, ""]
     level: Real
+    aided: Bool[Array, ""]
 
 
 def gap_to_next(
@@ -56,11 +57,16 @@ def gap_to_next(
     def step(state: _Search) -> _Search:
         x, distance = state.x, distances[state.steps]
         rhs = mass(x)
+
+        def aid(r: Vector) -> Vector:
+            assert precondition is not None
+            return jax.lax.cond(state.aided, lambda: precondition(r), lambda: r)
+
         y, solved = cg(
             lambda y: shifted(y) + mass(y) * distance,
             project(rhs) * distance,
             project=project,
-            precondition=precondition,
+            precondition=None if precondition is None else aid,
             rtol=1.0,
             backward_tol=_COPIES
             / 4
@@ -84,7 +90,12 @@ def gap_to_next(
             copies = (spread <= _COPIES * most) & (scatter <= _COPIES * level)
         # So near a singularity a solve may not settle. If it reproduces x, that still shows copies.
         spread = jnp.where(solved | copies, spread, jnp.where(state.steps < 2, distance, jnp.nan))
-        return _Search(y * inverse, spread, copies, state.steps + 1, jnp.minimum(level, rounding))
+        level = jnp.minimum(level, rounding)
+        new = _Search(y * inverse, spread, copies, state.steps + 1, level, state.aided)
+        if precondition is None:
+            return new
+        # The rounding of a preconditioner can stall the solves. The search then begins without it.
+        return select(state.aided & jnp.isnan(spread), first._replace(aided=~state.aided), new)
 
     def goes_on(state: _Search) -> Bool[Array, ""]:
         # Beside so distant an eigenvalue, the wide steps would have brought out any near one.
@@ -92,6 +103,7 @@ def gap_to_next(
         clear = (state.steps >= 2) & (state.steps <= _WIDE_STEPS) & (gain > _CLEAR)
         return needed & ~clear & ~state.copies & (state.spread > 0) & (state.steps < len(distances))
 
-    first = _Search(deflate(start), distances[0], jnp.array(False), jnp.int32(0), rounding)
+    no, yes = jnp.array(False), jnp.array(True)
+    first = _Search(deflate(start), distances[0], no, jnp.int32(0), rounding, yes)
     end = jax.lax.while_loop(goes_on, step, first)
     return jnp.where(end.copies & (end.steps <= _WIDE_STEPS), jnp.inf, end.spread)

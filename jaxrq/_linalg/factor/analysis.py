@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._operators.patterns import ABSENT, Integers, Pattern, Places
+from ..definite import DENSE_UP_TO
 from .entries import Entries, Extent, Triangle, make_entries
 from .fronts import find_fronts
 from .orders import Graph, as_graph, can_dissect, level_sizes
@@ -76,6 +77,11 @@ class Analysis:
     def is_small_world(self) -> bool:
         dense = len(self._A[0]) > (1 + _LEAST_DEGREE) * self._size
         return dense and self._size > _SMALL_WORLD_FROM and 4 * self._levels.max() > self._size
+
+    @property
+    def is_small_and_full(self) -> bool:
+        """As an array it then costs no more, and its pivots are not held within fronts."""
+        return self._size <= DENSE_UP_TO and 2 * self._graph.nnz > self._size**2
 
     @functools.cached_property
     def tree(self) -> EliminationTree:

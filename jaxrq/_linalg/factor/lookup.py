@@ -19,7 +19,10 @@ def analyse(A: LinearMap, B: LinearMap | None) -> Analysis | Summary | None:
 
 
 def entries_of(analysis: Analysis | Summary | None) -> Entries | None:
-    return None if analysis is None else analysis.entries
+    """`None` stands for a dense factor."""
+    if analysis is None or (isinstance(analysis, Analysis) and analysis.is_small_and_full):
+        return None
+    return analysis.entries
 
 
 def pays_to_factorise(
