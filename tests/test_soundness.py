@@ -31,6 +31,12 @@ def test_structured_problems_get_the_right_answer_and_derivatives(trial, dtype, 
     assert isinstance(trial, Count) or len(outcomes["derivatives"]) > len(outcomes["held"])
 
 
+def test_a_count_whose_end_lies_just_above_an_eigenvalue_is_right_or_refused():
+    outcomes = soundness.sweep(Count(6, "sparse"), np.float64, [1205])
+    assert "high_contrast 1205" in outcomes["held"]
+    assert outcomes["false successes"] == []
+
+
 def test_a_tiny_derivative_beside_a_penalty_in_a_batch_with_masses():
     trial = Eigsh(2, "array", mass=True, target="SA")
     outcomes = soundness.sweep(trial, np.float32, range(1219, 1260))

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from ..._core.accuracy import MOST_ERROR
 from ..._core.dtypes import epsilon
 from ..._core.space import seed_of
-from ..._core.vectors import Real
+from ..._core.vectors import Real, inner
 from .shifted_matrix import Factor, Nearest, ShiftedMatrix
 
 # The factors in their order: two of the matrix itself, which differ in how its rows are scaled,
@@ -84,7 +84,12 @@ def count_signs(
 
         # The largest is past what enlarged pivots change.
         again = ~trusted & (stage == ABOVE) & (old.perturbation < 16 * eps**0.5)
-        blur = jnp.where(stage == ABOVE, perturbation / nearest.mass, old.blur)
+        # One that has grown may have lifted an eigenvalue that is negative by more than rounding.
+        x = (factor.scales * nearest.vector)[:, None]
+        value = inner(x, matrices.product(factor, x))
+        lifted = (value > 0) & (value < 0.99 * perturbation - 4 * _ZERO * eps)
+        blur = jnp.where(lifted, jnp.inf, perturbation / nearest.mass)
+        blur = jnp.where(stage == ABOVE, blur, old.blur)
         settled = trusted & (exact | (blur <= most_blur))
         skips = (stage == BY_ROWS) & ~matrices.lacks_diagonal(a, b)
         return Counts(
