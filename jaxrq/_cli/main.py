@@ -17,7 +17,7 @@ from . import CommandError
 
 _INTERRUPTED = 130
 # The modules that each command needs, and the packages that hold them.
-_IMAGES = {"PIL": "pillow", "imagecodecs": "imagecodecs", "tifffile": "tifffile", "tqdm": "tqdm"}
+_IMAGES = {"PIL": "pillow"} | {x: x for x in ("imagecodecs", "platformdirs", "tifffile", "tqdm")}
 _DEMO = {"matplotlib": "matplotlib", "skimage": "scikit-image"}
 
 

@@ -343,7 +343,7 @@ def test_missing_packages_come_with_a_command_that_installs_them(installed, caps
 
 
 def test_the_commands_start_without_the_extras():
-    extras = {"PIL", "imagecodecs", "tifffile", "tqdm", "matplotlib", "skimage"}
+    extras = {"PIL", "imagecodecs", "platformdirs", "tifffile", "tqdm", "matplotlib", "skimage"}
     code = f"import sys, jaxrq._cli.main; sys.exit(len({extras} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(jaxrq.__file__).parents[1])
 
