@@ -34,7 +34,7 @@ def plate_designs(side):
     free = basis.complement_dofs(basis.get_dofs())
     unknowns = basis.element_dofs.T
     places = tuple(map(np.ravel, np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])))
-    stiffness, mass = (form.elemental(basis).tolocal() for form in (bending, _inertia))
+    stiffness, mass = (form.coo_data(basis).tolocal() for form in (bending, _inertia))
 
     def matrices(thickness):
         t = thickness[:, None, None]
