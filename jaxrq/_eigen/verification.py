@@ -118,7 +118,7 @@ class Gaps(NamedTuple):
         maps = system.apply, problem.mass, problem.project, ritz.project_vectors
         start, precondition = problem.random(-3, 1), solver.preconditioner(system)
         # A projection by iteration adds rounding of its own.
-        margin = 4 if problem.subspace.is_iterative else 1
+        margin = 2 if problem.subspace.is_iterative else 1
 
         def rounding_of(x: Block) -> Real:
             """That of a copy with less mass is far larger."""
