@@ -33,15 +33,17 @@ MATRICES = {
     "Neighbours of 5,000": (embedding, 5000, 2, 1, 0),
     "Neighbours of 50,000": (embedding, 50_000, 3, 1, 1),
     "Plate of 10,000": (plate, 50, 1, 0),
-    "Plate of 40,000": (plate, 100, 1, 1),
+    "Plate of 2,500": (plate, 25, 1, 1),
 }
 
 
 def run():
-    ratios = {"crqopt": [], "trust_region": []}
+    ratios = {"crqopt": []} | ({"trust_region": []} if "GLTR" in PEERS else {})
+    if "GLTR" not in PEERS:
+        print("  `trust_region` is skipped: it needs GALAHAD.")
     for title, (make, *arguments) in MATRICES.items():
         both = forms(make(*arguments).make(0.0)[0][0])
-        for name, pose in zip(ratios, (constrained, region), strict=True):
+        for name, pose in zip(ratios, (constrained, region), strict=False):
             solve, peers, error = pose(*both)
             peer, ours = compare(
                 f"{title}: {int(solve().num_matvecs)} products",
@@ -82,7 +84,7 @@ def constrained(ours, A, norm):
 
     peer = functools.partial(paper_lanczos, A, np.asfortranarray(C), b, tolerance=limit)
     peers = {
-        f"the paper's Lanczos, interval {n}": functools.partial(peer, interval=n) for n in (2, 20)
+        f"the paper's Lanczos, interval {n}": functools.partial(peer, interval=n) for n in (8, 50)
     }
     solve = functools.partial(jaxrq.crqopt, ours, *jax.device_put((C, b)), rtol=0, atol=limit)
     return solve, peers, error
@@ -98,7 +100,7 @@ def region(ours, H, norm):
         residual = np.linalg.norm(force - p * (p @ force) / (p @ p)) / norm
         return max(residual, abs(np.linalg.norm(p) / RADIUS - 1))
 
-    peers = {name: functools.partial(peer, H, g, RADIUS, TOLERANCE) for name, peer in PEERS.items()}
+    peers = {"GLTR": functools.partial(PEERS["GLTR"], H, g, RADIUS, TOLERANCE)}
     limits = {"rtol": 0, "atol": TOLERANCE * norm}
     solve = functools.partial(jaxrq.trust_region, ours, jax.device_put(g), RADIUS, **limits)
     return solve, peers, error

@@ -87,9 +87,13 @@ def gap_to_next(
             scale, most = reciprocal(inner(y, weighted)), jnp.maximum(mean, rounding)
             rest, level = x - y * (inner(weighted, x) * scale), most * jnp.sqrt(mean / most)
             scatter = distance * jnp.sqrt(jnp.abs(inner(rest, mass(rest)) * scale))
-            copies = (spread <= _COPIES * most) & (scatter <= _COPIES * level)
+            # The known value may lie as far from their mean as any.
+            copies = (spread <= 2 * _COPIES * most) & (scatter <= _COPIES * level)
         # So near a singularity a solve may not settle. If it reproduces x, that still shows copies.
         spread = jnp.where(solved | copies, spread, jnp.where(state.steps < 2, distance, jnp.nan))
+        # It rises again only where rounding has put an eigenvalue below the shift, which is no gap.
+        falls = (state.steps >= 2) & (state.steps < _WIDE_STEPS) & (state.spread != distance)
+        spread = jnp.where(falls, jnp.minimum(spread, state.spread), spread)
         level = jnp.minimum(level, rounding)
         new = _Search(y * inverse, spread, copies, state.steps + 1, level, state.aided)
         if precondition is None:
@@ -106,4 +110,6 @@ def gap_to_next(
     no, yes = jnp.array(False), jnp.array(True)
     first = _Search(deflate(start), distances[0], no, jnp.int32(0), rounding, yes)
     end = jax.lax.while_loop(goes_on, step, first)
-    return jnp.where(end.copies & (end.steps <= _WIDE_STEPS), jnp.inf, end.spread)
+    # After one failure, copies are believed only if nothing else lay near.
+    soon = end.steps <= jnp.where(end.aided, _WIDE_STEPS, 2)
+    return jnp.where(end.copies & soon, jnp.inf, end.spread)
