@@ -1,11 +1,13 @@
 """Times both sides in one run, checks both answers, and prints the ratio."""
 
 import concurrent.futures
+import functools
 import math
 import multiprocessing
 import os
 import platform
 import statistics
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Contenders = Mapping[str, Callable[[], Any]]
 
@@ -33,12 +35,18 @@ def describe_machine() -> str:
     )
 
 
+@functools.cache
+def _libraries(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, so that is repeated only after an import."""
+    return ThreadpoolController()
+
+
 def with_each_thread_count(peers: Contenders) -> Contenders:
     """Each peer with one BLAS thread and with all, since either may be the faster."""
 
     def limited(peer: Callable[[], Any], threads: int | None) -> Callable[[], Any]:
         def run() -> Any:
-            with threadpool_limits(threads):
+            with _libraries(len(sys.modules)).limit(limits=threads):
                 return peer()
 
         return run

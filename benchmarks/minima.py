@@ -46,13 +46,14 @@ def run():
         for name, pose in zip(ratios, (constrained, region), strict=False):
             solve, peers, error = pose(*both)
             peer, ours = compare(
-                f"{title}: {int(solve().num_matvecs)} products",
+                title,
                 {name: solve},
                 with_each_thread_count(peers),
                 error=error,
                 tolerance=TOLERANCE,
                 rounds=3,
             ).values()
+            print(f"  It takes {solve().num_matvecs} products.")
             ratios[name].append(peer / ours)
         jax.clear_caches()
     for name, values in ratios.items():
