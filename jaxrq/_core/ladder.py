@@ -33,12 +33,12 @@ def padded_size(size: int) -> int:
     return int(_rung(max(size, _LEAST_SIZE), _rungs_in_an_octave(size)))
 
 
-def room_for(count: float, size: int, least_share: float = 0) -> int:
+def room_for(count: int | float | np.integer, size: int, least_share: int | float = 0) -> int:
     """Room for so many entries. It is the same for all that pad to one size and are as dense.
 
     A small matrix has at least the `least_share` of them for each unknown, or else a multiple.
     """
-    share = count / size / _OFFSET
+    share = float(count) / size / _OFFSET
     if least_share and size <= SMALL:
         ratio = 4 if size <= _TINY else 2
         share = least_share * ratio ** math.ceil(math.log(max(share / least_share, 1), ratio))
@@ -51,7 +51,7 @@ def _rungs_in_an_octave(size: int) -> int:
     return 2 ** sum(size > limit for limit in _FINER_PAST)
 
 
-def _rung(x: float, in_an_octave: int) -> float:
+def _rung(x: int | float, in_an_octave: int) -> float:
     step = math.ldexp(1 / in_an_octave, math.frexp(x)[1] - 1)
     return math.ceil(x / step) * step
 
@@ -69,11 +69,12 @@ def is_at_hand(x: object) -> bool:
 
 
 def without_compiling(
-    function: Callable[[ModuleType, Array], Array], x: Shaped[Array | np.ndarray, "..."]
+    function: Callable[[ModuleType, Array], Array | np.ndarray],
+    x: Shaped[Array | np.ndarray, "..."],
 ) -> Array:
     """`function(numpy, x)` if x is at hand, since JAX would compile for each shape."""
     if not is_at_hand(x) or is_staging() or (x.size > _MOST_TO_SEND and not on_cpu()):
-        return function(jnp, jnp.asarray(x))
+        return jnp.asarray(function(jnp, jnp.asarray(x)))
     committed = isinstance(x, Array) and x.committed
     return jax.device_put(function(np, np.asarray(x)), x.sharding if committed else None)  # type: ignore[arg-type,union-attr]
 

@@ -6,7 +6,7 @@ import functools
 import sys
 from collections.abc import Iterator
 from types import EllipsisType
-from typing import ClassVar, NamedTuple, Self, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -158,7 +158,7 @@ class Solution(eqx.Module):
     _long: ClassVar[tuple[str, ...]] = ()
     """The fields that have a row for each unknown."""
 
-    def _cropped(self, size: int) -> Self:
+    def _cropped(self, size: int) -> "Solution":
         cropped: dict = {name: resized(getattr(self, name), size) for name in self._long}
         return dataclasses.replace(self, **cropped)
 

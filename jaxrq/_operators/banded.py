@@ -83,7 +83,7 @@ class Banded(_BandMatrix):
         count, own = self._bandwidth + 1, self.shape[0]
         inside = np.arange(count)[:, None] + np.arange(own) < own
 
-        def widened(xp: ModuleType, bands: Array) -> Array:
+        def widened(xp: ModuleType, bands: Array | np.ndarray) -> Array | np.ndarray:
             return xp.pad(xp.where(inside, bands[:count], 0), ((0, 0), (0, size - own)))
 
         return Banded(without_compiling(widened, self.bands))

@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 from collections.abc import Callable
-from typing import Protocol, Self, TypeAlias, TypeGuard, runtime_checkable
+from typing import Protocol, TypeAlias, TypeGuard, TypeVar, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -182,6 +182,9 @@ def _check_square(shape: tuple[int, ...], name: str) -> None:
         raise ValueError(f"`{name}` must be a square matrix, but has shape {shape}.{hint}")
 
 
+AnySystem = TypeVar("AnySystem", bound="System")
+
+
 class System(eqx.Module):
     """LinearMaps that are known to fit `space`. `given` holds the dtypes of the other arguments."""
 
@@ -207,7 +210,7 @@ class System(eqx.Module):
             return present, []
         return self.B._present() if present is None else present, self.A._mismatches(self.B)
 
-    def padded(self) -> Self | None:
+    def padded(self: AnySystem) -> AnySystem | None:
         """With as many unknowns as A has room for, if all the operators can follow."""
         size, given = (
             self.A._room,

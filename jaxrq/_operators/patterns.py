@@ -204,7 +204,7 @@ def arrange(values: Shaped[Array, " entries"], slots: Indices, shape: tuple[int,
     inexact = jnp.issubdtype(values.dtype, jnp.inexact)
     dtype = working_dtype(values) if inexact else jax.dtypes.canonicalize_dtype(int)
 
-    def filled(xp: ModuleType, values: Array) -> Array:
+    def filled(xp: ModuleType, values: Array | np.ndarray) -> Array | np.ndarray:
         if xp is jnp or not isinstance(slots, Table):
             return Stages.here().run(_fill, values, slots, shape, dtype)
         data = np.zeros(shape, dtype)

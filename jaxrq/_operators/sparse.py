@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -70,7 +70,7 @@ class Sparse(LinearMap):
             values = values.astype(working_dtype(values))
             self.data = jnp.where(self.layout.in_range(), values, jnp.nan)
 
-    def _with(self, **fields: object) -> Self:
+    def _with(self, **fields: object) -> "Sparse":
         other = object.__new__(type(self))  # Equinox would keep a `copy.copy` for ever.
         vars(other).update(vars(self), **fields)
         return other

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._core import blocks
 from ..._core.blocks import Block, PerColumn
@@ -20,7 +20,8 @@ def joined(left: Vector | Block, right: Vector | Block) -> Tree:
     return Tree((as_pytree(left), as_pytree(right)))
 
 
-def halves(X: Tree) -> tuple[Vector | Block, Vector | Block]:
+def halves(X: Tree) -> tuple[PyTree, PyTree]:
+    """The two sides of a vector, of a block, or of the shapes of one."""
     return as_vector(X.leaves[0]), as_vector(X.leaves[1])
 
 

@@ -83,7 +83,7 @@ class Extent(NamedTuple):
     def total(self) -> int:
         return (padded_size(self.size) if self.padded else self.size) + self.border
 
-    def room_for(self, count: float, least_share: float = 0) -> int:
+    def room_for(self, count: int | float, least_share: int | float = 0) -> int:
         return room_for(count, self.size, least_share) if self.padded else math.ceil(count)
 
 

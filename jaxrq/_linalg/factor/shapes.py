@@ -56,7 +56,7 @@ def cost(pivots: int, others: int) -> float:
     """About a CPU's nanoseconds to eliminate so many, and for the solves of an eigenproblem."""
     if pivots + others > OTHERS[-1]:
         return math.inf
-    most, total = pivots_at_once(pivots, others), 0
+    most, total = pivots_at_once(pivots, others), 0.0
     for left in range(pivots, 0, -most):
         own = min(left, most)
         below = others + left - own

@@ -1,7 +1,7 @@
 """The state of `hbb_adam`, and the way to it from the one that version 0.1.0 saved."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,7 @@ class ScaleByHBBAdamState(_Fields):
     __slots__ = ()
     __module__ = "jaxrq"  # What pickles name, wherever this file moves.
 
-    def __new__(cls, *fields: PyTree, **named: PyTree) -> Self:
+    def __new__(cls, *fields: PyTree, **named: PyTree) -> "ScaleByHBBAdamState":
         if len(fields) == len(_Format2._fields) and not named:  # They come from an old pickle.
             fields = _Format2(*fields).upgraded()
         return super().__new__(cls, *fields, **named)
