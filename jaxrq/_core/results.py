@@ -139,6 +139,9 @@ class Log(NamedTuple):
     history: History | None
 
 
+AnySolution = TypeVar("AnySolution", bound="Solution")
+
+
 class Solution(eqx.Module):
     """The fields that the results of all solvers share.
 
@@ -158,7 +161,7 @@ class Solution(eqx.Module):
     _long: ClassVar[tuple[str, ...]] = ()
     """The fields that have a row for each unknown."""
 
-    def _cropped(self, size: int) -> "Solution":
+    def _cropped(self: AnySolution, size: int) -> AnySolution:
         cropped: dict = {name: resized(getattr(self, name), size) for name in self._long}
         return dataclasses.replace(self, **cropped)
 

@@ -210,7 +210,7 @@ def arrange(values: Shaped[Array, " entries"], slots: Indices, shape: tuple[int,
         data = np.zeros(shape, dtype)
         with np.errstate(all="ignore"):
             np.add.at(data.reshape(-1), slots.indices, values.astype(dtype, copy=False))
-        return data  # type: ignore[return-value]
+        return data
 
     return without_compiling(filled, values)
 
