@@ -170,7 +170,7 @@ class FactorWithGuards(ShiftedSolver):
         solver = self
         if self.at_an_end and system.shifts.size >= _MANY_SHIFTS:
             solver = dataclasses.replace(self, factor=self._amid(system))
-        return system.minres(rhs, goal, solver.preconditioner(system))
+        return ShiftedSolver.solve(solver, system, rhs, goal)
 
     def _amid(self, system: Shifted) -> Factored:
         """A factor in a gap, where it serves the first and the last shift about equally well."""

@@ -245,9 +245,8 @@ def _without(
 def _along(rows: Rows, X: Block) -> Small:
     def of_leaves(v: Array, x: Array) -> Array:
         long = tuple(range(1, v.ndim))
-        if x.shape[-1] == 1 and (
-            x.dtype != np.float64 or len(v) <= 2
-        ):  # A sum is pairwise, which float32 needs.
+        # A sum is pairwise, which float32 needs. A product is the faster for many real rows.
+        if x.shape[-1] == 1 and (x.dtype != np.float64 or len(v) <= 2):
             return jnp.sum(v.conj() * x[None, ..., 0], long)[:, None]
         return contract(v, x.conj(), (long, tuple(range(len(long))))).conj()
 

@@ -56,7 +56,7 @@ def gap_to_next(
 
     def step(state: _Search) -> _Search:
         x, distance = state.x, distances[state.steps]
-        rhs = mass(x)
+        rhs, allowed = mass(x), _COPIES / 4 * state.level
 
         def aid(r: Vector) -> Vector:
             assert precondition is not None
@@ -68,11 +68,7 @@ def gap_to_next(
             project=project,
             precondition=None if precondition is None else aid,
             rtol=1.0,
-            backward_tol=_COPIES
-            / 4
-            * state.level
-            * jnp.abs(inner(x, rhs))
-            * reciprocal(inner(x, x)),
+            backward_tol=allowed * jnp.abs(inner(x, rhs)) * reciprocal(inner(x, x)),
             max_steps=krylov_step_limit(size_of(x)),
             definite=False,
         )
